@@ -1,0 +1,1 @@
+"""The particle filter, and its recovery from depletion."""

@@ -1,0 +1,1 @@
+"""Cells of an action space: membership, boundaries, uniform samples and diameters."""

@@ -1,0 +1,1 @@
+"""What a user writes: problems, action spaces and their parameters."""

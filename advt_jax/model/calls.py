@@ -1,0 +1,120 @@
+"""How the library calls a problem: with the problem's kind of key, and results in canonical types."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from advt_jax.errors import ModelError
+from advt_jax.model.problem import Problem, State, defines
+from advt_jax.xla.random import FAST
+
+
+class Fault(enum.IntFlag):
+    """Which of a problem's functions returned NaN or infinity. Compiled code carries these as bits."""
+
+    INITIAL_STATE = enum.auto()
+    TRANSITION = enum.auto()
+    OBSERVE = enum.auto()
+    REWARD = enum.auto()
+    HEURISTIC = enum.auto()
+    LOG_LIKELIHOOD = enum.auto()
+
+    def unless(self, fine: Array) -> Array:
+        return jnp.where(fine, jnp.int32(0), jnp.int32(self))
+
+
+def fault_error(fault: Any, action: Any) -> ModelError | None:
+    """The error for the fault that comes first in a step, since it explains the later ones."""
+    if not fault:
+        return None
+    function = next(iter(Fault(int(fault))))
+    shown = np.array2string(np.asarray(action), precision=4, separator=", ", max_line_width=10_000)
+    where = "" if function == Fault.INITIAL_STATE else f" at or just after the action {shown}"
+    return ModelError(f"the problem's {str(function.name).lower()} returned NaN or infinity{where}")
+
+
+class Outcome(NamedTuple):
+    """One draw from the generative model G(s, a), without its observation."""
+
+    state: State
+    reward: Array
+    terminal: Array
+
+
+def model_key(problem: Problem, key: Array) -> Array:
+    """Derives a key of the problem's kind."""
+    generator = problem.prng or FAST
+    words = jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0, impl=generator))).shape
+    return jax.random.wrap_key_data(jax.random.bits(key, words, jnp.uint32), impl=generator)
+
+
+def initial_state(problem: Problem, key: Array) -> State:
+    return jax.tree.map(_strong, problem.initial_state(key))
+
+
+def transition(problem: Problem, key: Array, state: State, action: Array) -> State:
+    return jax.tree.map(_strong, problem.transition(key, state, action))
+
+
+def reward(problem: Problem, state: State, action: Array, next_state: State) -> Array:
+    return jnp.asarray(problem.reward(state, action, next_state)).astype(float)
+
+
+def terminal(problem: Problem, state: State) -> Array:
+    return jnp.asarray(problem.terminal(state), bool)
+
+
+def heuristic(problem: Problem, key: Array, state: State) -> Array:
+    return jnp.asarray(problem.heuristic(key, state)).astype(float)
+
+
+def step(problem: Problem, key: Array, state: State, action: Array) -> Outcome:
+    next_state = transition(problem, key, state, action)
+    return Outcome(next_state, reward(problem, state, action, next_state), terminal(problem, next_state))
+
+
+def observe(problem: Problem, key: Array, state: State, action: Array, next_state: State) -> Array:
+    observation = jnp.asarray(problem.observe(key, state, action, next_state))
+    return observation.astype(float if is_continuous(observation) else jnp.int32)
+
+
+def log_likelihood(
+    problem: Problem, key: Array, observation: Array, state: State, action: Array, next_state: State
+) -> Array:
+    """The problem's own likelihood or, for want of one, whether a fresh observation is equal."""
+    if defines(problem, "log_likelihood"):
+        return jnp.asarray(problem.log_likelihood(observation, state, action, next_state)).astype(float)
+    return jnp.where(jnp.all(observe(problem, key, state, action, next_state) == observation), 0.0, -jnp.inf)
+
+
+def is_continuous(observation: Any) -> bool:
+    return bool(jnp.issubdtype(observation.dtype, jnp.floating))
+
+
+def is_finite(values: Any) -> Array:
+    """Tells whether every number in a pytree is finite."""
+    finite = jnp.bool_(True)
+    for leaf in filter(is_continuous, jax.tree.leaves(values)):
+        finite &= jnp.all(jnp.isfinite(leaf))
+    return finite
+
+
+def shapes(problem: Problem) -> tuple[State, jax.ShapeDtypeStruct]:
+    """The shapes and types of a state and of an observation."""
+
+    def draw(problem: Problem) -> tuple[State, Array]:
+        key = jax.random.key(0, impl=problem.prng or FAST)
+        state = initial_state(problem, key)
+        return state, observe(problem, key, state, problem.action_space.sample(key), state)
+
+    return jax.eval_shape(draw, problem)
+
+
+def _strong(value: Any) -> Array:
+    """Drops weak typing, which would make a loop's state change type."""
+    array = jnp.asarray(value)
+    return jax.lax.convert_element_type(array, array.dtype)

@@ -1,0 +1,179 @@
+"""Objects whose real-valued attributes are pytree leaves and whose other attributes are static."""
+
+import copy
+import functools
+import inspect
+import math
+import numbers
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from advt_jax.errors import InputError, lookup
+
+LABEL = "_label"
+"""An attribute that names an object for people. It stays out of the pytree, so it never causes a compilation."""
+
+_LEAVES = "_leaf_names"
+_KINDS = {"bool": "true or false", "int": "a whole number", "float": "a finite number", "str": "text"}
+
+
+class Parameters:
+    """Base of problems, solvers and rules.
+
+    A parameter is a class attribute that is annotated, or that holds a number, a flag or text and is not in
+    upper case. The constructor takes parameters by keyword. Floats and arrays are leaves, so `vmap` and
+    `grad` reach them and a new value compiles nothing. Whatever a subclass's own constructor stores on the
+    instance is sorted in the same way.
+    """
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, _flatten, functools.partial(_unflatten, cls))
+
+    def __init__(self, **values: Any) -> None:
+        self._assign(values)
+
+    def parameters(self) -> dict[str, Any]:
+        """Returns every parameter's current value by name."""
+        return {name: value for name, value in _attributes(self).items() if not name.startswith("_")}
+
+    def replace(self, **values: Any) -> Self:
+        """Returns a copy with some parameters changed."""
+        changed = copy.copy(self)
+        changed._assign(values)
+        return changed
+
+    def validate(self) -> None:
+        """Raises `InputError` if a parameter is out of range. Runs whenever parameters are set."""
+
+    def __repr__(self) -> str:
+        values = ", ".join(f"{name}={value!r}" for name, value in self.parameters().items())
+        return f"{type(self).__name__}({values})"
+
+    def _assign(self, values: dict[str, Any]) -> None:
+        current = Parameters.parameters(self)
+        for spelling, value in values.items():
+            name = lookup(f"{type(self).__name__} parameter", spelling, current)
+            kind = _declared(type(self)).get(name) or _kind_of(current[name])
+            vars(self)[name] = coerce(name, value, kind)
+        self.validate()
+
+
+def coerce(name: str, value: Any, kind: str) -> Any:
+    """Converts `value` to the kind of parameter that an annotation such as `float | None` names."""
+    if isinstance(value, jax.core.Tracer) or (value is None and "None" in kind):
+        return value
+    if "Array" in kind or "ndarray" in kind:
+        try:
+            return np.asarray(value, None if hasattr(value, "dtype") else float)
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must be an array of numbers, not {value!r}") from None
+    kind = kind.removesuffix(" | None")
+    if kind not in _KINDS:
+        return value
+    if isinstance(value, np.generic | np.ndarray | jax.Array):
+        if kind == "float" and np.ndim(value) > 0:
+            return value  # A batch of values, for `vmap`.
+        value = value.item() if np.ndim(value) == 0 else value
+    number = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    if kind == "float" and number:
+        return float(value)
+    if kind == "int" and number and value == int(value):
+        return int(value)
+    if (kind == "bool" and isinstance(value, bool)) or (kind == "str" and isinstance(value, str)):
+        return value
+    raise InputError(f"{name} must be {_KINDS[kind]}, not {value!r}")
+
+
+def require(name: str, value: Any, least: float, most: float = math.inf) -> None:
+    """Raises `InputError` unless `value` is unset, being traced, or within the range."""
+    if value is None or isinstance(value, jax.core.Tracer):
+        return
+    if not np.all((np.asarray(value) >= least) & (np.asarray(value) <= most)):
+        bounds = f"at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise InputError(f"{name} must be {bounds}, not {value}")
+
+
+def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    """Returns `value` as an `int` within the range, or raises `InputError`."""
+    number = coerce(name, value, "int")
+    require(name, number, least, most)
+    return int(number)
+
+
+def _kind_of(value: Any) -> str:
+    return "Array" if isinstance(value, np.ndarray | jax.Array) else type(value).__name__
+
+
+@functools.cache
+def _declared(cls: type) -> dict[str, str]:
+    """Maps each parameter that `cls` declares to its annotation, as text."""
+    kinds: dict[str, str] = {}
+    constants = set()
+    for base in reversed(cls.__mro__[:-1]):
+        for name, annotation in inspect.get_annotations(base).items():
+            kind = annotation.__name__ if isinstance(annotation, type) else str(annotation)
+            if "ClassVar" in kind:
+                constants.add(name)
+            elif hasattr(cls, name):
+                kinds[name] = kind
+        for name, value in vars(base).items():
+            if isinstance(value, bool | int | float | str):
+                kinds.setdefault(name, _kind_of(value))
+    return {
+        name: kind
+        for name, kind in kinds.items()
+        if not (name in constants or name.startswith("_") or name.isupper())
+        and not isinstance(getattr(cls, name), property)
+    }
+
+
+def _attributes(instance: Parameters) -> dict[str, Any]:
+    values = {name: getattr(instance, name) for name in _declared(type(instance))}
+    values.update(sorted(vars(instance).items(), key=lambda item: item[0]))
+    values.pop(LABEL, None)
+    if values.pop(_LEAVES, None) is None:
+        for name, kind in _declared(type(instance)).items():
+            if kind.startswith("float") and type(values[name]) is int:
+                values[name] = float(values[name])
+    return values
+
+
+def _is_leaf(value: Any) -> bool:
+    if isinstance(value, Parameters):
+        return True
+    parts = jax.tree.leaves(value)
+    real = [isinstance(part, float | np.floating | np.ndarray | jax.Array) for part in parts]
+    return any(real) and all(is_real or isinstance(p, int) for is_real, p in zip(real, parts, strict=True))
+
+
+class _Static:
+    """Wraps a static attribute so that lists and dictionaries can be part of a pytree's structure."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return hash(type(self.value))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Static) and (self.value is other.value or self.value == other.value)
+
+
+def _flatten(instance: Parameters) -> tuple[list[tuple[Any, Any]], Any]:
+    values = _attributes(instance)
+    # JAX rebuilds pytrees around placeholders, so a rebuilt object remembers which names were leaves.
+    known = getattr(instance, _LEAVES, ())
+    leaves = tuple(name for name, value in values.items() if name in known or _is_leaf(value))
+    static = tuple((name, _Static(value)) for name, value in values.items() if name not in leaves)
+    return [(jax.tree_util.GetAttrKey(name), values[name]) for name in leaves], (leaves, static)
+
+
+def _unflatten(cls: type, structure: Any, children: Any) -> Parameters:
+    leaves, static = structure
+    instance: Parameters = object.__new__(cls)
+    vars(instance).update({name: wrapped.value for name, wrapped in static})
+    vars(instance).update(zip(leaves, children, strict=True))
+    vars(instance)[_LEAVES] = leaves
+    return instance

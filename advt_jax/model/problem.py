@@ -1,0 +1,110 @@
+"""The interface that a POMDP implements."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from advt_jax.model.parameters import Parameters, require
+from advt_jax.model.spaces import Space
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+State = Any
+"""One unbatched state: any pytree of arrays."""
+
+
+class Problem(Parameters):
+    """A POMDP, as pure JAX functions of one state.
+
+    A subclass sets `action_space` and writes `initial_state`, `transition`, `observe`, `reward` and
+    `terminal`. Everything else has a default. Its float attributes are pytree leaves; see `Parameters`.
+    """
+
+    action_space: ClassVar[Space]
+    discount: float = 0.95
+    horizon: int = 50
+    """The most steps in an episode."""
+    rollout_steps: int = 10
+    """The length of `rollout`, and so of the default heuristic."""
+
+    variants: ClassVar[Mapping[str, Mapping[str, Any]]] = {"default": {}}
+    """Named sets of parameter values for `make_problem`. The first is the default."""
+    prng: ClassVar[str | None] = None
+    """A JAX generator to use in place of the library's fast one. `jax.random.poisson` needs "threefry2x32"."""
+
+    def initial_state(self, key: Array) -> State:
+        """Draws a state from the initial belief."""
+        raise NotImplementedError
+
+    def transition(self, key: Array, state: State, action: Array) -> State:
+        """Draws the next state."""
+        raise NotImplementedError
+
+    def observe(self, key: Array, state: State, action: Array, next_state: State) -> Array:
+        """Draws an observation: integers if it is discrete, floats if it is continuous."""
+        raise NotImplementedError
+
+    def reward(self, state: State, action: Array, next_state: State) -> Array:
+        """The reward of one step."""
+        raise NotImplementedError
+
+    def terminal(self, state: State) -> Array:
+        """Tells whether the episode ends in `state`."""
+        raise NotImplementedError
+
+    def log_likelihood(self, observation: Array, state: State, action: Array, next_state: State) -> Array:
+        """The log of the probability or density with which `observe` gives `observation`.
+
+        Where a subclass has none, the library draws an observation and matches it: exactly if it is
+        discrete, and by a kernel if it is continuous.
+        """
+        raise NotImplementedError
+
+    def heuristic(self, key: Array, state: State) -> Array:
+        """Estimates the value of a state that is not terminal. By default, the return of random actions."""
+        return self.rollout(key, state, lambda key, _: self.action_space.sample(key))
+
+    def success(self, state: State) -> Array:
+        """Tells whether an episode that ends in `state` succeeded. Without it there is no success rate."""
+        raise NotImplementedError
+
+    def draw(self, axes: "Axes", states: State, particles: State) -> None:
+        """Draws the scene, the states so far and the belief's particles, for `advt show`."""
+        raise NotImplementedError
+
+    def preset(self, solver: str) -> Mapping[str, Any]:
+        """The parameter values that `make_solver` starts from for the solver of this name."""
+        return {}
+
+    def published(self, solver: str) -> Sequence[tuple[str, float, float]]:
+        """Published returns to show beside that solver's, each as (source, mean, 95% half-width)."""
+        return ()
+
+    def rollout(self, key: Array, state: State, policy: Callable[[Array, State], Array]) -> Array:
+        """The discounted return of `rollout_steps` steps of `policy(key, state)`, for use in a heuristic."""
+
+        def advance(carry: Any, keys: Array) -> tuple[Any, None]:
+            state, total, weight, ended = carry
+            action = self.action_space.clip(policy(keys[0], state))
+            next_state = self.transition(keys[1], state, action)
+            total += jnp.where(ended, 0, weight * self.reward(state, action, next_state))
+            ended |= self.terminal(next_state)
+            state = jax.tree.map(lambda old, new: jnp.where(ended, old, new), state, next_state)
+            return (state, total, weight * self.discount, ended), None
+
+        start = (state, jnp.zeros(()), jnp.ones(()), jnp.asarray(self.terminal(state), bool))
+        return jax.lax.scan(advance, start, jax.random.split(key, (self.rollout_steps, 2)))[0][1]
+
+    def validate(self) -> None:
+        require("discount", self.discount, 0, 1)
+        require("horizon", self.horizon, 1)
+        require("rollout_steps", self.rollout_steps, 0)
+
+
+def defines(problem: Problem, method: str) -> bool:
+    """Tells whether `problem` has its own version of a method."""
+    return getattr(type(problem), method) is not getattr(Problem, method)

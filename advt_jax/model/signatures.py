@@ -1,0 +1,104 @@
+"""Checks, by tracing alone, that a problem has its functions and that they return the right shapes."""
+
+import re
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from advt_jax.errors import AdvtError, ModelError, first_line
+from advt_jax.model import calls
+from advt_jax.model.problem import Problem, defines
+from advt_jax.model.spaces import Space
+
+REQUIRED = {
+    "initial_state": "key",
+    "transition": "key, state, action",
+    "observe": "key, state, action, next_state",
+    "reward": "state, action, next_state",
+    "terminal": "state",
+}
+_ADVICE = {
+    jax.errors.TracerBoolConversionError: "it uses an array or a float parameter in if, while, and, or or not; "
+    "use jnp.where, jax.lax.cond, & or |",
+    jax.errors.TracerArrayConversionError: "it hands a JAX array to NumPy; use jax.numpy",
+    jax.errors.ConcretizationTypeError: "it needs an array's value in Python, as float(), int() and math do; "
+    "use jax.numpy",
+}
+
+
+def check_signatures(problem: Problem) -> None:
+    """Raises `ModelError` with the first fault found. Compiles nothing."""
+    if not isinstance(problem, Problem):
+        hint = f"; write {problem.__name__}()" if isinstance(problem, type) else "; see make_problem"
+        raise ModelError(f"expected an instance of a Problem subclass, not {problem!r}{hint}")
+    name = type(problem).__name__
+    missing = [f"{method}(self, {arguments})" for method, arguments in REQUIRED.items() if not defines(problem, method)]
+    if missing:
+        raise ModelError(f"{name} lacks {' and '.join(missing)}")
+    space = jax.eval_shape(_space_size, problem)
+    key = jax.eval_shape(lambda: calls.model_key(problem, jax.random.key(0)))
+
+    def trace(method: str, *arguments: Any) -> Any:
+        return _trace(problem, method, lambda p, *a: getattr(p, method)(*a), *arguments)
+
+    trace("initial_state", key)
+    state = jax.eval_shape(calls.initial_state, problem, key)
+    if not jax.tree.leaves(state):
+        raise ModelError(f"{name}.initial_state returns no arrays")
+    trace("transition", key, state, space)
+    next_state = jax.eval_shape(calls.transition, problem, key, state, space)
+    if _describe(next_state) != _describe(state):
+        raise ModelError(
+            f"{name}.transition changes the state's shape or dtype: from {_describe(state)} to {_describe(next_state)}"
+        )
+    if not isinstance(trace("observe", key, state, space, state), jax.ShapeDtypeStruct):
+        raise ModelError(f"{name}.observe must return one array, of integers or of floats")
+    scalars = {
+        "reward": (state, space, state),
+        "terminal": (state,),
+        "log_likelihood": (calls.shapes(problem)[1], state, space, state),
+        "heuristic": (key, state),
+        "success": (state,),
+    }
+    for method, arguments in scalars.items():
+        if defines(problem, method):
+            result = trace(method, *arguments)
+            if getattr(result, "shape", None) != ():
+                raise ModelError(f"{name}.{method} must return one number, not {_describe(result)}")
+
+
+def _space_size(problem: Problem) -> jax.Array:
+    space = getattr(problem, "action_space", None)
+    if not isinstance(space, Space):
+        raise ModelError(f"{type(problem).__name__} needs an action_space, such as Box([-1.0], [1.0])")
+    action = jnp.zeros(space.size)
+    if _trace(problem, "action_space's metric", lambda _: space.distance(action, action)).shape != ():
+        raise ModelError("the action space's metric must return one number")
+    return action
+
+
+def _trace(problem: Problem, method: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return jax.eval_shape(function, problem, *arguments)
+    except AdvtError:
+        raise
+    except Exception as error:
+        cause = next((advice for kind, advice in _ADVICE.items() if isinstance(error, kind)), first_line(error))
+        if "threefry2x32" in cause:
+            cause += ' Set prng = "threefry2x32" on the class.'
+        raise ModelError(f"{type(problem).__name__}.{method} can't be traced{_place(error)}: {cause}") from error
+
+
+def _place(error: Exception) -> str:
+    """The innermost line of the traceback that is the user's own."""
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if not re.search(r"site-packages|advt_jax|contextlib", frame.filename)]
+    return f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
+
+
+def _describe(tree: Any) -> str:
+    return str(jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", tree)).replace("'", "")

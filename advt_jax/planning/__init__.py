@@ -1,0 +1,1 @@
+"""Planning whole episodes: the pure functions, one agent, and batched evaluation."""

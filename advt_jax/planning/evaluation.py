@@ -1,0 +1,73 @@
+"""Evaluates a solver on many independent episodes."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from rich import progress as bars
+from rich.console import Console
+
+from advt_jax.errors import ModelError
+from advt_jax.model.parameters import whole_number
+from advt_jax.model.problem import Problem
+from advt_jax.model.registry import identify
+from advt_jax.planning.batch import Batch, Job
+from advt_jax.planning.preflight import preflight, require_memory
+from advt_jax.planning.results import EPISODE, Result
+from advt_jax.search.solver import Solver
+
+LAST_SEED = 2**32 - 1
+
+
+def evaluate(
+    problem: Problem,
+    solver: Solver,
+    *,
+    episodes: int = 128,
+    seed: int = 0,
+    max_steps: int | None = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Plans whole episodes against the problem's own model, on all of JAX's local devices.
+
+    Episode i of a seed has the same start and the same noise under every solver and batch size.
+
+    Args:
+      problem: The POMDP.
+      solver: The search's settings.
+      episodes: How many to run.
+      seed: From 0 to 2³² − 1.
+      max_steps: Takes the place of the problem's horizon.
+      batch_size: How many episodes run at once, rounded down to a multiple of the devices. By default it
+        suits the device and its memory.
+      progress: Whether to show a bar on standard error. By default, only on a terminal.
+    """
+    episodes, seed = whole_number("episodes", episodes, 1, LAST_SEED), whole_number("seed", seed, 0, LAST_SEED)
+    require_memory(episodes * EPISODE.itemsize, f"the results of {episodes:,} episodes")
+    if max_steps is not None:
+        problem = problem.replace(horizon=whole_number("max_steps", max_steps, 1))
+    preflight(problem, solver)
+    records = np.zeros(episodes, EPISODE)
+    with progress_bar(episodes, progress) as advance:
+        batch = Batch(problem, solver, episodes, batch_size)
+        for job, record in batch.run(Job(problem, solver, seed, index) for index in range(episodes)):
+            if isinstance(record, ModelError):
+                raise record
+            records[job.episode] = record
+            advance(1)
+    name, variant = identify(problem)
+    return Result(
+        name, variant, solver.name, seed, solver.simulations, records, batch.devices, batch.compile_seconds, batch.live_share
+    )
+
+
+@contextlib.contextmanager
+def progress_bar(total: int, shown: bool | None, unit: str = "episodes") -> Iterator[Callable[[int], None]]:
+    """Shows a bar with the time left on standard error, and yields a function that advances it."""
+    console = Console(stderr=True)
+    columns = bars.TextColumn(unit), bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeRemainingColumn()
+    hidden = not (console.is_terminal if shown is None else shown)
+    with bars.Progress(*columns, console=console, disable=hidden, refresh_per_second=2, speed_estimate_period=300) as bar:
+        task = bar.add_task(unit, total=total)
+        yield lambda count: bar.advance(task, count)

@@ -1,0 +1,134 @@
+"""What episodes leave behind, and the figures that summarise them."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+EPISODE = np.dtype(
+    [
+        ("episode", np.int64),
+        ("return", np.float64),  # Discounted.
+        ("success", np.float64),  # 1 or 0; NaN if the problem has no `success`.
+        ("steps", np.int64),
+        ("refreshes", np.int64),  # Updates that rebuilt a thin belief,
+        ("recoveries", np.int64),  # that rebuilt a depleted one,
+        ("losses", np.int64),  # and that found no belief to fit the history.
+        ("filled", np.bool_),  # Whether a tree ran out of room.
+        ("search_seconds", np.float64),  # Of one device, as is the next.
+        ("update_seconds", np.float64),
+    ]
+)
+
+Z95 = 1.959963984540054
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Result:
+    """The episodes of one problem under one solver.
+
+    Attributes:
+      episodes: One record for each episode, in order; see `EPISODE` for the fields.
+      compile_seconds: The time spent compiling, which is 0 if an earlier run's programs served.
+      live_share: The share of the lanes' steps that belonged to running episodes.
+    """
+
+    problem: str
+    variant: str
+    solver: str
+    seed: int
+    simulations: int
+    episodes: np.ndarray
+    devices: int = 1
+    compile_seconds: float = 0.0
+    live_share: float = math.nan
+
+    @property
+    def returns(self) -> np.ndarray:
+        return self.episodes["return"]
+
+    @property
+    def mean_return(self) -> float:
+        return float(self.returns.mean())
+
+    @property
+    def ci95(self) -> float:
+        """The half-width of the mean return's 95% interval."""
+        return half_width(self.returns)
+
+    @property
+    def success_rate(self) -> float:
+        """NaN if the problem has no `success`."""
+        return float(self.episodes["success"].mean())
+
+    @property
+    def seconds_per_step(self) -> float:
+        """One device's time for the search and the tree reuse of one step."""
+        return self._per_step("search_seconds")
+
+    @property
+    def simulations_per_second(self) -> float:
+        """The rate of all the devices together."""
+        return self.simulations * self.devices / self.seconds_per_step
+
+    def to_dict(self) -> dict[str, Any]:
+        """Returns the figures as plain values for JSON, with None for those that are undefined."""
+        figures = {
+            "problem": self.problem,
+            "variant": self.variant,
+            "solver": self.solver,
+            "seed": self.seed,
+            "simulations": self.simulations,
+            "episodes": len(self.episodes),
+            "mean_return": self.mean_return,
+            "ci95": self.ci95,
+            "success_rate": self.success_rate,
+            "mean_steps": float(self.episodes["steps"].mean()),
+            "simulations_per_second": self.simulations_per_second,
+            "seconds_per_step": self.seconds_per_step,
+            "update_seconds_per_step": self._per_step("update_seconds"),
+            "compile_seconds": self.compile_seconds,
+            "devices": self.devices,
+            "live_share": self.live_share,
+            **{name: int(self.episodes[name].sum()) for name in ("refreshes", "recoveries", "losses", "filled")},
+            "returns": self.returns.tolist(),
+        }
+        return {name: None if value != value else value for name, value in figures.items()}
+
+    def summary(self) -> str:
+        """Describes the result in a few lines."""
+        figures = self.to_dict()
+        success = "" if figures["success_rate"] is None else f"success rate  {self.success_rate:.1%}\n"
+        interval = "" if figures["ci95"] is None else f" ± {self.ci95:.4g} (95%)"
+        text = (
+            f"{self.problem} ({self.variant}), {self.solver}, {len(self.episodes):,} episodes of "
+            f"{self.simulations:,} simulations a step, seed {self.seed}\n"
+            f"mean return   {self.mean_return:.5g}{interval}\n{success}"
+            f"speed         {self.simulations_per_second:,.0f} simulations/s on {self.devices} device(s), "
+            f"{self.seconds_per_step * 1e3:.3g} ms of one a step; compiled in {self.compile_seconds:.1f} s\n"
+            f"belief        rebuilt {figures['refreshes']} times when thin and {figures['recoveries']} when "
+            f"depleted; lost {figures['losses']} times"
+        )
+        if figures["filled"]:
+            text += f"\ntree          filled up in {figures['filled']} episodes; a greater capacity would help"
+        return text
+
+    def _per_step(self, field: str) -> float:
+        steps = self.episodes["steps"].sum()
+        return float(self.episodes[field].sum() / steps) if steps else math.nan
+
+
+def half_width(values: np.ndarray) -> float:
+    """The half-width of a 95% Student interval for the mean; NaN for a single value."""
+    count = len(values)
+    return float(stdtrit(count - 1, 0.975) * np.std(values, ddof=1)) / math.sqrt(count) if count > 1 else math.nan
+
+
+def wilson_interval(rate: float, count: int) -> tuple[float, float]:
+    """The 95% Wilson interval of a success rate."""
+    weight = Z95**2 / count
+    centre = rate + weight / 2
+    reach = math.sqrt(weight * (rate * (1 - rate) + weight / 4))
+    return (centre - reach) / (1 + weight), (centre + reach) / (1 + weight)

@@ -1,0 +1,1 @@
+"""One tree search, and the rules from which each solver is composed."""

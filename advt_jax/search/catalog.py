@@ -1,0 +1,73 @@
+"""The named solvers, each one composition of the same search."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from advt_jax.errors import InputError, lookup
+from advt_jax.model import calls
+from advt_jax.model.problem import Problem, defines
+from advt_jax.search.action_rules import ActionRule, ActionWidening, VoronoiOptimistic
+from advt_jax.search.observation_rules import ObservationWidening
+from advt_jax.search.partitions import FocusedVoronoiTree, Rectangles
+from advt_jax.search.solver import Solver
+
+
+class Entry(NamedTuple):
+    summary: str
+    settings: Mapping[str, Any]
+
+
+def _widening(name: str, title: str, actions: ActionRule) -> dict[str, Entry]:
+    base = {"actions": actions, "observations": ObservationWidening(), "lipschitz": 0.0, "backup": "monte_carlo"}
+    return {
+        name: Entry(title, base | {"reuse": False}),
+        f"{name}-i": Entry(f"{name} that reuses its tree", base),
+        f"{name}-b": Entry(f"{name}-i with Bellman backups", base | {"backup": "bellman"}),
+    }
+
+
+SOLVERS: dict[str, Entry] = {
+    "advt": Entry("Voronoi trees, the diameter-aware bound, Bellman backups and tree reuse", {}),
+    "advt-plus": Entry(
+        "advt on bundles of scenarios, with splits near the best action and a careful final choice",
+        {"actions": FocusedVoronoiTree(), "scenarios": 16, "prior_visits": 5.0, "min_visits": 5.0},
+    ),
+    "advt-r": Entry("advt with halved rectangles for cells", {"actions": Rectangles()}),
+    "advt-l0": Entry("advt without the diameter term", {"lipschitz": 0.0}),
+    "advt-mc": Entry("advt with Monte Carlo backups", {"backup": "monte_carlo"}),
+    "advt-pw": Entry(
+        "advt with observation widening and weighted particles",
+        {"observations": ObservationWidening(by_count=False), "backup": "monte_carlo", "reuse": False},
+    ),
+    **_widening("pomcpow", "Progressive widening of actions and observations", ActionWidening()),
+    **_widening("vomcpow", "pomcpow with Voronoi optimistic sampling", VoronoiOptimistic()),
+}
+
+
+def make_solver(name: str, problem: Problem, **parameters: Any) -> Solver:
+    """Returns the named solver, with the problem's preset for it and then `parameters`."""
+    name = lookup("solver", name, SOLVERS)
+    if not isinstance(problem, Problem):
+        raise InputError(f"make_solver takes a name and then a Problem instance, not {problem!r}")
+    solver = Solver(name=name, **SOLVERS[name].settings)
+    solver = solver.replace(**{rule: parameters.pop(rule) for rule in ("actions", "observations") if rule in parameters})
+    # One preset can serve several solvers, each taking the parameters that it has.
+    preset = {key: value for key, value in problem.preset(name).items() if key in solver.parameters()}
+    return solver.replace(**preset).replace(**parameters)
+
+
+def check_pairing(problem: Problem, solver: Solver) -> None:
+    """Raises `InputError` if the solver can't plan this problem."""
+    solver.actions.check_space(problem.action_space)
+    if not calls.is_continuous(calls.shapes(problem)[1]):
+        return
+    if solver.observations.weighted and solver.reuse:
+        raise InputError(
+            "the solver can't reuse its tree here, because a continuous observation never matches a "
+            "widened one; use pomcpow, vomcpow or advt-pw, or set reuse to false"
+        )
+    if (solver.observations.weighted or solver.scenarios > 1) and not defines(problem, "log_likelihood"):
+        raise InputError(
+            "the solver weights states by the likelihood of continuous observations, and "
+            f"{type(problem).__name__} has no log_likelihood; write one, or use advt"
+        )

@@ -1,0 +1,185 @@
+"""One simulation: sample an episode (Algorithm 2), expand the tree, and back up (Algorithm 3)."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from advt_jax.model.calls import Fault
+from advt_jax.model.problem import Problem
+from advt_jax.search.action_rules import Split
+from advt_jax.search.expansion import add_action, add_node
+from advt_jax.search.observation_rules import Edge
+from advt_jax.search.particles import add_particle
+from advt_jax.search.ranking import Bound, rerank
+from advt_jax.search.solver import Solver
+from advt_jax.search.tree import ROOT, NodeView, Tree
+from advt_jax.search.walkers import Move, OneState, Scenarios, Turn
+from advt_jax.xla.control import apart, when, while_any
+from advt_jax.xla.table import FIRST, NONE, Table
+
+
+class Step(NamedTuple):
+    """One step of a simulated episode."""
+
+    node: Array
+    action: Array
+    reward: Array
+    discount: Array  # γ, times the probability that the episode goes on.
+    generated: Array  # 1 if the model produced the child's observation.
+    particle: Any
+
+
+class Episode(NamedTuple):
+    """A simulated episode, and what it asks to add to the tree. It ends at its first new action or node."""
+
+    steps: Table[Step]
+    split: Split  # The last action.
+    is_new: Array  # Whether that action is new.
+    move: Move  # What it led to.
+    running: Array
+    crowded: Array  # Whether the tree lacked room for an action.
+
+
+class Report(NamedTuple):
+    """What one simulation tells about the search."""
+
+    depth: Array
+    filled: Array
+    fault: Array
+    action: Array  # The last one.
+
+
+@dataclasses.dataclass(frozen=True)
+class Simulator:
+    """Runs simulations from one belief."""
+
+    problem: Problem
+    solver: Solver
+    walker: OneState | Scenarios
+    bound: Bound
+    steps_left: Array
+
+    def simulate(self, tree: Tree, key: Array) -> tuple[Tree, Report]:
+        episode, value = apart(lambda: self._sample_episode(tree, key))
+        depth, move = episode.steps.end - FIRST, episode.move
+        fault = move.fault | Fault.HEURISTIC.unless(jnp.isfinite(value))
+        last = episode.steps[depth]
+
+        worth_a_node = self.solver.observations.weighted | (move.survival > 0)
+        wants_node = (move.edge.child == NONE) & self._deepens(depth) & worth_a_node
+        filled = episode.crowded | (wants_node & ~tree.nodes.has_room)
+        adds_node = wants_node & tree.nodes.has_room
+        child = jnp.where(adds_node, tree.nodes.end, move.edge.child)
+        tree = add_action(tree, episode.is_new, last.node, episode.split)
+        tree = add_node(tree, adds_node, last.action, move.observation, value)
+
+        split = jnp.where(episode.is_new, episode.split.origin, NONE)
+        tree = self._back_up(tree, episode.steps, child, value, split)
+        if self.solver.observations.weighted:
+            filled |= ~tree.particles.has_room
+        return tree, Report(depth, filled, fault, episode.split.action)
+
+    def _sample_episode(self, tree: Tree, key: Array) -> tuple[Episode, Array]:
+        """Descends from the root without changing the tree, and values the state where it stops."""
+        space, rule = self.problem.action_space, self.solver.actions
+
+        def select_action(node: Array, key: Array) -> tuple[Array, Array]:
+            """The action with the highest bound, or NONE for a new one, and whether room ran out."""
+            view = NodeView(space, tree, node)
+            widens = (view.action_count == 0) | rule.widens(jax.random.fold_in(key, 0), view)
+            leader = tree.actions[tree.nodes[node].first].leader
+            return jnp.where(widens & tree.actions.has_room, NONE, leader), widens & ~tree.actions.has_room
+
+        def play(episode: Episode) -> Episode:
+            node, depth = episode.move.edge.child, episode.steps.end
+            step_key = jax.random.fold_in(key, depth)
+            index, crowded = apart(lambda: select_action(node, step_key))
+            split = when(
+                index == NONE,
+                lambda: _as_split(rule.propose(jax.random.fold_in(step_key, 1), NodeView(space, tree, node))),
+                _as_split(tree.actions[index].action),
+            )
+            # Even an idle lane, or a rule that returns NaN, hands the model an action of the space.
+            split = split._replace(action=space.clip(jnp.nan_to_num(split.action)))
+            turn = Turn(
+                jax.random.fold_in(step_key, 2), index, split.action, self._deepens(depth), depth >= self.steps_left
+            )
+            move = self.walker.play(tree, episode.move.load, turn)
+            steps = episode.steps.append(
+                jnp.bool_(True),
+                node=node,
+                action=jnp.where(index == NONE, tree.actions.end, index),
+                reward=move.reward,
+                discount=self.problem.discount * move.survival,
+                generated=move.edge.generated,
+                particle=move.particle,
+            )
+            child = move.edge.child
+            can_act = (tree.nodes[child].action_count > 0) | tree.actions.has_room
+            running = (child != NONE) & (move.survival > 0) & can_act & (move.fault == 0)
+            return Episode(steps, split, index == NONE, move, running, episode.crowded | crowded)
+
+        root = jnp.int32(ROOT)
+        visits = tree.actions[select_action(root, jax.random.fold_in(key, FIRST))[0]].visits
+        start = self._no_episode(tree, self.walker.start(jax.random.fold_in(key, 0), visits))
+        episode = jax.lax.while_loop(lambda episode: episode.running, play, start)
+        value = when(
+            (episode.move.survival > 0) & (episode.steps.end - FIRST < self.steps_left),
+            lambda: self.walker.leaf_value(jax.random.fold_in(key, episode.steps.end), episode.move.load),
+            jnp.zeros(()),
+        )
+        return episode, value
+
+    def _back_up(self, tree: Tree, steps: Table[Step], child: Array, value: Array, split: Array) -> Tree:
+        """Updates every step's statistics from the deepest up. `value` is that of `child`, below the last."""
+
+        def update(loop: tuple[Tree, Array, Array, Array, Array]) -> tuple[Tree, Array, Array, Array, Array]:
+            tree, depth, child, value, split = loop
+            step = steps[depth]  # Blank in a lane that has finished, so that nothing is written.
+            sample = step.reward + step.discount * value
+
+            def read() -> tuple[Array, Array, Array, Array]:
+                record = tree.actions[step.action]
+                visits = record.visits + 1
+                mean = record.value + (sample - record.value) / visits
+                return visits, mean, tree.nodes[step.node].visits + 1, tree.nodes[child].generated + step.generated
+
+            visits, mean, node_visits, generated = apart(read)
+            nodes = tree.nodes.set(step.node, node_visits > 0, visits=node_visits, last_played=step.action)
+            actions = tree.actions.set(step.action, visits > 0, visits=visits, value=mean)
+            tree = tree._replace(nodes=nodes, actions=rerank(actions, self.bound, node_visits, step.action, split))
+            if self.solver.observations.weighted:
+                tree = tree._replace(nodes=tree.nodes.set(child, depth != NONE, generated=generated))
+                tree = add_particle(tree, jnp.where(depth != NONE, child, NONE), *step.particle)
+            if self.solver.backup == "bellman":
+                sample = apart(lambda: self._node_value(tree, step.node))
+            return tree, jnp.maximum(depth - 1, NONE), step.node, sample, jnp.int32(NONE)
+
+        return while_any(lambda loop: loop[1] != NONE, update, (tree, steps.end - FIRST, child, value, split))[0]
+
+    def _node_value(self, tree: Tree, index: Array) -> Array:
+        node, prior = tree.nodes[index], self.solver.prior_visits
+        best = tree.actions[node.first].best_value
+        return best + (node.estimate - best) * prior / (prior + node.visits)
+
+    def _deepens(self, depth: Array) -> Array:
+        return depth < jnp.minimum(self.solver.max_depth, self.steps_left)
+
+    def _no_episode(self, tree: Tree, load: Any) -> Episode:
+        """An episode that stands at the root."""
+        zero, no = jnp.zeros(()), jnp.bool_(False)
+        split = _as_split(jnp.asarray(self.problem.action_space.low))
+        particle = (load, zero) if self.solver.observations.weighted else None
+        observation = jnp.zeros_like(tree.nodes[NONE].observation)
+        move = Move(load, zero, zero, observation, Edge(jnp.int32(ROOT), no), particle, jnp.int32(0))
+        blank = Step(jnp.int32(NONE), jnp.int32(NONE), zero, zero, jnp.int32(0), jax.tree.map(jnp.zeros_like, particle))
+        return Episode(Table.empty(blank, self.solver.max_depth), split, no, move, ~no, no)
+
+
+def _as_split(proposal: Array | Split) -> Split:
+    if isinstance(proposal, Split):
+        return proposal
+    return Split(jnp.asarray(proposal, float), jnp.zeros(()), jnp.int32(NONE), jnp.zeros(()))

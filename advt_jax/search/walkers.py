@@ -1,0 +1,190 @@
+"""What a simulation carries down the tree: one state, as in the paper, or a bundle of scenarios."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from advt_jax.model import calls
+from advt_jax.model.calls import Fault, is_finite
+from advt_jax.model.problem import Problem, State
+from advt_jax.search.observation_rules import Edge
+from advt_jax.search.particles import draw_particle
+from advt_jax.search.solver import Solver
+from advt_jax.search.tree import Tree
+from advt_jax.xla.control import apart, when
+from advt_jax.xla.table import NONE
+
+BLOCKS = 32
+"""How many different bundles of scenarios one search cycles through."""
+
+
+class Move(NamedTuple):
+    """The result of playing one action."""
+
+    load: Any  # What the simulation carries on with.
+    reward: Array
+    survival: Array  # The probability that the episode goes on.
+    observation: Array
+    edge: Edge
+    particle: Any  # The state and log-weight that join the child, under observation widening.
+    fault: Array
+
+
+class Turn(NamedTuple):
+    """Where in a simulation an action is played."""
+
+    key: Array
+    index: Array  # Of the action in the tree; NONE for a new one.
+    action: Array
+    deepens: Array  # Whether the depth limit allows a node below.
+    final: Array  # Whether the horizon ends the episode after this step.
+
+
+@dataclasses.dataclass(frozen=True)
+class OneState:
+    """Carries one state, drawn from the belief."""
+
+    problem: Problem
+    solver: Solver
+    particles: State
+
+    def start(self, key: Array, visits: Array) -> State:
+        count = self.solver.particles
+        index = jax.random.bits(key, dtype=jnp.uint32) % count
+        return jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False), self.particles)
+
+    def play(self, tree: Tree, state: State, turn: Turn) -> Move:
+        problem, action = self.problem, turn.action
+        keys = jax.random.split(turn.key, 5)
+        next_state = apart(lambda: calls.transition(problem, keys[0], state, action))
+        fault = Fault.TRANSITION.unless(is_finite(next_state))
+        observation, edge = _branch(
+            self.solver, tree, turn, keys[2], lambda: calls.observe(problem, keys[1], state, action, next_state)
+        )
+        particle = None
+        if self.solver.observations.weighted:
+            label = jnp.where(edge.child == NONE, observation, tree.nodes[edge.child].observation)
+            log_weight = when(
+                turn.deepens,
+                lambda: calls.log_likelihood(problem, keys[3], label, state, action, next_state),
+                jnp.zeros(()),
+            )
+            fault |= Fault.LOG_LIKELIHOOD.unless(log_weight < jnp.inf)
+            particle = next_state, log_weight
+            next_state = draw_particle(keys[4], tree, edge.child, *particle)
+        reward = calls.reward(problem, state, action, next_state)
+        fault |= Fault.OBSERVE.unless(is_finite(observation)) | Fault.REWARD.unless(jnp.isfinite(reward))
+        survival = 1 - calls.terminal(problem, next_state).astype(float)
+        return Move(next_state, reward, survival, observation, edge, particle, fault)
+
+    def leaf_value(self, key: Array, state: State) -> Array:
+        return calls.heuristic(self.problem, key, state)
+
+
+class _Bundle(NamedTuple):
+    states: State  # The scenarios lie along the last axis, where they fill vector registers.
+    estimates: Array  # The heuristic of each.
+    weights: Array
+    key: Array  # Common to all simulations with this bundle.
+
+
+@dataclasses.dataclass(frozen=True)
+class Scenarios:
+    """Carries `solver.scenarios` weighted states at once, and scores an action by their mean.
+
+    The n-th visit of every root action meets the same states and the same noise, so that actions differ by
+    their merit and not by their luck. Rewards are shaped by the heuristic, r + γ·h(s') − h(s), which changes
+    no ranking but cancels most of the variance between states. Values are thus gains over the heuristic.
+    """
+
+    problem: Problem
+    solver: Solver
+    blocks: _Bundle  # BLOCKS bundles.
+
+    @classmethod
+    def draw(cls, problem: Problem, solver: Solver, particles: State, key: Array) -> "Scenarios":
+        count = solver.scenarios
+
+        def block(key: Array) -> _Bundle:
+            offset_key, heuristic_key, key = jax.random.split(key, 3)
+            strata = (jnp.arange(count) + jax.random.uniform(offset_key, (count,))) / count
+            indices = jnp.minimum((strata * solver.particles).astype(jnp.int32), solver.particles - 1)
+            states = jax.tree.map(lambda leaf: jnp.moveaxis(leaf[indices], 0, -1), particles)
+            estimate = jax.vmap(lambda key, state: calls.heuristic(problem, key, state), (0, -1))
+            return _Bundle(states, estimate(jax.random.split(heuristic_key, count), states), jnp.full(count, 1 / count), key)
+
+        return cls(problem, solver, jax.vmap(block)(jax.random.split(key, BLOCKS)))
+
+    def start(self, key: Array, visits: Array) -> _Bundle:
+        bundle = jax.tree.map(lambda leaf: leaf[visits % BLOCKS], self.blocks)
+        return bundle._replace(key=jax.random.fold_in(bundle.key, visits))
+
+    def play(self, tree: Tree, bundle: _Bundle, turn: Turn) -> Move:
+        problem, action, count = self.problem, turn.action, self.solver.scenarios
+        move_key, heuristic_key, likelihood_key, next_key = jax.random.split(bundle.key, 4)
+        leader_key, observe_key, edge_key = jax.random.split(turn.key, 3)
+
+        def each(function: Callable[..., Any], key: Array, *states: State) -> Any:
+            return jax.vmap(function, (0, *[-1] * len(states)), -1)(jax.random.split(key, count), *states)
+
+        def score(key: Array, state: State, next_state: State) -> tuple[Array, Array, Array]:
+            ended = calls.terminal(problem, next_state)
+            estimate = jnp.where(ended | turn.final, 0, calls.heuristic(problem, key, next_state))
+            return calls.reward(problem, state, action, next_state), ended, estimate
+
+        states = bundle.states
+        moved = apart(lambda: each(lambda key, s: calls.transition(problem, key, s, action), move_key, states))
+        rewards, ended, estimates = apart(lambda: each(score, heuristic_key, states, moved))
+        reward = jnp.sum(bundle.weights * (rewards + problem.discount * estimates - bundle.estimates))
+        alive = jnp.where(ended, 0, bundle.weights)
+        fault = when(
+            ~jnp.isfinite(reward),
+            lambda: Fault.TRANSITION.unless(is_finite(moved))
+            | Fault.REWARD.unless(is_finite(rewards))
+            | jnp.int32(Fault.HEURISTIC),
+            jnp.int32(0),
+        )
+
+        def observe_one() -> Array:
+            leader = jnp.argmax(alive / -jnp.log(jax.random.uniform(leader_key, (count,))))  # Drawn by weight.
+            state, next_state = jax.tree.map(lambda leaf: leaf[..., leader], (states, moved))
+            return calls.observe(problem, observe_key, state, action, next_state)
+
+        observation, edge = _branch(self.solver, tree, turn, edge_key, observe_one)
+
+        def reweigh() -> tuple[Array, Array]:
+            log_weights = each(
+                lambda key, s, n: calls.log_likelihood(problem, key, observation, s, action, n),
+                likelihood_key,
+                states,
+                moved,
+            )
+            fault = Fault.LOG_LIKELIHOOD.unless(jnp.all(ended | (log_weights < jnp.inf)))
+            log_weights = jnp.where(alive > 0, log_weights, -jnp.inf)
+            weights = alive * jnp.exp(log_weights - jnp.max(log_weights))
+            weights = jnp.where(jnp.sum(weights) > 0, weights, alive)  # Matching can miss every scenario.
+            return weights / jnp.sum(weights), fault
+
+        weights, likelihood_fault = when((edge.child != NONE) & (alive.sum() > 0), reweigh, (alive, jnp.int32(0)))
+        fault |= likelihood_fault | Fault.OBSERVE.unless(is_finite(observation))
+        # A scenario that has ended stays where it was, so that the model never steps a terminal state.
+        moved = jax.tree.map(lambda old, new: jnp.where(ended, old, new), states, moved)
+        return Move(_Bundle(moved, estimates, weights, next_key), reward, alive.sum(), observation, edge, None, fault)
+
+    def leaf_value(self, key: Array, bundle: _Bundle) -> Array:
+        return jnp.zeros(())  # The shaped reward has counted the heuristic.
+
+
+def _branch(solver: Solver, tree: Tree, turn: Turn, key: Array, observe: Callable[[], Array]) -> tuple[Array, Edge]:
+    """Draws an observation and follows it, except at the depth limit, where it would go unused."""
+
+    def follow() -> tuple[Array, Edge]:
+        observation = apart(observe)
+        return observation, solver.observations.follow(key, tree, turn.index, observation)
+
+    nowhere = jnp.zeros_like(tree.nodes[NONE].observation), Edge(jnp.int32(NONE), jnp.bool_(False))
+    return when(turn.deepens, follow, nowhere)

@@ -1,0 +1,59 @@
+"""Loops and branches that never copy a large array, whether they run for one tree or for a batch.
+
+Under `vmap`, a loop or branch whose predicate differs between lanes selects over everything that it
+carries. These versions share one predicate among the lanes, so only small values are ever selected.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.experimental.xla_metadata import set_xla_metadata
+
+T = TypeVar("T")
+
+
+@jax.custom_batching.custom_vmap
+def any_lane(flag: Array) -> Array:
+    """`flag` itself or, under `vmap`, whether it is set in any lane."""
+    return flag
+
+
+@any_lane.def_vmap
+def _any_lane_batched(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return any_lane(jnp.any(flags)), False
+
+
+def select(flag: Array, chosen: T, otherwise: T) -> T:
+    """`jnp.where` over pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, otherwise)
+
+
+def when(flag: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """Returns `compute()` if `flag` is set, and skips the work if no lane needs it."""
+    return jax.lax.cond(any_lane(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)
+
+
+def while_any(running: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
+    """A loop that may write to tables. `body` must change nothing in a lane that has finished."""
+    return jax.lax.while_loop(lambda carry: any_lane(running(carry)), body, start)
+
+
+def apart(compute: Callable[[], T], **attributes: str) -> T:
+    """Returns `compute()`, which XLA may not fuse with the code around it.
+
+    Fusion moves a read of a table into every use of the value, and when one of them comes after a write,
+    XLA copies the whole table first. So code that goes on to write does all its reading in here. The CPU
+    compiler drops `optimization_barrier` before it fuses, but it respects a call that can't be inlined.
+    """
+    if jax.default_backend() != "cpu":
+        return jax.lax.optimization_barrier(compute())
+
+    def call() -> T:
+        # A bare copy keeps `jit` from handing an input straight back, which would mark the wrong operation.
+        return jax.tree.map(jnp.copy, compute())
+
+    results: Any = jax.jit(call)()
+    return set_xla_metadata(results, inlineable="false", **attributes)

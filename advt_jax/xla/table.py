@@ -1,0 +1,127 @@
+"""A growing list of records in fixed-shape arrays."""
+
+import dataclasses
+import math
+from typing import Any, Generic, NamedTuple, Self, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Record = TypeVar("Record", bound=tuple)
+
+NONE = 0
+"""The index of no record. Reading it gives the table's blank record, and writing to it does nothing."""
+FIRST = 1
+
+
+class _Column(NamedTuple):
+    dtype: str
+    start: int
+    shape: tuple[int, ...]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Table(Generic[Record]):
+    """Records of one named-tuple type, whose fields are pytrees of arrays.
+
+    A record's fields share a row, so that a visit touches one or two cache lines however large the table is.
+    A write that is switched off goes to a spare last row, which needs no branch and no select over the table.
+    """
+
+    rows: dict[str, Array]  # One [capacity + 2, width] array for each dtype.
+    blank: dict[str, Array]  # The blank row again, so that `append` need not read the array it writes.
+    end: Array  # One past the last record.
+    # Each field's name, structure and columns.
+    layout: tuple[tuple[str, Any, tuple[_Column, ...]], ...] = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def empty(cls, blank: Record, capacity: int) -> "Table[Record]":
+        parts: dict[str, list[Array]] = {}
+        layout = []
+        for name, value in cast(Any, blank)._asdict().items():
+            leaves, structure = jax.tree.flatten(value)
+            columns = []
+            for leaf in map(jnp.asarray, leaves):
+                row = parts.setdefault(leaf.dtype.name, [])
+                columns.append(_Column(leaf.dtype.name, sum(part.size for part in row), leaf.shape))
+                row.append(leaf.ravel())
+            layout.append((name, structure, tuple(columns)))
+        blanks = {dtype: jnp.concatenate(row)[None] for dtype, row in parts.items()}
+        rows = {dtype: jnp.broadcast_to(row, (capacity + 2, row.size)) for dtype, row in blanks.items()}
+        return cls(rows, blanks, jnp.int32(FIRST), tuple(layout))
+
+    @property
+    def capacity(self) -> int:
+        return next(iter(self.rows.values())).shape[-2] - 2
+
+    @property
+    def has_room(self) -> Array:
+        return self.end <= self.capacity
+
+    def __getitem__(self, index: Any) -> Record:
+        """The record at `index`. A field is read only where it is used."""
+        return cast(Record, _Row(self, jnp.asarray(index, jnp.int32)))
+
+    def column(self, name: str) -> Array:
+        """One array-valued field of every row, from `NONE` up."""
+        (column,) = self._field(name)[1]
+        values = self.rows[column.dtype][:-1, column.start : column.start + math.prod(column.shape)]
+        return values.reshape(-1, *column.shape)
+
+    def set(self, index: Any, enabled: Any = True, /, **fields: Any) -> Self:
+        """Writes some fields of one record, if `enabled`."""
+        rows, row = dict(self.rows), self._target(index, enabled)
+        for name, value in fields.items():
+            for column, leaf in zip(self._field(name)[1], jax.tree.leaves(value), strict=True):
+                update = jnp.asarray(leaf, column.dtype).reshape(1, -1)
+                rows[column.dtype] = _write(rows[column.dtype], update, row, column.start)
+        return dataclasses.replace(self, rows=rows)
+
+    def raw(self, index: Any) -> dict[str, Array]:
+        """One whole row, for `put`."""
+        row = jnp.asarray(index, jnp.int32)
+        return {dtype: _read(rows, row, 0, rows.shape[1]) for dtype, rows in self.rows.items()}
+
+    def put(self, index: Any, enabled: Any, raw: dict[str, Array]) -> Self:
+        """Overwrites one whole row, if `enabled`."""
+        row = self._target(index, enabled)
+        return dataclasses.replace(self, rows={t: _write(rows, raw[t], row, 0) for t, rows in self.rows.items()})
+
+    def append(self, enabled: Array, /, **fields: Any) -> Self:
+        """Adds a record at `end` if `enabled`, blank but for `fields`. The caller checks `has_room`."""
+        return self.put(self.end, enabled, self.blank).set(self.end, enabled, **fields).cut(self.end + enabled)
+
+    def cut(self, end: Any) -> Self:
+        """Makes `end` the index of the next record."""
+        return dataclasses.replace(self, end=jnp.asarray(end, jnp.int32))
+
+    def _target(self, index: Any, enabled: Any) -> Array:
+        return jnp.where(enabled & (index != NONE), index, self.capacity + 1).astype(jnp.int32)
+
+    def _field(self, name: str) -> tuple[Any, tuple[_Column, ...]]:
+        for field, structure, columns in self.layout:
+            if field == name:
+                return structure, columns
+        raise AttributeError(name)
+
+
+class _Row:
+    def __init__(self, table: Table, index: Array) -> None:
+        self._table, self._index = table, index
+
+    def __getattr__(self, name: str) -> Any:
+        structure, columns = self._table._field(name)
+        rows = self._table.rows
+        leaves = [_read(rows[c.dtype], self._index, c.start, math.prod(c.shape)).reshape(c.shape) for c in columns]
+        return jax.tree.unflatten(structure, leaves)
+
+
+def _read(rows: Array, row: Array, start: int, width: int) -> Array:
+    return jax.lax.dynamic_slice(rows, (row, np.int32(start)), (1, width), allow_negative_indices=False)
+
+
+def _write(rows: Array, update: Array, row: Array, start: int) -> Array:
+    return jax.lax.dynamic_update_slice(rows, update, (row, np.int32(start)), allow_negative_indices=False)

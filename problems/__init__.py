@@ -1,0 +1,1 @@
+"""The benchmark problems of the ADVT paper. `advt_jax.make_problem` finds them by name."""

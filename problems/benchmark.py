@@ -1,0 +1,59 @@
+"""What the benchmark problems have in common."""
+
+import functools
+import math
+import tomllib
+from collections.abc import Mapping, Sequence
+from importlib import resources
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from advt_jax import Problem
+
+
+class Benchmark(Problem):
+    """A problem with tuned presets and published returns, both kept under its class's name."""
+
+    def preset(self, solver: str) -> Mapping[str, Any]:
+        tables = _load("advt_problems.presets", f"{self._key()}.toml")
+        return tables["all"] | tables.get(solver, {})
+
+    def published(self, solver: str) -> Sequence[tuple[str, float, float]]:
+        for entry in _load("advt_problems", "published.toml").get(self._key(), []):
+            reference = type(self)(**entry.get("parameters", {}))
+            if reference.parameters() == self.parameters():
+                return [(source, *entry[source][solver]) for source in ("paper", "best") if solver in entry.get(source, {})]
+        return ()
+
+    def _key(self) -> str:
+        """The name of the bundled class that this one is or extends."""
+        return next(c for c in type(self).__mro__ if c.__module__.startswith(__package__)).__name__.lower()
+
+
+@functools.cache
+def _load(package: str, name: str) -> dict[str, Any]:
+    return tomllib.loads(resources.files(package).joinpath(name).read_text(encoding="utf-8"))
+
+
+def goal_value(distance: Array, step_cost: float, goal_reward: float, base: Any) -> Array:
+    """The value of a goal at `distance`, at `step_cost` a unit, when each unit discounts by `base`."""
+    log_base = jnp.log(base)
+    decay = jnp.exp(distance * log_base)
+    return goal_reward * decay - step_cost * (decay - 1) / log_base
+
+
+def length(*components: Array) -> Array:
+    """The Euclidean norm, with a gradient of 0 at the origin in place of NaN."""
+    squared = sum(component**2 for component in components)
+    return jnp.where(squared > 0, jnp.sqrt(jnp.where(squared > 0, squared, 1)), 0)
+
+
+ONE_SIGMA_MASS = math.erf(math.sqrt(0.5))
+
+
+def truncated_normal(key: Array, shape: tuple[int, ...]) -> Array:
+    """A standard normal, truncated to [−1, 1]."""
+    return math.sqrt(2) * jax.lax.erf_inv(jax.random.uniform(key, shape, float, -ONE_SIGMA_MASS, ONE_SIGMA_MASS))

@@ -1,0 +1,1 @@
+"""Tuned solver settings: one TOML file for each problem, with one table for each solver."""
