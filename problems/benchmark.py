@@ -51,6 +51,21 @@ def length(*components: Array) -> Array:
     return jnp.where(squared > 0, jnp.sqrt(jnp.where(squared > 0, squared, 1)), 0)
 
 
+def cos_sin(angle: Array) -> tuple[Array, Array]:
+    """The cosine and sine, to float32's precision. XLA's own call the C library one number at a time.
+
+    This takes the half angle's tangent from Lambert's continued fraction, which vectorises.
+    """
+    if angle.dtype != jnp.float32:
+        return jnp.cos(angle), jnp.sin(angle)
+    half = angle / 2 - math.pi * jnp.round(angle / (2 * math.pi))
+    square = half * half
+    above = half * (1 + square * (-17325 / 135135 + square * (378 / 135135 - square / 135135)))
+    below = 1 + square * (-62370 / 135135 + square * (3150 / 135135 - square * (28 / 135135)))
+    norm = above * above + below * below
+    return (below * below - above * above) / norm, 2 * above * below / norm
+
+
 ONE_SIGMA_MASS = math.erf(math.sqrt(0.5))
 
 

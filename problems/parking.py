@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from advt_jax import Box, InputError
-from advt_problems.benchmark import Benchmark, goal_value, length
+from advt_problems.benchmark import Benchmark, cos_sin, goal_value, length
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,7 +37,7 @@ class Parking(Benchmark):
     def transition(self, key: Array, state: Array, action: Array) -> Array:
         x, y, z, yaw, speed = state
         climb = action[2] if action.size == 3 else 0.0
-        cos, sin = jnp.cos(yaw), jnp.sin(yaw)
+        cos, sin = cos_sin(yaw)
         time = jnp.full_like(x, 1 / SUB_STEPS)  # Drops to 0 after a collision.
         for _ in range(SUB_STEPS):
             x, y = x + time * speed * cos, y + time * speed * sin
@@ -45,7 +45,7 @@ class Parking(Benchmark):
             yaw += time * action[1]
             yaw -= 2 * math.pi * jnp.round(yaw / (2 * math.pi))
             speed += time * action[0]
-            cos, sin = jnp.cos(yaw), jnp.sin(yaw)
+            cos, sin = cos_sin(yaw)
             time = jnp.where(self._overlaps(x, y, cos, sin), 0, time)
         return jnp.stack([x, y, z, yaw, speed])
 
@@ -83,7 +83,7 @@ class Parking(Benchmark):
             raise InputError(f"terrain_accuracy must be from 0 to 1, not {self.terrain_accuracy}")
 
     def _collides(self, state: Array) -> Array:
-        return self._overlaps(state[0], state[1], jnp.cos(state[3]), jnp.sin(state[3]))
+        return self._overlaps(state[0], state[1], *cos_sin(state[3]))
 
     def _overlaps(self, x: Array, y: Array, cos: Array, sin: Array) -> Array:
         """Two rectangles overlap unless one of their four axes separates them."""

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from advt_jax import Box
-from advt_problems.benchmark import Benchmark, goal_value, length
+from advt_problems.benchmark import Benchmark, cos_sin, goal_value, length
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -117,7 +117,7 @@ class SensorPlacement12(SensorPlacement):
 
 def end_effector(angles: Array, reach: float = 1 + TIP) -> tuple[Array, Array, Array]:
     """The point `reach` along the last link, carried from that link's frame back to the base's."""
-    cosines, sines = jnp.cos(angles), jnp.sin(angles)
+    cosines, sines = cos_sin(angles)
     x, y, z = jnp.asarray(reach), jnp.zeros(()), jnp.zeros(())
     for joint in reversed(range(angles.size)):
         cos, sin = cosines[joint], sines[joint]

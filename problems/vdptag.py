@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.stats import norm
 
 from advt_jax import Angle, Choice, InputError, Product
-from advt_problems.benchmark import Benchmark, length
+from advt_problems.benchmark import Benchmark, cos_sin, length
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,7 +37,8 @@ class VDPTag(Benchmark):
         return jnp.concatenate([jnp.zeros(2), jax.random.uniform(key, (2,), minval=-4, maxval=4)])
 
     def transition(self, key: Array, state: Array, action: Array) -> Array:
-        agent = _walk(state[0], state[1], STRIDE * jnp.cos(action[0]), STRIDE * jnp.sin(action[0]))
+        cos, sin = cos_sin(action[0])
+        agent = _walk(state[0], state[1], STRIDE * cos, STRIDE * sin)
         x, y = self._drift(state[2], state[3])
         noise = self.target_noise * jax.random.normal(key, (2,))
         return jnp.stack([*agent, x + noise[0], y + noise[1]])

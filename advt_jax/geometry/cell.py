@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,26 +10,48 @@ import numpy as np
 from jax import Array
 
 from advt_jax.model.spaces import Space
+from advt_jax.xla.control import apart
 
-Visitor = Callable[[Any, Array, Array], Any]
+T = TypeVar("T")
 
 BISECTION_STEPS = 10
 """Halvings of a ray, which find a boundary to a thousandth of the ray's length within the space."""
 
 
+class Walls(NamedTuple):
+    """A chain of walls, each the bisector of a site of the cell's `own` side and one of the `other`."""
+
+    cursor: Any
+    more: Callable[[Any], Array]  # Whether there is a wall at a cursor.
+    read: Callable[[Any], tuple[Array, Array, Any]]  # Its own site, its other site and the next cursor.
+
+    def fold(self, visit: Callable[[T, Array, Array], T], start: T) -> T:
+        """Runs `carry = visit(carry, own, other)` over the walls."""
+
+        def step(loop: tuple[Any, T]) -> tuple[Any, T]:
+            own, other, cursor = self.read(loop[0])
+            return cursor, visit(loop[1], own, other)
+
+        return jax.lax.while_loop(lambda loop: self.more(loop[0]), step, (self.cursor, start))[1]
+
+
 @dataclasses.dataclass(frozen=True)
 class Cell:
-    """The actions that, at each of the cell's walls, are at least as near its `own` site as the `other`.
+    """The actions that, at each of the cell's walls, are at least as near its own site as the other.
 
     Attributes:
       space: The action space.
-      fold_walls: `fold_walls(visit, start)` runs `carry = visit(carry, own, other)` over the walls.
+      walls: None for the whole space.
       bisect: Whether to find boundaries by bisection even where there is a closed form.
+      added: Further walls, as pairs of sites.
+      block: Further walls, as normals [size, count] and their products with a point on each wall.
     """
 
     space: Space
-    fold_walls: Callable[[Visitor, Any], Any]
+    walls: Walls | None = None
     bisect: bool = False
+    added: tuple[tuple[Array, Array], ...] = ()
+    block: tuple[Array, Array] | None = None
 
     @property
     def closed_form(self) -> bool:
@@ -39,16 +61,33 @@ class Cell:
 
     def with_wall(self, own: Array, other: Array) -> "Cell":
         """The part of the cell on `own`'s side of one more wall."""
-        return dataclasses.replace(
-            self, fold_walls=lambda visit, start: visit(self.fold_walls(visit, start), own, other)
+        return dataclasses.replace(self, added=(*self.added, (own, other)))
+
+    def gathered(self) -> "Cell":
+        """The same cell, faster for many chords: its newest hyperplanes fill vector registers."""
+        walls, space = self.walls, self.space
+        if walls is None or not self.closed_form or space.continuous.sum() == 1:
+            return self
+
+        def gather(loop: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
+            count, cursor, planes = loop
+            own, other, cursor = walls.read(cursor)
+            normal = (other - own) * space.scale
+            plane = jnp.append(normal, sum(normal * ((own + other) / 2 - space.low) * space.scale))
+            return count + 1, cursor, jax.lax.dynamic_update_index_in_dim(planes, plane, count, 1)
+
+        width = 32 if space.size < 6 else 96  # Cells have more walls in more dimensions.
+        unused = jnp.zeros((space.size + 1, width)).at[-1].set(1)
+        _, cursor, planes = jax.lax.while_loop(
+            lambda loop: (loop[0] < width) & walls.more(loop[1]), gather, (jnp.uint32(0), walls.cursor, unused)
         )
+        return dataclasses.replace(self, walls=walls._replace(cursor=cursor), block=(planes[:-1], planes[-1]))
 
     def contains(self, action: Array) -> Array:
-        distance = self.space.distance
-        return self.fold_walls(
-            lambda inside, own, other: inside & (distance(action, own) <= distance(action, other)),
-            jnp.bool_(True),
-        )
+        distance, inside = self.space.distance, jnp.bool_(True)
+        if self.block is not None:
+            inside = jnp.all(self._gaps(action) >= 0)
+        return self._fold(lambda inside, own, other: inside & (distance(action, own) <= distance(action, other)), inside)
 
     def chord(self, origin: Array, direction: Array) -> tuple[Array, Array]:
         """The least and greatest t for which `origin + t * direction` is in the cell, as `origin` is."""
@@ -56,13 +95,26 @@ class Cell:
         if not self.closed_form:
             ends = jax.vmap(lambda limit: self._bisect(origin, direction, limit))(jnp.stack([back, ahead]))
             return ends[0], ends[1]
+        if self.block is not None:
+            approach = sum(self.block[0] * (direction * self.space.scale)[:, None])
+            rates = apart(lambda: approach / jnp.maximum(self._gaps(origin), 1e-12))
+            back, ahead = jnp.maximum(back, -1 / _greatest(-rates)), jnp.minimum(ahead, 1 / _greatest(rates))
         wall = _chord_of_arc if self.space.wraps.any() else _chord_of_half_space
 
         def narrow(chord: tuple[Array, Array], own: Array, other: Array) -> tuple[Array, Array]:
             back, ahead = wall(self.space, origin, direction, own, other)
             return jnp.maximum(chord[0], back), jnp.minimum(chord[1], ahead)
 
-        return self.fold_walls(narrow, (back, ahead))
+        return self._fold(narrow, (back, ahead))
+
+    def _gaps(self, action: Array) -> Array:
+        assert self.block is not None
+        return self.block[1] - sum(self.block[0] * ((action - self.space.low) * self.space.scale)[:, None])
+
+    def _fold(self, visit: Callable[[T, Array, Array], T], carry: T) -> T:
+        for own, other in self.added:
+            carry = visit(carry, own, other)
+        return carry if self.walls is None else self.walls.fold(visit, carry)
 
     def _bisect(self, origin: Array, direction: Array, limit: Array) -> Array:
         def halve(step: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -74,16 +126,19 @@ class Cell:
         return jax.lax.fori_loop(0, BISECTION_STEPS + 1, halve, (jnp.zeros_like(limit), limit))[0]
 
 
+def _greatest(values: Array) -> Array:
+    """The greatest value, or 0. Positive floats sort as their bits do, and an integer maximum vectorises."""
+    bits = jax.lax.bitcast_convert_type(values, f"int{8 * values.dtype.itemsize}")
+    return jax.lax.bitcast_convert_type(jnp.max(bits, initial=0), values.dtype)
+
+
 def _chord_of_space(space: Space, origin: Array, direction: Array) -> tuple[Array, Array]:
     """A ray ends at the bounds or, along an angle, after half a turn."""
-    below = jnp.where(space.wraps, space.width / 2, origin - space.low)
-    above = jnp.where(space.wraps, space.width / 2, space.high - origin)
-    moving = direction != 0
-    time = 1 / jnp.where(moving, jnp.abs(direction), 1)
-    far = np.float32(1e9)
-    back = jnp.where(moving, jnp.where(direction > 0, below, above) * time, far)
-    ahead = jnp.where(moving, jnp.where(direction > 0, above, below) * time, far)
-    return -jnp.min(back), jnp.min(ahead)
+    least = np.where(space.continuous, 1e-12 * space.width, 1)
+    below = jnp.maximum(jnp.where(space.wraps, space.width / 2, origin - space.low), least)
+    above = jnp.maximum(jnp.where(space.wraps, space.width / 2, space.high - origin), least)
+    rates = jnp.concatenate([direction / above, -direction / below])
+    return -1 / _greatest(-rates), 1 / _greatest(rates)
 
 
 def _chord_of_half_space(

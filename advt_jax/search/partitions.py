@@ -59,7 +59,7 @@ class Rectangles(Partition):
 
     def _split(self, key: Array, node: NodeView) -> Split:
         origin = node.last_played
-        halvings = node.cell(origin).fold_walls(lambda count, *_: count + 1, jnp.int32(0))
+        halvings = node.walls(origin).fold(lambda count, *_: count + 1, jnp.int32(0))
         action, diameter = halve(key, node.space, node[origin].action, halvings)
         return Split(action, diameter, origin, diameter)
 
@@ -83,11 +83,11 @@ class VoronoiTree(Partition):
     rest_action: np.ndarray | None = None
 
     def _first(self, key: Array, node: NodeView) -> Array:
-        return self._pulled(key, Cell(node.space, lambda _, start: start), fresh_action(key, node))
+        return self._pulled(key, Cell(node.space), fresh_action(key, node))
 
     def _split(self, key: Array, node: NodeView) -> Split:
-        origin, action = self._site(jax.random.fold_in(key, 1), node)
-        cell, old = node.cell(origin, bisect=self.bisect), node[origin].action
+        origin, action, cell = self._site(jax.random.fold_in(key, 1), node)
+        old = node[origin].action
         chords = 1 if node.space.continuous.sum() == 1 else (self.boundary_points + 1) // 2
         directions = random_directions(jax.random.fold_in(key, 2), node.space, chords)
         diameters = jax.vmap(lambda own, other: relative_diameter(cell.with_wall(own, other), own, directions))(
@@ -95,11 +95,16 @@ class VoronoiTree(Partition):
         )
         return Split(action, diameters[0], origin, diameters[1])
 
-    def _site(self, key: Array, node: NodeView) -> tuple[Array, Array]:
-        """The action whose cell to split, and the new action in that cell."""
-        origin = node.last_played
-        cell = node.cell(origin, bisect=self.bisect)
-        return origin, self._pulled(key, cell, hit_and_run(key, cell, node[origin].action, self.walk_steps))
+    def _site(self, key: Array, node: NodeView) -> tuple[Array, Array, Cell]:
+        """The action whose cell to split, the new action, and that cell."""
+        cell = self._cell(node, node.last_played)
+        return node.last_played, self._sample(key, cell, node[node.last_played].action), cell
+
+    def _cell(self, node: NodeView, index: Array) -> Cell:
+        return Cell(node.space, node.walls(index), self.bisect).gathered()
+
+    def _sample(self, key: Array, cell: Cell, start: Array) -> Array:
+        return self._pulled(key, cell, hit_and_run(key, cell, start, self.walk_steps))
 
     def _pulled(self, key: Array, cell: Cell, action: Array) -> Array:
         def pull() -> Array:
@@ -138,7 +143,7 @@ class FocusedVoronoiTree(VoronoiTree):
         focused = (jax.random.uniform(key) < self.focus) & node.space.continuous.any()
         return super().widens(key, node) | focused
 
-    def _site(self, key: Array, node: NodeView) -> tuple[Array, Array]:
+    def _site(self, key: Array, node: NodeView) -> tuple[Array, Array, Cell]:
         def near_best() -> tuple[Array, Array]:
             size_key, step_key = jax.random.split(key)
             size = self.largest_step * (self.smallest_step / self.largest_step) ** jax.random.uniform(size_key)
@@ -147,8 +152,9 @@ class FocusedVoronoiTree(VoronoiTree):
             return node.locate(action), action
 
         due = self._due(node)
-        site = when(~due, near_best, (jnp.int32(NONE), jnp.zeros(node.space.size)))
-        return when(due, lambda: VoronoiTree._site(self, key, node), site)
+        origin, action = when(~due, near_best, (node.last_played, node[node.last_played].action))
+        cell = self._cell(node, origin)
+        return origin, when(due, lambda: self._sample(key, cell, action), action), cell
 
     def validate(self) -> None:
         super().validate()

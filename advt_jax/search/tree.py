@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from advt_jax.geometry.cell import Cell, Visitor
+from advt_jax.geometry.cell import Walls
 from advt_jax.model import calls
 from advt_jax.model.problem import Problem, State
 from advt_jax.model.spaces import Space
@@ -150,20 +150,17 @@ class NodeView:
         """Runs `carry = visit(carry, index)` over the node's actions, oldest first."""
         return fold_chain(self._node.first, lambda index: self[index].next, visit, start)
 
-    def cell(self, index: Array, *, bisect: bool = False) -> Cell:
-        """The Voronoi-tree cell of an action."""
+    def walls(self, index: Array) -> Walls:
+        """The walls of an action's Voronoi-tree cell, newest first."""
 
-        def fold_walls(visit: Visitor, start: Any) -> Any:
-            def climb(loop: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
-                wall, own, carry = loop
-                origin = self[wall].origin
-                added_here = own == wall  # Above this wall the cell was the origin's.
-                carry = visit(carry, self[own].action, self[jnp.where(added_here, origin, wall)].action)
-                return self[wall].previous_wall, origin, carry
+        def read(cursor: tuple[Array, Array]) -> tuple[Array, Array, tuple[Array, Array]]:
+            wall, own = cursor
+            origin = self[wall].origin
+            other = jnp.where(own == wall, origin, wall)
+            # Above a wall, both of its sides belonged to the origin.
+            return self[own].action, self[other].action, (self[wall].previous_wall, origin)
 
-            return jax.lax.while_loop(lambda loop: loop[0] != NONE, climb, (self[index].wall, index, start))[2]
-
-        return Cell(self.space, fold_walls, bisect)
+        return Walls((self[index].wall, index), lambda cursor: cursor[0] != NONE, read)
 
     def locate(self, action: Array) -> Array:
         """The index of the action whose Voronoi-tree cell holds `action`."""

@@ -120,8 +120,12 @@ class _Row:
 
 
 def _read(rows: Array, row: Array, start: int, width: int) -> Array:
-    return jax.lax.dynamic_slice(rows, (row, np.int32(start)), (1, width), allow_negative_indices=False)
+    return jax.lax.dynamic_slice(rows, _corner(row, start), (1, width))
 
 
 def _write(rows: Array, update: Array, row: Array, start: int) -> Array:
-    return jax.lax.dynamic_update_slice(rows, update, (row, np.int32(start)), allow_negative_indices=False)
+    return jax.lax.dynamic_update_slice(rows, update, _corner(row, start))
+
+
+def _corner(row: Array, start: int) -> tuple[Any, Any]:
+    return row.astype(jnp.uint32), np.uint32(start)  # An unsigned index is checked against one bound only.
