@@ -9,8 +9,6 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-import cloudpickle
-
 from advt_jax.errors import AdvtError, InputError, first_line, lookup
 from advt_jax.model.parameters import LABEL
 from advt_jax.model.problem import Problem
@@ -95,5 +93,4 @@ def _import_file(path: Path) -> ModuleType:
         except BaseException:
             del sys.modules[name]
             raise
-        cloudpickle.register_pickle_by_value(module)  # So that it reaches workers that lack the file.
     return sys.modules[name]

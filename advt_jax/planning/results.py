@@ -32,7 +32,8 @@ class Result:
     Attributes:
       episodes: One record for each episode, in order; see `EPISODE` for the fields.
       compile_seconds: The time spent compiling, which is 0 if an earlier run's programs served.
-      live_share: The share of the lanes' steps that belonged to running episodes.
+      live_share: The share of the lanes' steps that belonged to running episodes. Not stored.
+      grid: The values that a sweep's grid gave this cell.
     """
 
     problem: str
@@ -44,6 +45,7 @@ class Result:
     devices: int = 1
     compile_seconds: float = 0.0
     live_share: float = math.nan
+    grid: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def returns(self) -> np.ndarray:
@@ -79,6 +81,7 @@ class Result:
             "problem": self.problem,
             "variant": self.variant,
             "solver": self.solver,
+            "grid": self.grid,
             "seed": self.seed,
             "simulations": self.simulations,
             "episodes": len(self.episodes),

@@ -50,7 +50,7 @@ def search(
     """
     pilot_key, scenario_key, simulation_key = jax.random.split(calls.model_key(problem, key), 3)
     start, stop = jnp.asarray(start, jnp.int32), jnp.asarray(stop, jnp.int32)
-    bound, delta = _calibrate(problem, solver, particles, pilot_key)
+    bound, delta = calibrate(problem, solver, particles, pilot_key)
     walker: OneState | Scenarios = OneState(problem, solver, particles)
     if solver.scenarios > 1:
         walker = Scenarios.draw(problem, solver, particles, scenario_key)
@@ -91,7 +91,7 @@ def final_choice(root: NodeView, min_visits: float) -> Array:
     return root.fold(better, jnp.int32(NONE))
 
 
-def _calibrate(problem: Problem, solver: Solver, particles: State, key: Array) -> tuple[Bound, Array]:
+def calibrate(problem: Problem, solver: Solver, particles: State, key: Array) -> tuple[Bound, Array]:
     """Fills in C, L and δ where the solver leaves them open. XLA drops the draws if none is."""
 
     def draw(key: Array) -> tuple[Array, Array]:

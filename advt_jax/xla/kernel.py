@@ -28,7 +28,7 @@ _ALWAYS = frozenset(
     dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1 floor gather ge gt integer_pow iota
     is_finite jit le le_to lgamma log log1p logistic lt lt_to max min mul ne neg nextafter not
     optimization_barrier or pad platform_index population_count pow random_bits random_fold_in random_gamma
-    random_seed random_split random_unwrap random_wrap rem reshape rev round rsqrt scan select_n shift_left
+    random_seed random_split random_unwrap random_wrap rem reshape reshard rev round rsqrt scan select_n shift_left
     shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze stack
     stop_gradient sub tan tanh tile transpose unstack while xla_metadata_value xor""".split()
 )
@@ -63,7 +63,8 @@ def kernel(compute: Callable[[], T], batching: str) -> T:
 
     @jax.custom_batching.custom_vmap
     def run(inputs: list[Any]) -> list[Any]:
-        return apart(lambda: jax.core.eval_jaxpr(program.jaxpr, inputs), **mark)
+        # The emitter aborts on an input that the optimiser has left unused. The inner call uses them all.
+        return apart(lambda: apart(lambda: jax.core.eval_jaxpr(program.jaxpr, inputs)), **mark)
 
     @run.def_vmap
     def run_in_turn(size: int, batched: list[list[bool]], inputs: list[Any]) -> tuple[list[Any], list[bool]]:

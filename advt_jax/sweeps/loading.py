@@ -1,0 +1,65 @@
+"""Opens a results folder."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from advt_jax.errors import InputError
+from advt_jax.planning.results import EPISODE, Result
+from advt_jax.sweeps.folder import read_manifest, read_records
+
+
+class StoredCell(NamedTuple):
+    id: str
+    result: Result
+    settings: dict[str, Any]
+    action_size: int
+    family: str  # The problem's base class, which groups problems that differ in size.
+    published: list[list[Any]]  # Each as source, mean and half-width.
+
+
+def load_results(folder: str | os.PathLike[str]) -> list[Result]:
+    """Returns a result for each cell of a results folder that has episodes. Runs and imports nothing."""
+    return [cell.result for cell in load_cells(Path(folder))]
+
+
+def load_cells(folder: Path, episodes: float = math.inf) -> list[StoredCell]:
+    """Reads the cells, each with its first `episodes` at most."""
+    # A running sweep adds to the manifest before it adds records, so these are read first.
+    records: dict[str, dict[int, tuple[Any, ...]]] = {}
+    runs: dict[str, set[int]] = {}
+    for record in read_records(folder):
+        if record["episode"] < episodes:
+            values = tuple(math.nan if record[name] is None else record[name] for name in EPISODE.names or ())
+            records.setdefault(record["cell"], {})[record["episode"]] = values
+            runs.setdefault(record["cell"], set()).add(record["run"])
+    manifest = read_manifest(folder)
+    if unknown := records.keys() - manifest["cells"].keys():
+        raise InputError(f"{folder} is damaged: it has episodes of the unknown cell {min(unknown)}")
+    try:
+        return [
+            _cell(name, entry, records[name], [manifest["runs"][run] for run in sorted(runs[name])])
+            for name, entry in manifest["cells"].items()
+            if name in records
+        ]
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        raise InputError(f"{folder} is damaged: {error!r}") from None
+
+
+def _cell(name: str, entry: dict[str, Any], records: dict[int, Any], runs: list[dict[str, Any]]) -> StoredCell:
+    settings = entry["settings"]
+    result = Result(
+        problem=entry["problem"],
+        variant=settings["variant"],
+        solver=entry["solver"],
+        seed=settings["seed"],
+        simulations=settings["solver.simulations"],
+        episodes=np.array([records[episode] for episode in sorted(records)], EPISODE),
+        devices=runs[-1]["devices"],
+        compile_seconds=max(run["compile_seconds"] for run in runs),
+        grid=entry["grid"],
+    )
+    return StoredCell(name, result, settings, entry["action_size"], entry["family"], entry["published"])

@@ -1,0 +1,51 @@
+"""Which parameters `tune` searches, and between what values."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+
+from advt_jax.belief.filter import initial_belief
+from advt_jax.errors import InputError, lookup
+from advt_jax.model import calls
+from advt_jax.model.problem import Problem
+from advt_jax.search.search import calibrate
+from advt_jax.search.solver import Solver
+
+FACTORS = {"exploration": 8, "lipschitz": 8, "refinement": 8, "action_factor": 4, "observation_factor": 3, "spread": 4}
+"""By default these are tuned, from their value over the factor to their value times it."""
+SHARES = {"focus": (0.0, 1.0), "uniform_share": (0.0, 1.0), "action_exponent": (0.0, 0.8)}
+
+
+class Range(NamedTuple):
+    """Searched on a log scale if `low` is positive."""
+
+    low: float
+    high: float
+    start: float
+
+
+def search_space(problem: Problem, solver: Solver, ranges: Mapping[str, tuple[float, float]] | None) -> dict[str, Range]:
+    values = solver.parameters()
+    if None in (values["exploration"], values["lipschitz"], values.get("delta", 0)):
+        key = jax.random.key(0)
+        particles = initial_belief(problem, key, solver.particles).particles
+        bound, delta = calibrate(problem, solver, particles, calls.model_key(problem, key))
+        measured = bound._asdict() | {"delta": delta}
+        values |= {name: float(f"{float(measured[name]):.3g}") for name in measured if values.get(name, 0) is None}
+    if ranges is None:
+        # A parameter at 0 is switched off, as L is in advt-l0, and stays so.
+        ranges = {name: (values[name] / factor, values[name] * factor) for name, factor in FACTORS.items() if values.get(name)}
+        ranges |= {name: limits for name, limits in SHARES.items() if name in values}
+    space = {}
+    for spelling, (low, high) in ranges.items():
+        name = lookup(f"{solver.name} parameter", spelling, values)
+        if not isinstance(values[name], float):
+            raise InputError(f"{name} is not real-valued, so each value would compile anew; sweep it instead")
+        if not low < high:
+            raise InputError(f"the range of {name} is reversed or empty: {low} to {high}")
+        solver.replace(**{name: low}).replace(**{name: high})
+        space[name] = Range(float(low), float(high), min(max(values[name], low), high))
+    if not space:
+        raise InputError("there is no parameter to tune; give ranges")
+    return space

@@ -1,0 +1,40 @@
+"""Settings files: solver parameters for each problem and solver, as `tune` writes them."""
+
+from pathlib import Path
+from typing import Any
+
+from advt_jax.errors import InputError, canonical, lookup
+from advt_jax.search.catalog import SOLVERS
+from advt_jax.sweeps.files import read_toml, toml_value, write_atomically
+
+FORMAT = 1
+
+Settings = dict[str, dict[str, dict[str, Any]]]
+"""Parameter values by problem name and then by solver name."""
+
+
+def read_settings(path: Path) -> Settings:
+    tables = read_toml(path)
+    version = tables.pop("format", FORMAT)
+    if version != FORMAT:
+        raise InputError(f"{path} is in settings format {version!r}, and this release reads format {FORMAT}")
+    settings: Settings = {}
+    for problem, solvers in tables.items():
+        if not isinstance(solvers, dict) or not all(isinstance(values, dict) for values in solvers.values()):
+            raise InputError(f"{path}: {problem!r} must be in a table named for a problem and a solver, as [pushbox2d.advt]")
+        settings[problem] = {lookup("solver", solver, SOLVERS): values for solver, values in solvers.items()}
+    return settings
+
+
+def write_settings(path: Path, settings: Settings) -> None:
+    lines = [f"format = {FORMAT}"]
+    for problem, solvers in settings.items():
+        for solver, values in solvers.items():
+            lines += ["", f"[{toml_value(problem)}.{solver}]"]
+            lines += [f"{name} = {toml_value(value)}" for name, value in values.items()]
+    write_atomically(path, "\n".join(lines) + "\n")
+
+
+def settings_for(settings: Settings, problem: str, solver: str) -> dict[str, Any]:
+    """The values for one pair, which are none if the file doesn't mention it."""
+    return next((solvers.get(solver, {}) for name, solvers in settings.items() if canonical(name) == canonical(problem)), {})

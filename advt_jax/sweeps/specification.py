@@ -1,0 +1,156 @@
+"""Expands a sweep file, or a dictionary with the same keys, into cells."""
+
+import itertools
+import math
+import os
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from advt_jax.errors import AdvtWarning, InputError, canonical, lookup
+from advt_jax.model.parameters import coerce, whole_number
+from advt_jax.model.problem import Problem
+from advt_jax.model.registry import identify, make_problem
+from advt_jax.planning.evaluation import LAST_SEED
+from advt_jax.search.catalog import make_solver
+from advt_jax.search.solver import Solver
+from advt_jax.sweeps.cells import Cell, configure, parameter_names, plain, resolve
+from advt_jax.sweeps.files import known_keys, read_toml
+from advt_jax.sweeps.settings import Settings, read_settings, settings_for
+
+MOST_CELLS = 10_000
+KEYS = ("problems", "solvers", "episodes", "simulations", "seed", "variant", "max_steps", "settings", "set", "grid")
+
+Source = str | os.PathLike[str] | Mapping[str, Any]
+
+
+class Specification(NamedTuple):
+    cells: list[Cell]
+    episodes: int
+
+
+def read_specification(source: Source, settings: str | os.PathLike[str] | None = None) -> Specification:
+    """Checks every name and value. Paths in a file are relative to it. `settings` replaces the file's own."""
+    folder = Path() if isinstance(source, Mapping) else Path(source).parent
+    table = known_keys("sweep key", source if isinstance(source, Mapping) else read_toml(Path(source)), KEYS)
+    if "problems" not in table:
+        raise InputError('a sweep needs problems, as in problems = ["pushbox2d"]')
+    episodes = whole_number("episodes", table.get("episodes", 128), 1, LAST_SEED)
+    seed = whole_number("seed", table.get("seed", 0), 0, LAST_SEED)
+    fixed = _flatten("set", table.get("set", {}))
+    grid = {name: _listed(name, values) for name, values in _flatten("grid", table.get("grid", {})).items()}
+    for key, name in ("simulations", "solver.simulations"), ("max_steps", "problem.horizon"):
+        if key in table and name.partition(".")[2] not in map(canonical, grid):
+            values = _listed(key, table[key])
+            (grid if len(values) > 1 else fixed)[name] = values if len(values) > 1 else values[0]
+    entries = _listed("problems", table["problems"]), _listed("variant", table.get("variant"))
+    solvers = _listed("solvers", table.get("solvers", "advt"))
+    count = math.prod(map(len, (*entries, solvers, *grid.values())))
+    if count > MOST_CELLS:
+        raise InputError(f"the sweep has {count:,} cells, and the limit is {MOST_CELLS:,}; split it or thin the grid")
+
+    if settings is None and "settings" in table:
+        settings = folder / coerce("settings", table["settings"], "str")
+    tuned = {} if settings is None else read_settings(Path(settings))
+    pairs = [
+        _pair(*_problem(entry, variant, folder), solver, tuned)
+        for entry, variant in itertools.product(*entries)
+        for solver in solvers
+    ]
+    if settings is not None:
+        _check_coverage(pairs, tuned, settings)
+    for name in *fixed, *grid:
+        lookup("parameter", name, [known for pair in pairs for known in parameter_names(pair.problem, pair.solver)])
+    cells = {cell.id: cell for pair in pairs for cell in _cells(pair, fixed, grid, seed)}
+    _check_labels(list(cells.values()))
+    return Specification(list(cells.values()), episodes)
+
+
+class _Pair(NamedTuple):
+    problem: Problem
+    solver: Solver
+    problem_label: str
+    solver_label: str
+    own: dict[str, Any]  # Values in the solver's entry, which outrank the sweep's fixed ones.
+
+
+def _problem(entry: Any, variant: Any, folder: Path) -> tuple[Problem, str]:
+    if isinstance(entry, Problem):
+        return entry, identify(entry)[0]
+    name, label, values = _entry("problem", entry)
+    source, _, attribute = name.rpartition(":")
+    if source.endswith(".py"):
+        name = f"{folder / Path(source).expanduser()}:{attribute}"
+    problem = make_problem(name, variant=values.pop("variant", variant), **values)
+    return problem, label or _default_label(identify(problem)[0], values)
+
+
+def _pair(problem: Problem, problem_label: str, entry: Any, tuned: Settings) -> _Pair:
+    if isinstance(entry, Solver):
+        return _Pair(problem, entry, problem_label, entry.name, {})
+    name, label, values = _entry("solver", entry)
+    solver = make_solver(name, problem)
+    solver = solver.replace(**settings_for(tuned, identify(problem)[0], solver.name))
+    return _Pair(problem, solver, problem_label, label or _default_label(solver.name, values), values)
+
+
+def _cells(pair: _Pair, fixed: dict[str, Any], grid: dict[str, list[Any]], seed: int) -> list[Cell]:
+    """A pair skips the parameters that only other pairs have."""
+    known = set(map(canonical, parameter_names(pair.problem, pair.solver)))
+    fixed, grid = ({name: value for name, value in table.items() if canonical(name) in known} for table in (fixed, grid))
+    base = configure(*configure(pair.problem, pair.solver, fixed), pair.own)
+    axes = [resolve(*base, name) for name in grid]
+    cells = []
+    for values in itertools.product(*grid.values()):
+        problem, solver = configure(*base, dict(zip(grid, values, strict=True)))
+        point = {name: plain(getattr(problem if owner == "problem" else solver, name)) for owner, name in axes}
+        cells.append(Cell(problem, solver, seed, pair.problem_label, pair.solver_label, point))
+    return cells
+
+
+def _entry(kind: str, entry: Any) -> tuple[str, str | None, dict[str, Any]]:
+    values = _flatten(kind, entry) if isinstance(entry, Mapping) else {"name": entry}
+    if not isinstance(values.get("name"), str):
+        raise InputError(f'a {kind} must be a name, or a table such as {{name = "...", label = "..."}}, not {entry!r}')
+    return values.pop("name").strip(), coerce("label", values.pop("label", None), "str | None"), values
+
+
+def _default_label(name: str, values: dict[str, Any]) -> str:
+    return " ".join([name, *(f"{key}={value:g}" if type(value) is float else f"{key}={value}" for key, value in values.items())])
+
+
+def _listed(name: str, values: Any) -> list[Any]:
+    listed = list(values) if isinstance(values, list | tuple | range | np.ndarray) else [values]
+    if not listed:
+        raise InputError(f"{name} is an empty list")
+    return listed
+
+
+def _flatten(what: str, table: Any) -> dict[str, Any]:
+    """TOML reads `problem.discount = 1` as a nested table."""
+    if not isinstance(table, Mapping):
+        raise InputError(f"{what} must be a table of parameters, not {table!r}")
+    flat = {}
+    for name, value in table.items():
+        flat |= {f"{name}.{key}": inner for key, inner in value.items()} if isinstance(value, Mapping) else {name: value}
+    return flat
+
+
+def _check_coverage(pairs: list[_Pair], tuned: Settings, path: object) -> None:
+    names = [(identify(pair.problem)[0], pair.solver.name) for pair in pairs]
+    missing = [f"{problem}.{solver}" for problem, solver in names if not settings_for(tuned, problem, solver)]
+    if len(missing) == len(names):
+        raise InputError(f"{path} has no settings for {missing[0]}")
+    if missing:
+        warnings.warn(f"{path} has no settings for {', '.join(missing)}, so the presets apply", AdvtWarning, stacklevel=2)
+
+
+def _check_labels(cells: list[Cell]) -> None:
+    seen = set()
+    for cell in cells:
+        if str(cell) in seen:
+            raise InputError(f"two different cells are both called {cell}; give their entries different labels")
+        seen.add(str(cell))

@@ -1,0 +1,88 @@
+"""Runs a sweep into a results folder."""
+
+import contextlib
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from advt_jax.errors import AdvtError
+from advt_jax.planning.evaluation import progress_bar
+from advt_jax.planning.results import Result
+from advt_jax.sweeps.cells import Cell
+from advt_jax.sweeps.cluster import connected, run_on_cluster
+from advt_jax.sweeps.execution import Work, run_locally
+from advt_jax.sweeps.folder import Writer, exclusively
+from advt_jax.sweeps.loading import load_cells
+from advt_jax.sweeps.specification import Source, Specification, read_specification
+
+
+class SweepError(AdvtError):
+    """Some cells failed. The others ran to their end, and are in the folder.
+
+    Attributes:
+      failures: The cause, by the cell's description.
+    """
+
+    def __init__(self, failures: dict[str, str]) -> None:
+        super().__init__("\n".join(f"{cell} failed: {cause}" for cell, cause in failures.items()))
+        self.failures = failures
+
+
+def sweep(
+    specification: Source,
+    out: str | os.PathLike[str],
+    *,
+    settings: str | os.PathLike[str] | None = None,
+    scheduler: Any = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+) -> list[Result]:
+    """Runs the episodes that the folder `out` still lacks, and returns a result for each cell.
+
+    Args:
+      specification: A sweep file, or a dictionary with its keys. That may hold `Problem` and `Solver` objects.
+      out: The results folder, new or not.
+      settings: A settings file, as `tune` writes, in place of the specification's.
+      scheduler: A Dask scheduler's address, or a `distributed.Client`. Without it, this process does the work.
+      batch_size: As in `evaluate`.
+      progress: As in `evaluate`.
+
+    Raises:
+      SweepError: If cells failed, once the others have finished.
+    """
+    return run_cells(read_specification(specification, settings), Path(out), scheduler, batch_size, progress)
+
+
+def run_cells(
+    specification: Specification, out: Path, scheduler: Any, batch_size: int | None, progress: bool | None
+) -> list[Result]:
+    cells, episodes = specification
+    failures = {}
+    with contextlib.ExitStack() as stack:
+        client = None if scheduler is None else stack.enter_context(connected(scheduler))
+        stack.enter_context(exclusively(out))
+        writer = Writer(out, cells)
+        work = [Work(index, cell, missing(cell, episodes, writer.finished)) for index, cell in enumerate(cells)]
+        advance = stack.enter_context(progress_bar(sum(len(item.episodes) for item in work), progress))
+        outcomes = run_locally(work, batch_size) if client is None else run_on_cluster(work, client, batch_size)
+        runs: dict[str, int] = {}
+        for index, result, details in outcomes:
+            if isinstance(result, str):
+                failures[str(cells[index])] = result
+                continue
+            key = json.dumps(details)
+            if key not in runs:
+                runs[key] = writer.add_run(details)
+            writer.add(cells[index], runs[key], result)
+            advance(1)
+    if failures:
+        raise SweepError(failures)
+    stored = {cell.id: cell.result for cell in load_cells(out, episodes)}
+    return [stored[cell.id] for cell in cells]
+
+
+def missing(cell: Cell, episodes: int, finished: dict[str, set[int]]) -> range | list[int]:
+    """The cell's episodes that have no record yet."""
+    done = finished.get(cell.id)
+    return [episode for episode in range(episodes) if episode not in done] if done else range(episodes)
