@@ -15,3 +15,13 @@ from advt_jax.search.observation_rules import ObservationMatching, ObservationWi
 from advt_jax.search.partitions import FocusedVoronoiTree, Rectangles, VoronoiTree
 from advt_jax.search.solver import Solver
 from advt_jax.search.tree import NodeView
+from advt_jax.gradients.fitting import fit_parameters, log_evidence
+from advt_jax.gradients.returns import expected_return, optimize_actions, optimize_policy
+from advt_jax.model.checker import check
+from advt_jax.planning.recording import record
+from advt_jax.plots.episode import show
+from advt_jax.sweeps.loading import load_results
+from advt_jax.sweeps.sweep import SweepError, sweep
+from advt_jax.sweeps.tuning import tune
+
+__all__ = ['ActionRule', 'ActionWidening', 'AdvtError', 'AdvtWarning', 'Agent', 'Angle', 'BeliefStatus', 'Box', 'Choice', 'FocusedVoronoiTree', 'InputError', 'Metric', 'ModelError', 'NodeView', 'ObservationMatching', 'ObservationWidening', 'Problem', 'Product', 'Rectangles', 'Result', 'Solver', 'SweepError', 'VoronoiOptimistic', 'VoronoiTree', 'check', 'evaluate', 'expected_return', 'fit_parameters', 'init', 'load_results', 'log_evidence', 'make_problem', 'make_solver', 'optimize_actions', 'optimize_policy', 'plan', 'record', 'show', 'sweep', 'tune', 'update']

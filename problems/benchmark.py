@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from advt_jax import Problem
+from advt_jax.model.registry import identify
 
 
 class Benchmark(Problem):
@@ -22,10 +23,11 @@ class Benchmark(Problem):
         return tables["all"] | tables.get(solver, {})
 
     def published(self, solver: str) -> Sequence[tuple[str, float, float]]:
-        for entry in _load("advt_problems", "published.toml").get(self._key(), []):
-            reference = type(self)(**entry.get("parameters", {}))
-            if reference.parameters() == self.parameters():
-                return [(source, *entry[source][solver]) for source in ("paper", "best") if solver in entry.get(source, {})]
+        if not type(self).__module__.startswith(__package__) or identify(self)[1] != "released":
+            return ()
+        for entry in _load("advt_problems", "published.toml")[self._key()]:
+            if type(self)(**entry.get("parameters", {})).parameters() == self.parameters():
+                return [(source, *figures[solver]) for source, figures in entry.items() if solver in figures]
         return ()
 
     def _key(self) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 
 from advt_jax.model.problem import Problem
 from advt_jax.model.spaces import Space
+from advt_jax.search.partitions import Rectangles
 from advt_jax.search.search import PlanInfo
 from advt_jax.search.solver import Solver
 from advt_jax.search.tree import ROOT, Tree
@@ -21,6 +22,7 @@ class Explanation:
       chosen: The index of the chosen candidate.
       depth: The most actions in one simulation.
       relative: Whether values are gains over the heuristic, as they are with scenarios.
+      rectangles: Whether cells were halved, and not split midway between two candidates.
     """
 
     space: Space
@@ -32,6 +34,7 @@ class Explanation:
     chosen: int
     depth: int
     relative: bool
+    rectangles: bool
 
     def summary(self, rows: int = 8) -> str:
         """Lists the chosen candidate and then the most visited ones."""
@@ -62,5 +65,5 @@ def explain(problem: Problem, solver: Solver, tree: Tree, info: PlanInfo) -> Exp
     chosen = int(np.argmax((values == info.value) & (visits == info.visits)))
     origins = np.where(origins > 0, np.searchsorted(rows, origins), -1)
     return Explanation(
-        problem.action_space, actions, values, visits, diameters, origins, chosen, int(info.depth), solver.scenarios > 1
+        problem.action_space, actions, values, visits, diameters, origins, chosen, int(info.depth), solver.scenarios > 1, isinstance(solver.actions, Rectangles)
     )

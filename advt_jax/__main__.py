@@ -1,0 +1,3 @@
+from advt_jax.cli import main
+
+main()

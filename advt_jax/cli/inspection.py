@@ -1,0 +1,81 @@
+"""`advt check`, `advt show` and `advt list`."""
+
+import inspect
+import json
+import textwrap
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from advt_jax.cli import options
+from advt_jax.errors import first_line
+from advt_jax.model import checker
+from advt_jax.model.registry import make_problem, registered
+from advt_jax.planning.recording import record
+from advt_jax.plots import episode as pictures
+from advt_jax.search.catalog import SOLVERS
+from advt_jax.search.solver import Solver
+from advt_jax.sweeps.cells import plain
+
+
+def check(problem: options.ProblemName, variant: options.Variant = None, values: options.Assignments = None) -> None:
+    """Look for mistakes in a problem. The status is 1 if there are errors; warnings leave it 0."""
+    findings = checker.check(make_problem(problem, variant=variant, **options.assignments(values)))
+    print(findings)
+    raise typer.Exit(0 if findings.ok else 1)
+
+
+def show(
+    problem: options.ProblemName,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="A .png, .pdf, .svg or .jpg; a .gif animates.")] = Path("episode.png"),
+    solver: options.SolverName = "advt",
+    episode: Annotated[int, typer.Option(help="Which of the seed's episodes.")] = 0,
+    step: Annotated[int | None, typer.Option(help="Draw only the moment after this many steps.")] = None,
+    cells: Annotated[bool, typer.Option("--cells", help="Add the root's cells, for 2-D actions.")] = False,
+    simulations: options.Simulations = None,
+    seed: options.Seed = 0,
+    max_steps: options.MaxSteps = None,
+    variant: options.Variant = None,
+    values: options.Assignments = None,
+    settings: options.SettingsFile = None,
+) -> None:
+    """Plan one episode, and save it as a picture or an animation."""
+    (cell,) = options.cells(
+        [problem], [solver], simulations=simulations, seed=seed, max_steps=max_steps, variant=variant, values=values, settings=settings
+    )
+    pictures.check_request(cell.problem.action_space.size, out, cells)
+    recording = record(cell.problem, cell.solver, seed=seed, episode=episode)
+    pictures.show(recording, out, step=step, cells=cells)
+    print(f"return {recording.discounted_return:.5g} in {len(recording.actions)} steps; saved {out}")
+
+
+def list_all(as_json: options.Json = False) -> None:
+    """List the problems and the solvers, with their parameters' defaults."""
+    listing = {
+        "problems": {name: _describe_problem(name) for name in sorted(registered())},
+        "solvers": {
+            name: {"summary": entry.summary, "parameters": plain(Solver(**entry.settings).parameters())}
+            for name, entry in SOLVERS.items()
+        },
+    }
+    if as_json:
+        print(json.dumps(listing))
+        return
+    for title, entries in listing.items():
+        print(f"{title.capitalize()}:")
+        for name, entry in entries.items():
+            variants = f" Variants: {', '.join(entry['variants'])}." if "variants" in entry else ""
+            parameters = " ".join(f"{key}={json.dumps(value)}".replace("null", "none") for key, value in entry["parameters"].items())
+            print(f"  {name}: {entry['summary']}{variants}\n{textwrap.indent(textwrap.fill(parameters, 100), ' ' * 6)}")
+        print()
+    print("A problem's preset overrides a solver's defaults; `advt run --json` shows the values in force.")
+
+
+def _describe_problem(name: str) -> dict[str, Any]:
+    try:
+        problem = make_problem(name)
+    except Exception as error:  # Another package's problem may be broken, which must not hide the rest.
+        return {"summary": f"can't be loaded: {first_line(error)}", "parameters": {}}
+    summary = (inspect.getdoc(type(problem)) or "").partition("\n")[0]
+    return {"summary": summary, "variants": list(problem.variants), "parameters": plain(problem.parameters())}

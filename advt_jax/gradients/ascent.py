@@ -1,0 +1,49 @@
+"""The gradient ascent that the other modules share."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from advt_jax.errors import ModelError
+from advt_jax.model.calls import is_finite
+from advt_jax.model.parameters import whole_number
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+
+def ascend(
+    objective: Callable[[Any, Array], Array],
+    start: Any,
+    iterations: int,
+    optimizer: "GradientTransformation | None",
+    rate: float,
+    project: Callable[[Any], Any] = lambda point: point,
+) -> tuple[Any, np.ndarray]:
+    """Climbs `objective(point, iteration)`, by default with Adam at a `rate` that decays to 0.
+
+    Returns:
+      Every point visited, stacked, and the objective at each.
+    """
+    import optax  # It is slow to import, and planning never needs it.
+
+    iterations = whole_number("iterations", iterations, 1)
+    chosen = optimizer or optax.adam(optax.cosine_decay_schedule(rate, iterations))
+
+    def step(carry: tuple[Any, Any], iteration: Array) -> tuple[tuple[Any, Any], tuple[Any, Array, Array]]:
+        point, state = carry
+        loss, gradient = jax.value_and_grad(lambda point: -objective(point, iteration))(point)
+        updates, state = chosen.update(gradient, state, point)
+        return (project(optax.apply_updates(point, updates)), state), (point, -loss, is_finite(gradient))
+
+    _, (points, values, finite) = jax.lax.scan(step, (start, chosen.init(start)), np.arange(iterations))
+    for what, fine in ("objective", np.isfinite(values)), ("gradient", np.asarray(finite)):
+        if not fine[: np.argmin(np.append(finite, False)) + 1].all():
+            raise ModelError(
+                f"the {what} is NaN or infinite at iteration {np.argmin(fine)}; `advt check` may show why, "
+                "or else a log holds an observation that no particle explains"
+            )
+    return jax.device_get(points), np.asarray(values)

@@ -1,0 +1,128 @@
+"""Fits a problem's parameters to logged actions and observations."""
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from advt_jax.belief.resampling import systematic
+from advt_jax.errors import InputError, lookup
+from advt_jax.gradients.ascent import ascend
+from advt_jax.model import calls
+from advt_jax.model.parameters import whole_number
+from advt_jax.model.problem import Problem, State, defines
+from advt_jax.model.signatures import check_signatures
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+Log = tuple[ArrayLike, ArrayLike]
+"""One episode from its start: its actions [steps, size], and the observation after each."""
+
+
+class Fit(NamedTuple):
+    """The fitted problem, its fitted values by name, and the log-likelihood at each iteration."""
+
+    problem: Problem
+    parameters: dict[str, Any]
+    history: np.ndarray
+
+
+def log_evidence(problem: Problem, logs: Sequence[Log], key: Array, *, particles: int = 512) -> Array:
+    """A particle filter's estimate of the log-likelihood of the logs' observations, for `jax.grad`.
+
+    Gradients pass along each particle's path, and through resampling by the stop-gradient weights of Ścibior
+    and Wood (2021). That estimates the true score consistently, which ignoring the resampling does not.
+    """
+    if not defines(problem, "log_likelihood"):
+        raise InputError(f"fitting needs a likelihood, and {type(problem).__name__} has no log_likelihood")
+    particles = whole_number("particles", particles, 1)
+
+    def step(carry: tuple[State, Array], inputs: tuple[Array, ...]) -> tuple[tuple[State, Array], Array]:
+        (states, log_weights), (key, action, observation, logged) = carry, inputs
+        keys = jax.random.split(key, particles + 1)
+
+        def advance(key: Array, state: State) -> tuple[State, Array]:
+            moved = calls.transition(problem, key, state, action)
+            return moved, calls.log_likelihood(problem, key, observation, state, action, moved)
+
+        states, fits = jax.vmap(advance)(keys[1:], states)
+        log_weights += jnp.where(logged, fits, 0)
+        evidence = jax.nn.logsumexp(log_weights)
+        parents = systematic(keys[0], jax.lax.stop_gradient(log_weights), particles)
+        inherited = log_weights[parents] - evidence
+        log_weights = inherited - jax.lax.stop_gradient(inherited) - np.log(particles)
+        return (jax.tree.map(lambda leaf: leaf[parents], states), log_weights), evidence
+
+    def episode(key: Array, actions: Array, observations: Array, logged: Array) -> Array:
+        start_key, key = jax.random.split(key)
+        states = jax.vmap(lambda key: calls.initial_state(problem, key))(jax.random.split(start_key, particles))
+        start = states, jnp.zeros(particles) - np.log(particles)
+        evidence = jax.lax.scan(step, start, (jax.random.split(key, len(actions)), actions, observations, logged))[1]
+        return jnp.where(jnp.any(evidence == -jnp.inf), -jnp.inf, jnp.sum(evidence))
+
+    return jnp.sum(jax.vmap(episode)(jax.random.split(calls.model_key(problem, key), len(logs)), *_padded(problem, logs)))
+
+
+def fit_parameters(
+    problem: Problem,
+    names: str | Iterable[str],
+    logs: Sequence[Log],
+    *,
+    signed: Iterable[str] = (),
+    particles: int = 512,
+    iterations: int = 100,
+    optimizer: "GradientTransformation | None" = None,
+    seed: int = 0,
+) -> Fit:
+    """Maximises `log_evidence` over the named parameters, from their values in `problem`.
+
+    A parameter that starts positive is fitted on a log scale, and so stays positive, unless it is `signed`.
+    """
+    check_signatures(problem)
+    real = {name: value for name, value in problem.parameters().items() if isinstance(value, float | np.ndarray | Array)}
+    names = [lookup("real-valued parameter", name, real) for name in ([names] if isinstance(names, str) else names)]
+    signed = [lookup("fitted parameter", name, names) for name in signed]
+    start = {name: jnp.asarray(real[name], float) for name in names}
+    positive = {name: name not in signed and bool(jnp.all(value > 0)) for name, value in start.items()}
+
+    def values(shifts: dict[str, Array]) -> dict[str, Array]:
+        return {
+            name: value * jnp.exp(shifts[name]) if positive[name] else value + shifts[name] * jnp.maximum(jnp.abs(value), 1)
+            for name, value in start.items()
+        }
+
+    def objective(shifts: dict[str, Array], iteration: Array) -> Array:
+        key = jax.random.fold_in(jax.random.key(seed), iteration)
+        return log_evidence(problem.replace(**values(shifts)), logs, key, particles=particles)
+
+    points, history = ascend(objective, jax.tree.map(jnp.zeros_like, start), iterations, optimizer, 0.1)
+    if not any(np.any(shifts) for shifts in points.values()) and iterations > 1:
+        raise InputError(f"the logs' likelihood has no gradient with respect to {', '.join(names)}")
+    # Each iteration has its own noise, which the mean of the last quarter averages out.
+    fitted = values({name: shifts[len(shifts) * 3 // 4 :].mean(axis=0) for name, shifts in points.items()})
+    parameters = {name: value.item() if value.ndim == 0 else np.asarray(value) for name, value in fitted.items()}
+    return Fit(problem.replace(**parameters), parameters, history)
+
+
+def _padded(problem: Problem, logs: Sequence[Log]) -> tuple[Array, Array, Array]:
+    """Stacks the logs, each repeating its last step up to the longest, with a mask of the real steps."""
+    observation, size = calls.shapes(problem)[1], problem.action_space.size
+    if not len(logs) or any(len(log) != 2 for log in logs):
+        raise InputError("logs must be a list of episodes, each a pair of actions and observations")
+    arrays = [(jnp.asarray(actions, float), jnp.asarray(seen, observation.dtype)) for actions, seen in logs]
+    for index, (actions, seen) in enumerate(arrays):
+        if actions.shape[1:] != (size,) or seen.shape != (len(actions), *observation.shape) or not len(actions):
+            raise InputError(
+                f"log {index} has actions {actions.shape} and observations {seen.shape}, and each of its one or "
+                f"more steps needs an action {(size,)} and an observation {observation.shape}"
+            )
+    lengths = np.array([len(actions) for actions, _ in arrays])[:, None]
+    steps = np.arange(lengths.max())
+    rows = np.minimum(steps, lengths - 1) + lengths.cumsum(axis=0) - lengths
+    actions, seen = (jnp.concatenate(part) for part in zip(*arrays, strict=True))
+    return jax.vmap(problem.action_space.clip)(actions)[rows], seen[rows], jnp.asarray(steps < lengths)

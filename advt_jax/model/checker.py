@@ -1,0 +1,165 @@
+"""Looks for mistakes in a problem by running it on random episodes."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from advt_jax.errors import AdvtError, first_line
+from advt_jax.model import calls
+from advt_jax.model.likelihood_check import likelihood_disagreement
+from advt_jax.model.problem import Problem, State, defines
+from advt_jax.model.signatures import check_signatures
+from advt_jax.xla.kernel import unsupported
+
+EPISODES, STEPS = 256, 20
+
+
+@dataclasses.dataclass(frozen=True)
+class Findings:
+    """What `check` found. Errors need mending; warnings may be meant."""
+
+    errors: list[str]
+    warnings: list[str]
+
+    @property
+    def ok(self) -> bool:
+        return not self.errors
+
+    def __str__(self) -> str:
+        lines = [f"error: {text}" for text in self.errors] + [f"warning: {text}" for text in self.warnings]
+        return "\n".join([*lines, f"{len(self.errors)} error(s), {len(self.warnings)} warning(s)"])
+
+
+class _Steps(NamedTuple):
+    """Steps of random episodes, stacked."""
+
+    key: Array
+    state: State
+    action: Array
+    next_state: State
+    observation: Array
+
+
+def check(problem: Problem, *, seed: int = 0) -> Findings:
+    """Checks a problem's signatures, values, randomness, likelihood and gradients."""
+    try:
+        check_signatures(problem)
+    except AdvtError as error:
+        return Findings([str(error)], [])
+    key = calls.model_key(problem, jax.random.key(seed))
+    steps, running = _sample(problem, key)
+    findings = Findings([], [])
+    if not running.any():
+        findings.warnings.append("every start that initial_state drew is terminal, so episodes have no steps")
+        running = jnp.arange(running.size) < EPISODES
+    steps = jax.tree.map(lambda leaf: leaf[np.flatnonzero(running)], steps)
+
+    findings.errors.extend(_values_not_finite(problem, steps))
+    findings.warnings.extend(_ignored_keys(problem, steps))
+    if obstacles := unsupported(jax.make_jaxpr(_everything)(problem, jax.tree.map(lambda leaf: leaf[0], steps)).jaxpr):
+        findings.warnings.append(f"on a CPU, {', '.join(sorted(obstacles))} makes the search several times slower")
+    if not findings.ok:
+        return findings
+    if defines(problem, "log_likelihood"):
+        errors, warnings = likelihood_disagreement(problem, key, steps.state, steps.action, steps.next_state)
+        findings.errors.extend(errors)
+        findings.warnings.extend(warnings)
+    elif calls.is_continuous(steps.observation):
+        findings.warnings.append("observations are continuous and log_likelihood is missing, so beliefs are blurred")
+    _check_gradients(problem, steps, findings)
+    return findings
+
+
+@jax.jit
+def _sample(problem: Problem, key: Array) -> tuple[_Steps, Array]:
+    """Random steps, some at the corners and the centre of the action space, and which are from live states."""
+    space = problem.action_space
+
+    def step(carry: tuple[State, Array], key: Array) -> tuple[tuple[State, Array], tuple[_Steps, Array]]:
+        state, running = carry
+        keys = jax.random.split(key, 5)
+        action, kind = space.sample(keys[0]), jax.random.uniform(keys[1])
+        corner = jnp.where(action > (space.low + space.high) / 2, space.high, space.low)
+        action = jnp.where(kind < 0.1, corner, jnp.where(kind < 0.2, space.clip(jnp.zeros(space.size)), action))
+        moved = calls.transition(problem, keys[2], state, action)
+        taken = _Steps(keys[4], state, action, moved, calls.observe(problem, keys[3], state, action, moved))
+        return (moved, running & ~calls.terminal(problem, moved) & calls.is_finite(moved)), (taken, running)
+
+    def episode(key: Array) -> tuple[_Steps, Array]:
+        start_key, key = jax.random.split(key)
+        state = calls.initial_state(problem, start_key)
+        keys = jax.random.split(key, min(STEPS, problem.horizon))
+        return jax.lax.scan(step, (state, ~calls.terminal(problem, state)), keys)[1]
+
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), jax.vmap(episode, out_axes=1)(jax.random.split(key, EPISODES)))
+
+
+def _everything(problem: Problem, step: _Steps) -> dict[str, Any]:
+    """Each function's result on one step, in the order in which a fault would spread."""
+    key, state, action, moved, observation = step
+    fit = calls.log_likelihood(problem, key, observation, state, action, moved)
+    return {
+        "1 initial_state": calls.initial_state(problem, key),
+        "2 transition": (moved, calls.transition(problem, key, state, action)),
+        "3 observe": (observation, calls.observe(problem, key, state, action, moved)),
+        "4 reward": calls.reward(problem, state, action, moved),
+        "5 log_likelihood": jnp.maximum(fit, 0),
+        "6 heuristic": jnp.where(calls.terminal(problem, moved), 0, calls.heuristic(problem, key, moved)),
+    }
+
+
+def _values_not_finite(problem: Problem, steps: _Steps) -> Iterator[str]:
+    for label, results in jax.jit(jax.vmap(_everything, (None, 0)))(problem, steps).items():
+        name = label.partition(" ")[2]
+        if (where := _first_failure(results, steps)) and (name != "heuristic" or defines(problem, name)):
+            yield f"{name} returned NaN or infinity" + (where if name != "initial_state" else "")
+            if name in ("initial_state", "transition", "observe"):
+                return  # The later functions were given its NaN.
+
+
+def _ignored_keys(problem: Problem, steps: _Steps) -> Iterator[str]:
+    draw = jax.jit(jax.vmap(_everything, (None, 0)))
+    first, second = draw(problem, steps), draw(problem, steps._replace(key=jax.vmap(jax.random.fold_in, (0, None))(steps.key, 1)))
+    for label in "1 initial_state", "2 transition", "3 observe":
+        if jax.tree.all(jax.tree.map(lambda a, b: np.array_equal(a, b, equal_nan=True), first[label], second[label])):
+            yield f"{label.partition(' ')[2]} ignores its key; that is right only if it is meant to have no noise"
+
+
+def _check_gradients(problem: Problem, steps: _Steps, findings: Findings) -> None:
+    functions: dict[str, Callable[..., Any]] = {
+        "transition": lambda p, s, step: calls.transition(p, step.key, s.state, s.action),
+        "reward": lambda p, s, step: calls.reward(p, s.state, s.action, s.next_state),
+    }
+    if defines(problem, "heuristic"):
+        functions["heuristic"] = lambda p, s, step: calls.heuristic(p, step.key, s.state)
+    for name, function in functions.items():
+
+        def gradient(step: _Steps, function: Callable[..., Any] = function) -> Any:
+            def total(p: Problem, s: _Steps) -> Array:
+                return sum((leaf.sum() for leaf in jax.tree.leaves(function(p, s, step)) if calls.is_continuous(leaf)), jnp.zeros(()))
+
+            return calls.is_finite(jax.grad(total, (0, 1), allow_int=True)(problem, step._replace(key=jnp.zeros(()))))
+
+        try:
+            finite = jax.jit(jax.vmap(gradient))(steps)
+        except Exception as error:
+            findings.warnings.append(f"{name} can't be differentiated, which planning doesn't need: {first_line(error)}")
+            continue
+        if where := _first_failure(jnp.where(finite, 0.0, jnp.nan), steps):
+            findings.errors.append(
+                f"the gradient of {name} is not finite{where}; planning is unharmed, and a norm or square root at 0 is the usual cause"
+            )
+
+
+def _first_failure(results: Any, steps: _Steps) -> str:
+    """Describes the first step whose results aren't finite, if there is one."""
+    failing = np.flatnonzero(~jax.vmap(lambda result, _: calls.is_finite(result))(results, steps.action))
+    if not failing.size:
+        return ""
+    state, action = jax.tree.map(lambda leaf: np.asarray(leaf[failing[0]], float).round(4).tolist(), (steps.state, steps.action))
+    return f" on {failing.size} of {len(steps.action)} steps, first for the state {state} and the action {action}"

@@ -1,0 +1,112 @@
+"""Pictures and animations of one episode."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+
+from advt_jax.errors import InputError
+from advt_jax.model.parameters import whole_number
+from advt_jax.model.problem import defines
+from advt_jax.planning.recording import Recording
+from advt_jax.plots.cells import draw_cells
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".gif")
+MOST_SCENES = 4
+
+
+def show(
+    recording: Recording, path: str | os.PathLike[str] | None = None, *, step: int | None = None, cells: bool = False
+) -> Figure:
+    """Draws an episode with the problem's `draw`, or as time plots if it has none.
+
+    Args:
+      recording: From `record`.
+      path: Where to save the picture. A .gif is an animation, with a frame for each step.
+      step: Draws the episode as it stood after this many steps. By default, four moments from start to end.
+      cells: Adds the root's cells, coloured by value. Needs 2-D actions.
+    """
+    from matplotlib.animation import PillowWriter  # Matplotlib is slow to import, and planning never needs it.
+    from matplotlib.figure import Figure
+
+    last = len(recording.actions)
+    check_request(recording.problem.action_space.size, path, cells)
+    if cells and last == 0:
+        raise InputError("the episode began in a terminal state, so there are no cells to draw")
+    figure = Figure(layout="constrained")
+    if path is not None and Path(path).suffix.lower() == ".gif":
+        writer = PillowWriter(fps=2)
+        _draw(figure, recording, [0], cells)
+        with writer.saving(figure, os.fspath(path), dpi=80):
+            for moment in range(last + 1):
+                _draw(figure, recording, [moment], cells)
+                writer.grab_frame()
+        return figure
+    moments = sorted({round(share * last) for share in np.linspace(0, 1, MOST_SCENES)})
+    _draw(figure, recording, moments if step is None else [whole_number("step", step, 0, last)], cells)
+    if path is not None:
+        figure.savefig(path, dpi=110)
+    return figure
+
+
+def check_request(action_size: int, path: str | os.PathLike[str] | None, cells: bool) -> None:
+    """Raises `InputError` if `show` would."""
+    if cells and action_size != 2:
+        raise InputError(f"cells can be drawn only for 2-D actions, and these have {action_size} entries")
+    if path is not None and Path(path).suffix.lower() not in SUFFIXES:
+        raise InputError(f"{path} must end in one of {', '.join(SUFFIXES)}")
+    if path is not None and not Path(path).parent.is_dir():
+        raise InputError(f"there is no folder {Path(path).parent}")
+
+
+def _draw(figure: Figure, recording: Recording, moments: list[int], cells: bool) -> None:
+    figure.clear()
+    figure.suptitle(f"{type(recording.problem).__name__}: return {recording.discounted_return:.4g} in {len(recording.actions)} steps")
+    if defines(recording.problem, "draw"):
+        figure.set_size_inches(4.2 * len(moments) + 0.6, 4.3 * (1 + cells))
+        grid = figure.subplots(1 + cells, len(moments), squeeze=False)
+        for axes, moment in zip(grid[0], moments, strict=True):
+            states = jax.tree.map(lambda leaf, moment=moment: leaf[: moment + 1], recording.states)
+            recording.problem.draw(axes, states, jax.tree.map(lambda leaf, moment=moment: leaf[moment], recording.particles))
+            axes.set_title(f"after {moment} step{'s' * (moment != 1)}")
+        handles, labels = grid[0, 0].get_legend_handles_labels()
+        if handles:
+            figure.legend(handles, labels, loc="outside lower center", ncols=3 * len(moments), frameon=False)
+    else:
+        figure.set_size_inches(13, 3.6 * (1 + cells))
+        grid = figure.subplots(1 + cells, MOST_SCENES, squeeze=False)
+        _draw_time_plots(list(grid[0]), recording, moments[-1])
+    if cells:
+        for axes in grid[1, len(moments) :]:
+            axes.remove()
+        for axes, moment in zip(grid[1], moments, strict=False):
+            step = min(moment, len(recording.actions) - 1)
+            draw_cells(axes, recording.explanations[step])
+            axes.set_title(f"cells for step {step + 1}")
+
+
+def _draw_time_plots(row: list[Axes], recording: Recording, steps: int) -> None:
+    def columns(values: object, leading: int) -> np.ndarray:
+        leaves = [np.asarray(leaf, float)[: steps + 1] for leaf in jax.tree.leaves(values)]
+        return np.concatenate([leaf.reshape(*leaf.shape[:leading], int(np.prod(leaf.shape[leading:]))) for leaf in leaves], -1)
+
+    states = columns(recording.states, 1)
+    low, high = np.percentile(columns(recording.particles, 2), [5, 95], axis=1)
+    for entry in range(states.shape[1]):
+        (line,) = row[0].plot(states[:, entry], marker=".", label=f"entry {entry}")
+        row[0].fill_between(range(steps + 1), low[:, entry], high[:, entry], color=line.get_color(), alpha=0.2, linewidth=0)
+    if 1 < states.shape[1] <= 6:
+        row[0].legend(fontsize=8)
+    for axes, values in zip(row[1:], (recording.actions, recording.observations, recording.rewards), strict=True):
+        axes.plot(range(1, steps + 1), columns(values, 1)[:steps], marker=".")
+    for axes, title in zip(row, ("state, and 90% of the belief", "action", "observation", "reward"), strict=True):
+        axes.set(title=title, xlabel="step", xlim=(-0.5, len(recording.actions) + 0.5))
+        axes.locator_params(axis="x", integer=True)

@@ -1,0 +1,116 @@
+"""Turns a results folder into tables: each cell's figures, and paired differences between solvers."""
+
+import json
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from advt_jax.planning.results import half_width, wilson_interval
+from advt_jax.sweeps.loading import StoredCell
+
+
+class Table(NamedTuple):
+    title: str
+    headings: list[str]
+    rows: list[list[str]]
+    labels: int  # How many leading columns are text.
+
+
+def figures(cells: list[StoredCell], baseline: str | None = None) -> list[dict[str, Any]]:
+    """One dictionary for each cell: the result's, with intervals, published figures and differences.
+
+    Each solver is compared with the `baseline` or, by default, with the first solver of its problem.
+    """
+    rows = []
+    for cell in cells:
+        result = cell.result
+        rate = result.success_rate
+        other = next((other for other in cells if _comparable(other, cell, baseline)), None)
+        rows.append(
+            result.to_dict()
+            | {
+                "success_interval": None if math.isnan(rate) else wilson_interval(rate, len(result.episodes)),
+                "published": [dict(zip(("source", "mean_return", "ci95"), row, strict=True)) for row in cell.published],
+                "difference": None if other is None or other.result.solver == result.solver else _difference(cell, other),
+                "settings": cell.settings,
+            }
+        )
+    return rows
+
+
+def tables(rows: list[dict[str, Any]]) -> list[Table]:
+    """Lays `figures` out for people."""
+    grid = list(dict.fromkeys(name for row in rows for name in row["grid"] if name != "simulations"))
+    sources = list(dict.fromkeys(figure["source"] for row in rows for figure in row["published"]))
+    headings = ["problem", "variant", "solver", *grid, "simulations"]
+
+    def labels(row: dict[str, Any]) -> list[str]:
+        point = [str(row["grid"].get(name, "")) for name in grid]
+        return [row["problem"], row["variant"], row["solver"], *point, f"{row['simulations']:,}"]
+
+    def measured(row: dict[str, Any]) -> list[str]:
+        published = {figure["source"]: _interval(figure) for figure in row["published"]}
+        success = ""
+        if row["success_interval"]:
+            success = "{:.1%} ({:.1%} to {:.1%})".format(row["success_rate"], *row["success_interval"])
+        return [f"{row['episodes']:,}", _interval(row), success, *(published.get(source, "") for source in sources)]
+
+    returns = Table(
+        "Mean return and success rate, with 95% intervals",
+        [*headings, "episodes", "return", "success", *(f"published ({source})" for source in sources)],
+        [labels(row) + measured(row) for row in rows],
+        3,
+    )
+    differences = Table(
+        "Paired differences in return, with 95% intervals",
+        [*headings, "less", "pairs", "difference"],
+        [
+            [*labels(row), pair["solver"], f"{pair['episodes']:,}", _interval(pair, "+")]
+            for row in rows
+            if (pair := row["difference"])
+        ],
+        3,
+    )
+    return [returns, differences] if differences.rows else [returns]
+
+
+def flat(row: dict[str, Any]) -> dict[str, Any]:
+    """One row of `figures` without nesting, for a spreadsheet."""
+    values = {name: value for name, value in row.items() if not isinstance(value, dict | list | tuple)}
+    values = {name: value for name, value in values.items() if name not in ("difference", "success_interval")}
+    values |= {f"grid_{name}": json.dumps(v) if isinstance(v, list) else v for name, v in row["grid"].items()}
+    values |= dict(zip(("success_low", "success_high"), row["success_interval"] or (), strict=False))
+    values |= {f"difference_{name}": value for name, value in (row["difference"] or {}).items()}
+    for figure in row["published"]:
+        values |= {f"published_{figure['source']}_{name}": figure[name] for name in ("mean_return", "ci95")}
+    return values
+
+
+def _comparable(other: StoredCell, cell: StoredCell, baseline: str | None) -> bool:
+    first, second = other.result, cell.result
+    shared = first.grid.keys() & second.grid.keys()
+    return (
+        baseline in (None, first.solver)
+        and (first.problem, first.variant, first.seed) == (second.problem, second.variant, second.seed)
+        and all(first.grid[name] == second.grid[name] for name in shared)
+    )
+
+
+def _difference(cell: StoredCell, other: StoredCell) -> dict[str, Any] | None:
+    """Episodes of the same number have the same start and noise, so their returns are compared in pairs."""
+    _, mine, theirs = np.intersect1d(cell.result.episodes["episode"], other.result.episodes["episode"], return_indices=True)
+    gains = cell.result.returns[mine] - other.result.returns[theirs]
+    if not len(gains):
+        return None
+    ci95 = half_width(gains) if len(gains) > 1 else None
+    return {"solver": other.result.solver, "episodes": len(gains), "mean_return": float(gains.mean()), "ci95": ci95}
+
+
+def _interval(figure: dict[str, Any], sign: str = "") -> str:
+    """Shows at least one decimal, and more if the interval needs them for two digits."""
+    mean, ci95 = figure["mean_return"], figure["ci95"]
+    if not ci95:
+        return f"{mean:{sign}.4g}" + ("" if ci95 is None else " ± 0")
+    decimals = 1 if ci95 >= 0.3 else 1 - math.floor(math.log10(ci95))
+    return f"{mean:{sign}.{decimals}f} ± {ci95:.{decimals}f}"
