@@ -35,19 +35,20 @@ class Parking(Benchmark):
         return jnp.array([-1.0, y, 0.0, 0.0, 0.0])
 
     def transition(self, key: Array, state: Array, action: Array) -> Array:
-        x, y, z, yaw, speed = state
         climb = action[2] if action.size == 3 else 0.0
-        cos, sin = cos_sin(yaw)
-        time = jnp.full_like(x, 1 / SUB_STEPS)  # Drops to 0 after a collision.
-        for _ in range(SUB_STEPS):
+
+        def sub_step(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            x, y, z, yaw, speed, cos, sin, time = carry
             x, y = x + time * speed * cos, y + time * speed * sin
             z = jnp.clip(z + time * climb, -5, 5)
             yaw += time * action[1]
             yaw -= 2 * math.pi * jnp.round(yaw / (2 * math.pi))
             speed += time * action[0]
             cos, sin = cos_sin(yaw)
-            time = jnp.where(self._overlaps(x, y, cos, sin), 0, time)
-        return jnp.stack([x, y, z, yaw, speed])
+            return x, y, z, yaw, speed, cos, sin, jnp.where(self._overlaps(x, y, cos, sin), 0, time)
+
+        start = (*state, *cos_sin(state[3]), jnp.asarray(1 / SUB_STEPS, state.dtype))
+        return jnp.stack(jax.lax.fori_loop(0, SUB_STEPS, sub_step, start)[:5])
 
     def observe(self, key: Array, state: Array, action: Array, next_state: Array) -> Array:
         terrain, draw = _terrain(next_state), jax.random.uniform(key)

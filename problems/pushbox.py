@@ -55,7 +55,7 @@ class Pushbox(Benchmark):
             deviations = jnp.clip(edge / jnp.maximum(self.bearing_noise, 1e-6), -1, 1)
             return jax.lax.erf(deviations / math.sqrt(2)) / (2 * ONE_SIGMA_MASS)
 
-        mass = jnp.prod(mass_below(to_centre + BUCKET / 2) - mass_below(to_centre - BUCKET / 2))
+        mass = math.prod(mass_below(to_centre + BUCKET / 2) - mass_below(to_centre - BUCKET / 2))
         in_range = jnp.all((observation[:-1] >= 0) & (observation[:-1] < 12))
         possible = in_range & (mass > 0) & (observation[-1] == _contact(state, action)[0])
         return jnp.where(possible, jnp.log(jnp.where(possible, mass, 1)), -jnp.inf)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.stats import norm
 
-from advt_jax import Angle, Choice, InputError, Product
+from advt_jax import Angle, Choice, Product
 from advt_problems.benchmark import Benchmark, cos_sin, length
 
 if TYPE_CHECKING:
@@ -31,7 +31,6 @@ class VDPTag(Benchmark):
     variants: ClassVar = {"released": {}, "paper": {}}
     mu: float = 2.0  # The oscillator's constant.
     target_noise: float = 0.05
-    rollout_policy: str = "chase"  # Or "random".
 
     def initial_state(self, key: Array) -> Array:
         return jnp.concatenate([jnp.zeros(2), jax.random.uniform(key, (2,), minval=-4, maxval=4)])
@@ -39,9 +38,8 @@ class VDPTag(Benchmark):
     def transition(self, key: Array, state: Array, action: Array) -> Array:
         cos, sin = cos_sin(action[0])
         agent = _walk(state[0], state[1], STRIDE * cos, STRIDE * sin)
-        x, y = self._drift(state[2], state[3])
         noise = self.target_noise * jax.random.normal(key, (2,))
-        return jnp.stack([*agent, x + noise[0], y + noise[1]])
+        return jnp.stack([*agent, *self._drift(state[2], state[3])]) + jnp.pad(noise, (2, 0))
 
     def observe(self, key: Array, state: Array, action: Array, next_state: Array) -> Array:
         means, deviations = _readings(action, next_state)
@@ -60,9 +58,10 @@ class VDPTag(Benchmark):
         return self.terminal(state)
 
     def heuristic(self, key: Array, state: Array) -> Array:
-        """A rollout of random actions, or of heading for the target's next noise-free place without looking."""
-        if self.rollout_policy == "random":
-            return super().heuristic(key, state)
+        """A rollout that heads for the target's next noise-free place without looking.
+
+        For the released ADVT's rollout of random actions, set the solver's `random_rollout`.
+        """
 
         # This is `self.rollout` of that policy, with the drift found once a step and no angle in between.
         def chase(carry: tuple[Array, ...], noise: Array) -> tuple[tuple[Array, ...], None]:
@@ -82,11 +81,6 @@ class VDPTag(Benchmark):
         from advt_problems.drawings import draw_vdptag
 
         draw_vdptag(axes, states, particles)
-
-    def validate(self) -> None:
-        super().validate()
-        if self.rollout_policy not in ("chase", "random"):
-            raise InputError(f"rollout_policy must be 'chase' or 'random', not {self.rollout_policy!r}")
 
     def _drift(self, x: Array, y: Array) -> tuple[Array, Array]:
         """Five Runge-Kutta steps of the oscillator."""
@@ -127,12 +121,12 @@ def _walk(x: Array, y: Array, dx: Array, dy: Array) -> tuple[Array, Array]:
 
 def beam(state: Array) -> Array:
     """The beam that holds the target. Beam k covers the bearings above 45k° up to 45(k + 1)°."""
-    dx, dy = jax.lax.stop_gradient(state[2:] - state[:2])
+    dx, dy = jax.lax.stop_gradient((state[2] - state[0], state[3] - state[1]))
     return (jnp.ceil(jnp.arctan2(dy, dx) / (math.pi / 4)).astype(jnp.int32) + BEAMS - 1) % BEAMS
 
 
 def _readings(action: Array, state: Array) -> tuple[Array, Array]:
     """The mean and deviation of each beam's reading."""
     holds_target = jnp.arange(BEAMS) == beam(state)
-    means = jnp.where(holds_target, length(*(state[2:] - state[:2])), 1.0)
+    means = jnp.where(holds_target, length(state[2] - state[0], state[3] - state[1]), 1.0)
     return means, jnp.where(holds_target & (action[1] > 0.5), 0.1, 5.0)

@@ -5,6 +5,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from tests.commands import write_project
+
 # Command-line tests share one cache of compiled programs, and leave the user's own alone.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", tempfile.mkdtemp(prefix="advt-tests-"))
 os.environ["MPLBACKEND"] = "Agg"
@@ -32,3 +34,8 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(scope="session")
+def project(tmp_path_factory):
+    return write_project(tmp_path_factory.mktemp("project"))

@@ -63,7 +63,7 @@ def update_belief(
     record = Record(action, observation, _bandwidth(problem, belief, keys, action), jnp.int32(Use.WHOLE))
     history = _remember(belief, record)
 
-    moved, log_weights = jax.vmap(lambda key, state: advance(problem, key, state, record))(keys, belief.particles)
+    moved, log_weights = advance(problem, keys, belief.particles, record)
     fault = Fault.TRANSITION.unless(calls.is_finite(moved)) | Fault.LOG_LIKELIHOOD.unless(jnp.all(log_weights < jnp.inf))
     log_weights = usable(moved, log_weights)
     explained = jnp.any(log_weights > -jnp.inf)

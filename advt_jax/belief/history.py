@@ -9,7 +9,7 @@ from jax import Array
 
 from advt_jax.model import calls
 from advt_jax.model.problem import Problem, State, defines
-from advt_jax.xla.control import select
+from advt_jax.xla.control import apart, select
 
 LONGEST = 64
 """The most steps remembered. Then a snapshot of the belief takes the place of the initial one."""
@@ -58,17 +58,25 @@ def empty_history(problem: Problem, anchor: State) -> History:
     return History(records, jnp.int32(0), anchor, jnp.bool_(False))
 
 
-def advance(problem: Problem, key: Array, state: State, record: Record) -> tuple[State, Array]:
-    """Takes one state through a real step. The log-weight is −∞ if it ends, since the real episode went on."""
-    move_key, likelihood_key = jax.random.split(key)
-    moved = calls.transition(problem, move_key, state, record.action)
-    if record.bandwidth is None:
-        fit = calls.log_likelihood(problem, likelihood_key, record.observation, state, record.action, moved)
-    else:
-        drawn = calls.observe(problem, likelihood_key, state, record.action, moved)
-        fit = -jnp.sum(((drawn - record.observation) / record.bandwidth) ** 2) / 2
-    log_weight = jnp.where(calls.terminal(problem, moved), -jnp.inf, jnp.where(record.use == Use.WHOLE, fit, 0))
-    return select(record.use == Use.NOTHING, (state, jnp.zeros(())), (moved, log_weight))
+def advance(problem: Problem, keys: Array, states: State, record: Record) -> tuple[State, Array]:
+    """Takes states through a real step. One that ends gets a log-weight of −∞, since the real episode went on."""
+
+    def move(key: Array, state: State) -> State:
+        return calls.transition(problem, jax.random.fold_in(key, 0), state, record.action)
+
+    def weigh(key: Array, state: State, moved: State) -> Array:
+        key = jax.random.fold_in(key, 1)
+        if record.bandwidth is None:
+            fit = calls.log_likelihood(problem, key, record.observation, state, record.action, moved)
+        else:
+            drawn = calls.observe(problem, key, state, record.action, moved)
+            fit = -jnp.sum(((drawn - record.observation) / record.bandwidth) ** 2) / 2
+        return jnp.where(calls.terminal(problem, moved), -jnp.inf, jnp.where(record.use == Use.WHOLE, fit, 0))
+
+    # Left to itself, XLA would compute each of these again for every use.
+    moved = apart(lambda: jax.vmap(move)(keys, states))
+    log_weights = apart(lambda: jax.vmap(weigh)(keys, states, moved))
+    return select(record.use == Use.NOTHING, (states, jnp.zeros_like(log_weights)), (moved, log_weights))
 
 
 def usable(states: State, log_weights: Array) -> Array:

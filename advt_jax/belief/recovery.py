@@ -108,10 +108,7 @@ class _Replayer:
         return _Chains(tapes, seeds, *jax.lax.fori_loop(0, steps, extend, (states, jnp.where(ended, -jnp.inf, 0.0))))
 
     def extend(self, history: History, seeds: Array, states: State, step: Array) -> tuple[State, Array]:
-        record = history.at(step)
-        states, log_weights = jax.vmap(lambda key, state: advance(self.problem, key, state, record))(
-            self._keys(seeds[:, step]), states
-        )
+        states, log_weights = advance(self.problem, self._keys(seeds[:, step]), states, history.at(step))
         return states, usable(states, log_weights)
 
     def move(self, key: Array, history: History, chains: _Chains, steps: Array) -> _Chains:

@@ -58,7 +58,7 @@ def evaluate(
             advance(1)
     name, variant = identify(problem)
     return Result(
-        name, variant, solver.name, seed, solver.simulations, records, batch.devices, batch.compile_seconds, batch.live_share
+        name, variant, solver.name, seed, solver.simulations, records, batch.devices, batch.compile_seconds, batch.live_share, solver.random_rollout
     )
 
 

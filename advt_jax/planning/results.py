@@ -33,6 +33,7 @@ class Result:
       episodes: One record for each episode, in order; see `EPISODE` for the fields.
       compile_seconds: The time spent compiling, which is 0 if an earlier run's programs served.
       live_share: The share of the lanes' steps that belonged to running episodes. Not stored.
+      random_rollout: The solver's, if it did not use the problem's heuristic.
       grid: The values that a sweep's grid gave this cell.
     """
 
@@ -45,6 +46,7 @@ class Result:
     devices: int = 1
     compile_seconds: float = 0.0
     live_share: float = math.nan
+    random_rollout: int | None = None
     grid: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
@@ -66,6 +68,11 @@ class Result:
         return float(self.episodes["success"].mean())
 
     @property
+    def heuristic(self) -> str:
+        """What valued new nodes."""
+        return "the problem's" if self.random_rollout is None else f"{self.random_rollout} random steps"
+
+    @property
     def seconds_per_step(self) -> float:
         """One device's time for the search and the tree reuse of one step."""
         return self._per_step("search_seconds")
@@ -82,6 +89,7 @@ class Result:
             "variant": self.variant,
             "solver": self.solver,
             "grid": self.grid,
+            "heuristic": self.heuristic,
             "seed": self.seed,
             "simulations": self.simulations,
             "episodes": len(self.episodes),
@@ -108,6 +116,7 @@ class Result:
         text = (
             f"{self.problem} ({self.variant}), {self.solver}, {len(self.episodes):,} episodes of "
             f"{self.simulations:,} simulations a step, seed {self.seed}\n"
+            f"heuristic     {self.heuristic}\n"
             f"mean return   {self.mean_return:.5g}{interval}\n{success}"
             f"speed         {self.simulations_per_second:,.0f} simulations/s on {self.devices} device(s), "
             f"{self.seconds_per_step * 1e3:.3g} ms of one a step; compiled in {self.compile_seconds:.1f} s\n"

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from advt_jax.errors import InputError, lookup
 from advt_jax.model import calls
 from advt_jax.model.problem import Problem, defines
+from advt_jax.model.signatures import check_signatures
 from advt_jax.search.action_rules import ActionRule, ActionWidening, VoronoiOptimistic
 from advt_jax.search.observation_rules import ObservationWidening
 from advt_jax.search.partitions import FocusedVoronoiTree, Rectangles
@@ -15,6 +16,7 @@ from advt_jax.search.solver import Solver
 class Entry(NamedTuple):
     summary: str
     settings: Mapping[str, Any]
+    if_continuous: Mapping[str, Any] | None = None  # Further settings, for continuous observations.
 
 
 def _widening(name: str, title: str, actions: ActionRule) -> dict[str, Entry]:
@@ -26,18 +28,21 @@ def _widening(name: str, title: str, actions: ActionRule) -> dict[str, Entry]:
     }
 
 
+_WEIGHTED = {"observations": ObservationWidening(by_count=False), "backup": "monte_carlo", "reuse": False}
+
 SOLVERS: dict[str, Entry] = {
     "advt": Entry("Voronoi trees, the diameter-aware bound, Bellman backups and tree reuse", {}),
     "advt-plus": Entry(
         "advt on bundles of scenarios, with splits near the best action and a careful final choice",
-        {"actions": FocusedVoronoiTree(), "scenarios": 16, "prior_visits": 5.0, "min_visits": 5.0},
+        {"actions": FocusedVoronoiTree(), "scenarios": 16, "prior_visits": 2.0, "min_visits": 5.0},
+        _WEIGHTED | {"scenarios": 1, "common_noise": True},
     ),
     "advt-r": Entry("advt with halved rectangles for cells", {"actions": Rectangles()}),
     "advt-l0": Entry("advt without the diameter term", {"lipschitz": 0.0}),
     "advt-mc": Entry("advt with Monte Carlo backups", {"backup": "monte_carlo"}),
     "advt-pw": Entry(
         "advt with observation widening and weighted particles",
-        {"observations": ObservationWidening(by_count=False), "backup": "monte_carlo", "reuse": False},
+        _WEIGHTED,
     ),
     **_widening("pomcpow", "Progressive widening of actions and observations", ActionWidening()),
     **_widening("vomcpow", "pomcpow with Voronoi optimistic sampling", VoronoiOptimistic()),
@@ -49,7 +54,12 @@ def make_solver(name: str, problem: Problem, **parameters: Any) -> Solver:
     name = lookup("solver", name, SOLVERS)
     if not isinstance(problem, Problem):
         raise InputError(f"make_solver takes a name and then a Problem instance, not {problem!r}")
-    solver = Solver(name=name, **SOLVERS[name].settings)
+    entry = SOLVERS[name]
+    solver = Solver(name=name, **entry.settings)
+    if entry.if_continuous:
+        check_signatures(problem)
+        if calls.is_continuous(calls.shapes(problem)[1]):
+            solver = solver.replace(**entry.if_continuous)
     solver = solver.replace(**{rule: parameters.pop(rule) for rule in ("actions", "observations") if rule in parameters})
     # One preset can serve several solvers, each taking the parameters that it has.
     preset = {key: value for key, value in problem.preset(name).items() if key in solver.parameters()}

@@ -11,7 +11,7 @@ from advt_jax.model.problem import Problem, State
 from advt_jax.search.ranking import Bound
 from advt_jax.search.reuse import clear, ensure_root, keep_subtree
 from advt_jax.search.simulation import Report, Simulator
-from advt_jax.search.solver import Solver
+from advt_jax.search.solver import Solver, estimate
 from advt_jax.search.tree import ROOT, NodeView, Tree
 from advt_jax.search.walkers import OneState, Scenarios
 from advt_jax.xla.control import select, while_any
@@ -56,7 +56,7 @@ def search(
         walker = Scenarios.draw(problem, solver, particles, scenario_key)
     # An agent may outlive the horizon, and then plans as if there were none.
     steps_left = jnp.where(step < problem.horizon, problem.horizon - step, solver.max_depth + 1)
-    simulator = Simulator(problem, solver, walker, bound, steps_left)
+    simulator = Simulator(problem, solver, walker, bound, steps_left, scenario_key)
 
     def simulate(loop: tuple[Array, Tree, Report]) -> tuple[Array, Tree, Report]:
         count, tree, total = loop
@@ -99,7 +99,7 @@ def calibrate(problem: Problem, solver: Solver, particles: State, key: Array) ->
         state = OneState(problem, solver, particles).start(keys[0], jnp.int32(0))
         action = problem.action_space.sample(keys[1])
         outcome = calls.step(problem, keys[2], state, action)
-        future = jnp.where(outcome.terminal, 0, calls.heuristic(problem, keys[3], outcome.state))
+        future = jnp.where(outcome.terminal, 0, estimate(problem, solver, keys[3], outcome.state))
         return outcome.reward + problem.discount * future, calls.observe(problem, keys[4], state, action, outcome.state)
 
     given = [solver.exploration, solver.lipschitz, getattr(solver.observations, "delta", 0.0)]

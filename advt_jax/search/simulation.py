@@ -61,6 +61,7 @@ class Simulator:
     walker: OneState | Scenarios
     bound: Bound
     steps_left: Array
+    common_key: Array
 
     def simulate(self, tree: Tree, key: Array) -> tuple[Tree, Report]:
         episode, value = apart(lambda: self._sample_episode(tree, key))
@@ -105,7 +106,7 @@ class Simulator:
             # Even an idle lane, or a rule that returns NaN, hands the model an action of the space.
             split = split._replace(action=space.clip(jnp.nan_to_num(split.action)))
             turn = Turn(
-                jax.random.fold_in(step_key, 2), index, split.action, self._deepens(depth), depth >= self.steps_left
+                jax.random.fold_in(jax.random.fold_in(noise_key, depth), 2), index, split.action, self._deepens(depth), depth >= self.steps_left
             )
             move = self.walker.play(tree, episode.move.load, turn)
             steps = episode.steps.append(
@@ -124,11 +125,12 @@ class Simulator:
 
         root = jnp.int32(ROOT)
         visits = tree.actions[select_action(root, jax.random.fold_in(key, FIRST))[0]].visits
-        start = self._no_episode(tree, self.walker.start(jax.random.fold_in(key, 0), visits))
+        noise_key = jax.random.fold_in(self.common_key, visits) if self.solver.common_noise else key
+        start = self._no_episode(tree, self.walker.start(jax.random.fold_in(noise_key, 0), visits))
         episode = jax.lax.while_loop(lambda episode: episode.running, play, start)
         value = when(
             (episode.move.survival > 0) & (episode.steps.end - FIRST < self.steps_left),
-            lambda: self.walker.leaf_value(jax.random.fold_in(key, episode.steps.end), episode.move.load),
+            lambda: self.walker.leaf_value(jax.random.fold_in(noise_key, episode.steps.end), episode.move.load),
             jnp.zeros(()),
         )
         return episode, value

@@ -2,7 +2,11 @@
 
 from typing import Any
 
+from jax import Array
+
 from advt_jax.errors import InputError, lookup
+from advt_jax.model import calls
+from advt_jax.model.problem import Problem, State
 from advt_jax.model.parameters import LABEL, Parameters, coerce, require
 from advt_jax.search.action_rules import ActionRule
 from advt_jax.search.observation_rules import ObservationMatching, ObservationRule
@@ -30,7 +34,9 @@ class Solver(Parameters):
       particles: The size of the belief.
       exploration: C. By default it follows the spread of the returns at the current belief.
       lipschitz: L, for diameters relative to the whole space's. By default it follows that spread too.
+      random_rollout: Values new nodes by this many random actions, in place of the problem's heuristic.
       scenarios: How many states each simulation carries.
+      common_noise: Gives the n-th visit of every root action the same state and noise, as scenarios always have.
       prior_visits: The weight, in visits, that a node's heuristic value keeps in a Bellman backup.
       min_visits: The final choice is among the actions with this many visits, or else the most visited.
       refresh_below: The filter rebuilds the belief from the history when fewer distinct particles survive.
@@ -49,7 +55,9 @@ class Solver(Parameters):
     particles: int = 2000
     exploration: float | None = None
     lipschitz: float | None = None
+    random_rollout: int | None = None
     scenarios: int = 1
+    common_noise: bool = False
     prior_visits: float = 0.0
     min_visits: float = 1.0
     refresh_below: float = 32.0
@@ -80,7 +88,7 @@ class Solver(Parameters):
             require(name, getattr(self, name), 1)
             if (getattr(self, name) or 0) > _MOST // 3:
                 raise InputError(f"{name}={getattr(self, name):,} can't fit in memory")
-        for name in "exploration", "lipschitz", "prior_visits", "min_visits", "refresh_below":
+        for name in "exploration", "lipschitz", "prior_visits", "min_visits", "refresh_below", "random_rollout":
             require(name, getattr(self, name), 0)
         vars(self)["backup"] = lookup("backup", self.backup, ("bellman", "monte_carlo"))
         vars(self)["batching"] = lookup("batching", self.batching, BATCHING)
@@ -98,6 +106,13 @@ class Solver(Parameters):
             rule = getattr(self, slot)
             vars(self)[slot] = rule.replace(**{name: values.pop(name) for name in rule.parameters() if name in values})
         super()._assign(values)
+
+
+def estimate(problem: Problem, solver: Solver, key: Array, state: State) -> Array:
+    """The value that the solver gives a state at a new node or at the depth limit."""
+    if solver.random_rollout is None:
+        return calls.heuristic(problem, key, state)
+    return Problem.heuristic(problem.replace(rollout_steps=solver.random_rollout), key, state)
 
 
 def capacities(solver: Solver) -> tuple[int, int]:

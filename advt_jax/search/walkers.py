@@ -13,7 +13,7 @@ from advt_jax.model.calls import Fault, is_finite
 from advt_jax.model.problem import Problem, State
 from advt_jax.search.observation_rules import Edge
 from advt_jax.search.particles import draw_particle
-from advt_jax.search.solver import Solver
+from advt_jax.search.solver import Solver, estimate
 from advt_jax.search.tree import Tree
 from advt_jax.xla.control import apart, when
 from advt_jax.xla.table import NONE
@@ -82,7 +82,7 @@ class OneState:
         return Move(next_state, reward, survival, observation, edge, particle, fault)
 
     def leaf_value(self, key: Array, state: State) -> Array:
-        return calls.heuristic(self.problem, key, state)
+        return estimate(self.problem, self.solver, key, state)
 
 
 class _Bundle(NamedTuple):
@@ -114,8 +114,8 @@ class Scenarios:
             strata = (jnp.arange(count) + jax.random.uniform(offset_key, (count,))) / count
             indices = jnp.minimum((strata * solver.particles).astype(jnp.int32), solver.particles - 1)
             states = jax.tree.map(lambda leaf: jnp.moveaxis(leaf[indices], 0, -1), particles)
-            estimate = jax.vmap(lambda key, state: calls.heuristic(problem, key, state), (0, -1))
-            return _Bundle(states, estimate(jax.random.split(heuristic_key, count), states), jnp.full(count, 1 / count), key)
+            value = jax.vmap(lambda key, state: estimate(problem, solver, key, state), (0, -1))
+            return _Bundle(states, value(jax.random.split(heuristic_key, count), states), jnp.full(count, 1 / count), key)
 
         return cls(problem, solver, jax.vmap(block)(jax.random.split(key, BLOCKS)))
 
@@ -133,8 +133,8 @@ class Scenarios:
 
         def score(key: Array, state: State, next_state: State) -> tuple[Array, Array, Array]:
             ended = calls.terminal(problem, next_state)
-            estimate = jnp.where(ended | turn.final, 0, calls.heuristic(problem, key, next_state))
-            return calls.reward(problem, state, action, next_state), ended, estimate
+            value = jnp.where(ended | turn.final, 0, estimate(problem, self.solver, key, next_state))
+            return calls.reward(problem, state, action, next_state), ended, value
 
         states = bundle.states
         moved = apart(lambda: each(lambda key, s: calls.transition(problem, key, s, action), move_key, states))

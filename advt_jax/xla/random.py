@@ -1,8 +1,10 @@
 """A counter-based generator that is cheap to run and to compile, behind the usual `jax.random` functions.
 
-A draw is two rounds of Wellons's `lowbias32` mixer over a counter, each keyed with half of a 64-bit key:
-four multiplications. JAX's Threefry is ten times slower on scalars, and its Philox can't be sharded over CPU
-devices in JAX 0.10. This one is good for Monte Carlo and useless for cryptography.
+A draw is two rounds of Wellons's `lowbias32` mixer over a counter, each keyed: four multiplications. JAX's
+Threefry is ten times slower on scalars, and its Philox can't be sharded over CPU devices in JAX 0.10.
+
+The key is one word, so that a batch of keys fills vector registers. Two of a million keys may thus be equal,
+which a Monte Carlo mean doesn't notice. Episodes and steps get their streams from JAX's own wider keys.
 """
 
 import math
@@ -15,7 +17,7 @@ from jax.extend.random import define_prng_impl
 
 _GOLDEN = np.uint32(0x9E3779B9)
 # Keep the streams of draws, splits and folds apart. The digits are those of π.
-_BITS, _SPLIT, _FOLD, _SECOND = map(np.uint32, (0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344))
+_BITS, _SPLIT, _FOLD, _LOW_BITS = map(np.uint32, (0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344))
 
 
 def _mix(word: Array) -> Array:
@@ -24,31 +26,27 @@ def _mix(word: Array) -> Array:
     return word ^ (word >> 16)
 
 
-def _hash(first: Array, second: Array, counter: Array) -> Array:
-    return _mix(_mix(first + counter * _GOLDEN) ^ second)
+def _hash(key: Array, counter: Array, stream: np.uint32) -> Array:
+    return _mix(_mix(key[0] + counter * _GOLDEN) ^ key[0] ^ stream)
 
 
 def _counters(shape: tuple[int, ...]) -> Array:
     return jax.lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
 
 
-def _derive(key: Array, counter: Array, stream: np.uint32) -> Array:
-    return _hash(key, key[::-1] ^ np.array([stream, stream ^ _SECOND]), counter[..., None])
-
-
 def _random_bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
-    words = _hash(key[0], key[1] ^ _BITS, _counters(shape))
+    words = _hash(key, _counters(shape), _BITS)
     if width == 64:
-        return (words.astype(jnp.uint64) << 32) | _hash(key[1], key[0] ^ _SECOND, _counters(shape))
+        return (words.astype(jnp.uint64) << 32) | _hash(key, _counters(shape), _LOW_BITS)
     return words.astype(f"uint{width}")
 
 
 FAST = define_prng_impl(
-    key_shape=(2,),
-    seed=lambda seed: _derive(jnp.array([_BITS, _SPLIT]), seed.astype(jnp.uint32), _FOLD),
-    split=lambda key, shape: _derive(key, _counters(shape), _SPLIT),
+    key_shape=(1,),
+    seed=lambda seed: _mix(seed.astype(jnp.uint32))[None],
+    split=lambda key, shape: _hash(key, _counters(shape), _SPLIT)[..., None],
     random_bits=_random_bits,
-    fold_in=lambda key, data: _derive(key, data.astype(jnp.uint32), _FOLD),
+    fold_in=lambda key, data: _hash(key, data.astype(jnp.uint32), _FOLD)[None],
     name="advt_fast",
     tag="fast",
 )

@@ -1,0 +1,144 @@
+"""Measures speed, compile time and memory, and prints the tables of docs/speed.md.
+
+    python experiments/benchmark.py [--out FILE.json] [--only SECTION ...]
+
+Run it on an idle machine. Each measurement has a fresh process, pinned to one core unless it says otherwise.
+On a machine with a GPU, JAX uses that, and the same figures describe it. Finished measurements are kept in
+the output file, and a second run goes on from there.
+"""
+
+import argparse
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import timeit
+from pathlib import Path
+from typing import Any
+
+HERE = Path(__file__).parent
+
+# The authors' C++: simulations/s and search depth, on a core where the yardstick takes CPP_YARDSTICK seconds.
+CPP = {
+    "pushbox2d": (67_472, 2),
+    "pushbox3d": (30_354, 2),
+    "parking2d": (39_329, 3),
+    "parking3d": (23_272, 3),
+    "vdptag": (60_993, 10),
+    "sensorplacement6": (15_390, 3),
+    "sensorplacement8": (3_424, 3),
+    "sensorplacement10": (3_525, 3),
+    "sensorplacement12": (3_297, 3),
+}
+CPP_YARDSTICK = 0.290
+YARDSTICK = "sum(i * i % 7 for i in range(3_000_000))"
+
+
+class Runner:
+    """Runs the functions of measurements.py and peers.py, each in its own process, and keeps their results."""
+
+    def __init__(self, path: Path, caches: Path) -> None:
+        self.path, self.caches = path, caches
+        self.results: dict[str, Any] = json.loads(path.read_text()) if path.exists() else {}
+        if "yardstick" not in self.results:
+            self.results["yardstick"] = min(timeit.repeat(YARDSTICK, number=1, repeat=7))
+
+    def __call__(self, function: str, *, cores: int = 1, cache: str = "", label: str = "", **arguments: Any) -> dict[str, Any]:
+        key = " ".join([function, label, f"cores={cores}", *(f"{name}={value}" for name, value in arguments.items())])
+        if key not in self.results:
+            print(key, file=sys.stderr)
+            environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(self.caches / (cache or "shared"))}
+            command = [sys.executable, str(HERE / "measurements.py"), function, str(cores), json.dumps(arguments)]
+            output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True).stdout
+            self.results[key] = json.loads(output.splitlines()[-1])
+            self.path.write_text(json.dumps(self.results, indent=1) + "\n")
+        return dict(self.results[key])
+
+    def cpp_rate(self, problem: str) -> float:
+        return float(CPP[problem][0] * CPP_YARDSTICK / self.results["yardstick"])
+
+
+def table(headings: list[str], rows: list[list[str]]) -> None:
+    for row in headings, ["---", *["--:"] * (len(headings) - 1)], *rows:
+        print(f"| {' | '.join(row)} |")
+    print()
+
+
+def problems(measure: Runner) -> None:
+    rows, ratios = [], []
+    for name, (_, depth) in CPP.items():
+        rate = measure.cpp_rate(name)
+        settings = {"problem": name, "simulations": round(rate), "max_depth": depth}
+        cold = measure("batched", cache=name, **settings)
+        warm = measure("start", cache=name, **settings)
+        alone = measure("agent", **settings)
+        ratios.append(cold["rate"] / rate)
+        rows.append(
+            [name, f"{rate:,.0f}", f"{cold['rate']:,.0f}", f"{ratios[-1]:.1f}", f"{alone['rate']:,.0f}"]
+            + [f"{alone['least_ms']:.0f} to {alone['most_ms']:.0f}", f"{alone['update_ms']:.1f}"]
+            + [f"{cold['compile']:.1f}", f"{warm['seconds']:.1f}", f"{cold['peak_mib']:,.0f}"]
+        )
+    headings = ["problem", "C++, /s", "batched, /s", "times the C++", "agent, /s", "act(seconds=0.1), ms"]
+    table([*headings, "update, ms", "cold compile, s", "second start, s", "peak, MiB"], rows)
+    print(f"Geometric mean: {statistics.geometric_mean(ratios):.1f} times the C++.\n")
+
+
+def budgets(measure: Runner) -> None:
+    rows = []
+    for name, (_, depth) in CPP.items():
+        both = measure("budgets", problem=name, max_depth=depth)
+        rows.append([name, f"{both['5000']:,.0f}", f"{both['50000']:,.0f}", f"{both['50000'] / both['5000']:.0%}"])
+    table(["problem", "at 5,000, /s", "at 50,000, /s", "kept"], rows)
+
+
+def batches(measure: Runner) -> None:
+    one, two = (measure("whole", cores=cores, episodes=256, simulations=2000) for cores in (1, 2))
+    few = measure("whole", cores=2, episodes=32, simulations=2000)
+    large = measure("whole", cores=2, episodes=256, simulations=round(measure.cpp_rate("pushbox2d")), max_steps=2)
+    grid = measure("grid")
+    rows = [
+        ["one core, simulations/s", f"{one['rate']:,.0f}"],
+        ["two cores over one: search, whole run", f"{two['rate'] / one['rate']:.2f}, {one['seconds'] / two['seconds']:.2f}"],
+        ["live lanes on two cores", f"{two['live_share']:.0%}"],
+        ["peak MiB with 32 and with 256 episodes", f"{few['peak_mib']:,.0f}, {two['peak_mib']:,.0f}"],
+        ["peak MiB, 256 episodes of 2 steps at the C++'s budget", f"{large['peak_mib']:,.0f}"],
+        ["time of a 16-point grid over that of one cell", f"{grid['grid'] / grid['single']:.2f}"],
+    ]
+    table(["pushbox2d", "measured"], rows)
+
+
+def solvers(measure: Runner) -> None:
+    rates = {name: measure("solvers", problem=name, max_depth=CPP[name][1]) for name in ("pushbox2d", "vdptag", "sensorplacement12")}
+    rows = [
+        [solver, *(f"{rate[solver]:,.0f} ({rate[solver] / rate['advt']:.2f})" if solver in rate else "" for rate in rates.values())]
+        for solver in rates["pushbox2d"]
+    ]
+    table(["simulations/s (share of advt's)", *rates], rows)
+
+
+def peers(measure: Runner) -> None:
+    rows = []
+    for peer in "mctx", "pomdp_planners":
+        for work, figures in measure(peer).items():
+            rows.append([work, *(f"{figure:,.0f}" if isinstance(figure, float) else figure for figure in figures)])
+    table(["work", "the peer, /s", "ours, /s"], rows)
+
+
+def main() -> None:
+    sections = {section.__name__: section for section in (problems, budgets, batches, solvers, peers)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--out", type=Path, default=Path("results/benchmark.json"))
+    parser.add_argument("--only", nargs="+", choices=sections, default=sections)
+    arguments = parser.parse_args()
+    arguments.out.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory() as caches:
+        measure = Runner(arguments.out, Path(caches))
+        print(f"Yardstick: {measure.results['yardstick']:.3f} s, against {CPP_YARDSTICK:.3f} s on the C++'s core.\n")
+        for name in arguments.only:
+            sections[name](measure)
+
+
+if __name__ == "__main__":
+    main()

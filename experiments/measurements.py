@@ -1,0 +1,134 @@
+"""The measurements behind benchmark.py, which runs each in a process of its own."""
+
+import json
+import os
+import resource
+import sys
+import tempfile
+import time
+from typing import Any
+
+STARTED = time.perf_counter()
+if __name__ == "__main__" and hasattr(os, "sched_setaffinity"):  # Before JAX starts its threads.
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[2])])
+
+import jax  # noqa: E402
+import numpy as np  # noqa: E402
+
+import advt_jax as aj  # noqa: E402
+from advt_jax.cli.runtime import configure_jax  # noqa: E402
+from advt_jax.planning.batch import Batch, Job  # noqa: E402
+from advt_jax.search.catalog import SOLVERS  # noqa: E402
+
+Figures = dict[str, Any]
+
+
+def _pair(problem: str, solver: str = "advt", **settings: Any) -> tuple[aj.Problem, aj.Solver]:
+    model = aj.make_problem(problem)
+    return model, aj.make_solver(solver, model, **settings)
+
+
+def _peak_mib() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def _rate(problem: aj.Problem, solver: aj.Solver, simulations: float) -> tuple[float, float]:
+    """Simulations/s over whole episodes that hold about this many simulations, and the compile time."""
+    batch = Batch(problem, solver, 2**20)
+    steps = seconds = 0.0
+
+    def jobs() -> Any:
+        episode = 0
+        while episode < batch.size or steps * solver.simulations < simulations:
+            yield Job(problem, solver, 0, episode)
+            episode += 1
+
+    for _, record in batch.run(jobs()):
+        if isinstance(record, Exception):
+            raise record
+        steps, seconds = steps + record["steps"], seconds + record["search_seconds"]
+    return float(steps * solver.simulations * batch.devices / seconds), batch.compile_seconds
+
+
+def batched(problem: str, **settings: Any) -> Figures:
+    rate, compile_seconds = _rate(*_pair(problem, **settings), 3e5)
+    return {"rate": rate, "compile": compile_seconds, "peak_mib": _peak_mib(), "device": jax.devices()[0].device_kind}
+
+
+def start(problem: str, **settings: Any) -> Figures:
+    """From the start of the process until the batch is ready, with its programs in the cache."""
+    Batch(*_pair(problem, **settings), 2**20)
+    return {"seconds": time.perf_counter() - STARTED}
+
+
+def agent(problem: str, **settings: Any) -> Figures:
+    """One agent in an episode, with budgets in simulations and in seconds by turns."""
+    model, solver = _pair(problem, particles=30_000, **settings)
+    planner, key = aj.Agent(model, solver), jax.random.key(0)
+    move, observe, state = jax.jit(model.transition), jax.jit(model.observe), model.initial_state(key)
+    counted, timed, updates = [], [], []
+    for step in range(14):
+        began = time.perf_counter()
+        action = planner.act(seconds=0.1) if step % 2 else planner.act()
+        (timed if step % 2 else counted).append(time.perf_counter() - began)
+        key, move_key, observe_key = jax.random.split(key, 3)
+        previous, state = state, move(move_key, state, action)
+        if model.terminal(state):
+            planner.reset()
+            state = model.initial_state(key)
+            continue
+        observation = np.asarray(observe(observe_key, previous, action, state))
+        began = time.perf_counter()
+        planner.observe(action, observation)
+        if planner.status == aj.BeliefStatus.FILTERED:
+            updates.append(time.perf_counter() - began)
+    return {  # The first step compiles.
+        "rate": solver.simulations / np.mean(counted[1:]),
+        "least_ms": 1e3 * min(timed),
+        "most_ms": 1e3 * max(timed),
+        "update_ms": 1e3 * np.median(updates[1:]),
+    }
+
+
+def budgets(problem: str, **settings: Any) -> Figures:
+    return {str(budget): _rate(*_pair(problem, simulations=budget, **settings), 3e5)[0] for budget in (5000, 50_000)}
+
+
+def whole(episodes: int, simulations: int, max_steps: int | None = None) -> Figures:
+    began = time.perf_counter()
+    result = aj.evaluate(*_pair("pushbox2d", simulations=simulations), episodes=episodes, max_steps=max_steps)
+    seconds = time.perf_counter() - began - result.compile_seconds
+    return {"rate": result.simulations_per_second, "seconds": seconds, "live_share": result.live_share, "peak_mib": _peak_mib()}
+
+
+def grid() -> Figures:
+    """Sixteen nearly equal cells against one, so that the episodes are as long."""
+    base = {"problems": "pushbox2d", "max_steps": 10}
+    nudges = np.array([1, 1.01, 1.02, 1.03])
+    solver = _pair("pushbox2d")[1]
+    sweeps = {
+        "compile": base | {"episodes": 1},
+        "single": base | {"episodes": 96},
+        "grid": base | {"episodes": 6, "grid": {"exploration": solver.exploration * nudges, "push_noise": 0.1 * nudges}},
+    }
+    seconds = {}
+    for name, table in sweeps.items():
+        with tempfile.TemporaryDirectory() as folder:
+            began = time.perf_counter()
+            aj.sweep(table, folder)
+            seconds[name] = time.perf_counter() - began
+    return seconds
+
+
+def solvers(problem: str, **settings: Any) -> Figures:
+    """Every solver at 2,000 simulations a step, on the problem's own heuristic."""
+    names = [name for name in SOLVERS if not (problem == "vdptag" and name.endswith(("-i", "-b")))]
+    return {name: _rate(*_pair(problem, name, random_rollout=None, **settings), 1e5)[0] for name in names}
+
+
+if __name__ == "__main__":
+    import peers
+
+    configure_jax()
+    function = globals().get(sys.argv[1]) or getattr(peers, sys.argv[1])
+    print(json.dumps(function(**json.loads(sys.argv[3]))))
