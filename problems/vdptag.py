@@ -64,7 +64,7 @@ class VDPTag(Benchmark):
         """
 
         # This is `self.rollout` of that policy, with the drift found once a step and no angle in between.
-        def chase(carry: tuple[Array, ...], noise: Array) -> tuple[tuple[Array, ...], None]:
+        def chase(carry: tuple[Array, ...], noise: Array) -> tuple[Array, ...]:
             x, y, target_x, target_y, total, weight = carry
             target_x, target_y = self._drift(target_x, target_y)
             share = STRIDE / jnp.maximum(length(target_x - x, target_y - y), 1e-6)
@@ -72,10 +72,13 @@ class VDPTag(Benchmark):
             target_x, target_y = target_x + noise[0], target_y + noise[1]
             tagged = _tagged(x, y, target_x, target_y)
             total += weight * jnp.where(tagged, 100.0, -1.0)
-            return (x, y, target_x, target_y, total, jnp.where(tagged, 0, weight * self.discount)), None
+            return (x, y, target_x, target_y, total, jnp.where(tagged, 0, weight * self.discount))
+
+        def step(carry: tuple[Array, ...], noise: Array) -> tuple[tuple[Array, ...], None]:
+            return jax.lax.cond(carry[-1] > 0, chase, lambda carry, _: carry, carry, noise), None
 
         noises = self.target_noise * jax.random.normal(key, (self.rollout_steps, 2))
-        return jax.lax.scan(chase, (*state, jnp.zeros(()), jnp.ones(())), noises)[0][4]
+        return jax.lax.scan(step, (*state, jnp.zeros(()), jnp.ones(())), noises)[0][4]
 
     def draw(self, axes: "Axes", states: Any, particles: Any) -> None:
         from advt_problems.drawings import draw_vdptag

@@ -121,7 +121,11 @@ class _Replayer:
 
         # The difference of two chains has the posterior's own shape. The jitter parts identical chains.
         shift = 2 ** (-3 * size) * (partner(first) - partner(second))
-        shift += 2 ** (-2 - 8 * reach) * (jax.random.uniform(jitter_key, chains.tapes.shape) - 0.5)
+        jitter = jax.random.uniform(jitter_key, chains.tapes.shape) - 0.5
+        shift += 2 ** (-2 - 12 * reach) * jitter
+        # A long move of a single word frees what the observations say nothing about.
+        words = chains.tapes.shape[1]
+        shift = jnp.where(kind < 0.2, jitter * (jnp.arange(words) == (size * words).astype(jnp.int32)), shift)
         shift = jnp.where(kind < 0.8, shift - jnp.round(shift), 0)
         tapes = chains.tapes + 2 * jax.lax.bitcast_convert_type((shift * 2.0**31).astype(jnp.int32), jnp.uint32)
         columns = chains.seeds.shape[1]

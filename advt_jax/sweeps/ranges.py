@@ -12,9 +12,9 @@ from advt_jax.model.problem import Problem
 from advt_jax.search.search import calibrate
 from advt_jax.search.solver import Solver
 
-FACTORS = {"exploration": 8, "lipschitz": 8, "refinement": 8, "action_factor": 4, "observation_factor": 3, "spread": 4}
+FACTORS = {"exploration": 8, "lipschitz": 8, "refinement": 8, "action_factor": 4, "spread": 4}
 """By default these are tuned, from their value over the factor to their value times it."""
-SHARES = {"focus": (0.0, 1.0), "uniform_share": (0.0, 1.0), "action_exponent": (0.0, 0.8)}
+LIMITS = {"focus": (0.0, 1.0), "uniform_share": (0.0, 1.0), "action_exponent": (0.0, 0.8), "min_visits": (1.0, 30.0)}
 
 
 class Range(NamedTuple):
@@ -36,7 +36,8 @@ def search_space(problem: Problem, solver: Solver, ranges: Mapping[str, tuple[fl
     if ranges is None:
         # A parameter at 0 is switched off, as L is in advt-l0, and stays so.
         ranges = {name: (values[name] / factor, values[name] * factor) for name, factor in FACTORS.items() if values.get(name)}
-        ranges |= {name: limits for name, limits in SHARES.items() if name in values}
+        ranges |= {name: limits for name, limits in LIMITS.items() if name in values}
+        ranges |= {"pull": (0.0, 1.0)} if values.get("pull") else {}
     space = {}
     for spelling, (low, high) in ranges.items():
         name = lookup(f"{solver.name} parameter", spelling, values)

@@ -59,8 +59,8 @@ def tune(
 ) -> Tuned:
     """Searches for better parameters, and adds the winner to `out`/settings.toml. The same call resumes.
 
-    Every trial meets the same `episodes` of `seed`, and the first tries the solver as given. The best three
-    then run as many again, so that one lucky trial doesn't win. The winner is measured on `seed` + 1.
+    Every trial meets the same `episodes` of `seed`, and the first tries the solver as given. That and the best two
+    others then run as many again, so that one lucky trial doesn't win. The winner is measured on `seed` + 1.
 
     Args:
       problem: The POMDP.
@@ -131,7 +131,8 @@ def _run_trials(
 
 
 def _final_round(study: Any, start: Cell, episodes: range, advance: Callable[[int], None]) -> dict[str, float]:
-    finalists = sorted(_complete(study), key=lambda trial: -trial.value)[:FINALISTS]
+    first, *others = _complete(study)
+    finalists = [first, *sorted(others, key=lambda trial: -trial.value)[: FINALISTS - 1]]
     scores = study.user_attrs.get("final round", {})
     waiting = [trial for trial in finalists if str(trial.number) not in scores]
     means = _mean_returns(start, [trial.params for trial in waiting], episodes, advance)

@@ -77,7 +77,7 @@ def test_diameter_approaches_the_farthest_pair(name):
     inside = samples(space, 8000)
     inside = inside[jax.vmap(cell.contains)(inside)][:1500]
     farthest = jax.vmap(jax.vmap(space.distance, (0, None)), (None, 0))(inside, inside).max() / space.diameter
-    assert relative_diameter(cell, site, random_directions(KEY, space, 1000)) == pytest.approx(farthest, rel=0.15)
+    assert relative_diameter(cell, site, random_directions(KEY, space, 1000)) == pytest.approx(float(farthest), rel=0.15)
 
 
 def test_the_pull_stops_at_the_boundary():

@@ -1,0 +1,8 @@
+#!/usr/bin/env bash
+# Gives each of the paper's ten solvers the same tuning effort, on one problem of each family with discrete
+# observations. It starts from the problems' presets, so a new run refines them. The winners go to
+# results/tuning/settings.toml, and from there into problems/presets/ for the whole family.
+set -euo pipefail
+solvers=(advt advt-r advt-l0 advt-mc pomcpow pomcpow-i pomcpow-b vomcpow vomcpow-i vomcpow-b)
+advt tune pushbox2d parking2d sensorplacement8 "${solvers[@]/#/--solver=}" \
+    --trials 12 --episodes 16 --fresh-episodes 16 --max-steps 30 --out results/tuning
