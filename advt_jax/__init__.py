@@ -2,26 +2,68 @@
 
 from advt_jax.belief.filter import BeliefStatus
 from advt_jax.errors import AdvtError, AdvtWarning, InputError, ModelError
+from advt_jax.gradients.fitting import fit_parameters, log_evidence
+from advt_jax.gradients.returns import expected_return, optimize_actions, optimize_policy
+from advt_jax.model.checker import check
 from advt_jax.model.problem import Problem
 from advt_jax.model.registry import make_problem
 from advt_jax.model.spaces import Angle, Box, Choice, Metric, Product
 from advt_jax.planning.agent import Agent
 from advt_jax.planning.evaluation import evaluate
 from advt_jax.planning.planner import init, plan, update
+from advt_jax.planning.recording import record
 from advt_jax.planning.results import Result
+from advt_jax.plots.episode import show
 from advt_jax.search.action_rules import ActionRule, ActionWidening, VoronoiOptimistic
 from advt_jax.search.catalog import make_solver
 from advt_jax.search.observation_rules import ObservationMatching, ObservationWidening
 from advt_jax.search.partitions import FocusedVoronoiTree, Rectangles, VoronoiTree
 from advt_jax.search.solver import Solver
 from advt_jax.search.tree import NodeView
-from advt_jax.gradients.fitting import fit_parameters, log_evidence
-from advt_jax.gradients.returns import expected_return, optimize_actions, optimize_policy
-from advt_jax.model.checker import check
-from advt_jax.planning.recording import record
-from advt_jax.plots.episode import show
 from advt_jax.sweeps.loading import load_results
 from advt_jax.sweeps.sweep import SweepError, sweep
 from advt_jax.sweeps.tuning import tune
 
-__all__ = ['ActionRule', 'ActionWidening', 'AdvtError', 'AdvtWarning', 'Agent', 'Angle', 'BeliefStatus', 'Box', 'Choice', 'FocusedVoronoiTree', 'InputError', 'Metric', 'ModelError', 'NodeView', 'ObservationMatching', 'ObservationWidening', 'Problem', 'Product', 'Rectangles', 'Result', 'Solver', 'SweepError', 'VoronoiOptimistic', 'VoronoiTree', 'check', 'evaluate', 'expected_return', 'fit_parameters', 'init', 'load_results', 'log_evidence', 'make_problem', 'make_solver', 'optimize_actions', 'optimize_policy', 'plan', 'record', 'show', 'sweep', 'tune', 'update']
+__all__ = [
+    "ActionRule",
+    "ActionWidening",
+    "AdvtError",
+    "AdvtWarning",
+    "Agent",
+    "Angle",
+    "BeliefStatus",
+    "Box",
+    "Choice",
+    "FocusedVoronoiTree",
+    "InputError",
+    "Metric",
+    "ModelError",
+    "NodeView",
+    "ObservationMatching",
+    "ObservationWidening",
+    "Problem",
+    "Product",
+    "Rectangles",
+    "Result",
+    "Solver",
+    "SweepError",
+    "VoronoiOptimistic",
+    "VoronoiTree",
+    "check",
+    "evaluate",
+    "expected_return",
+    "fit_parameters",
+    "init",
+    "load_results",
+    "log_evidence",
+    "make_problem",
+    "make_solver",
+    "optimize_actions",
+    "optimize_policy",
+    "plan",
+    "record",
+    "show",
+    "sweep",
+    "tune",
+    "update",
+]

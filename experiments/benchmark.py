@@ -45,7 +45,9 @@ class Runner:
         if "yardstick" not in self.results:
             self.results["yardstick"] = min(timeit.repeat(YARDSTICK, number=1, repeat=7))
 
-    def __call__(self, function: str, *, cores: int = 1, cache: str = "", label: str = "", **arguments: Any) -> dict[str, Any]:
+    def __call__(
+        self, function: str, *, cores: int = 1, cache: str = "", label: str = "", **arguments: Any
+    ) -> dict[str, Any]:
         key = " ".join([function, label, f"cores={cores}", *(f"{name}={value}" for name, value in arguments.items())])
         if key not in self.results:
             print(key, file=sys.stderr)
@@ -70,16 +72,15 @@ def problems(measure: Runner) -> None:
     rows, ratios = [], []
     for name, (_, depth) in CPP.items():
         rate = measure.cpp_rate(name)
-        settings = {"problem": name, "simulations": round(rate), "max_depth": depth}
+        settings: dict[str, Any] = {"problem": name, "simulations": round(rate), "max_depth": depth}
         cold = measure("batched", cache=name, **settings)
         warm = measure("start", cache=name, **settings)
         alone = measure("agent", **settings)
         ratios.append(cold["rate"] / rate)
-        rows.append(
-            [name, f"{rate:,.0f}", f"{cold['rate']:,.0f}", f"{ratios[-1]:.1f}", f"{alone['rate']:,.0f}"]
-            + [f"{alone['least_ms']:.0f} to {alone['most_ms']:.0f}", f"{alone['update_ms']:.1f}"]
-            + [f"{cold['compile']:.1f}", f"{warm['seconds']:.1f}", f"{cold['peak_mib']:,.0f}"]
-        )
+        speeds = f"{rate:,.0f}", f"{cold['rate']:,.0f}", f"{ratios[-1]:.1f}", f"{alone['rate']:,.0f}"
+        steps = f"{alone['least_ms']:.0f} to {alone['most_ms']:.0f}", f"{alone['update_ms']:.1f}"
+        costs = f"{cold['compile']:.1f}", f"{warm['seconds']:.1f}", f"{cold['peak_mib']:,.0f}"
+        rows.append([name, *speeds, *steps, *costs])
     headings = ["problem", "C++, /s", "batched, /s", "times the C++", "agent, /s", "act(seconds=0.1), ms"]
     table([*headings, "update, ms", "cold compile, s", "second start, s", "peak, MiB"], rows)
     print(f"Geometric mean: {statistics.geometric_mean(ratios):.1f} times the C++.\n")
@@ -100,7 +101,10 @@ def batches(measure: Runner) -> None:
     grid = measure("grid")
     rows = [
         ["one core, simulations/s", f"{one['rate']:,.0f}"],
-        ["two cores over one: search, whole run", f"{two['rate'] / one['rate']:.2f}, {one['seconds'] / two['seconds']:.2f}"],
+        [
+            "two cores over one: search, whole run",
+            f"{two['rate'] / one['rate']:.2f}, {one['seconds'] / two['seconds']:.2f}",
+        ],
         ["live lanes on two cores", f"{two['live_share']:.0%}"],
         ["peak MiB with 32 and with 256 episodes", f"{few['peak_mib']:,.0f}, {two['peak_mib']:,.0f}"],
         ["peak MiB, 256 episodes of 2 steps at the C++'s budget", f"{large['peak_mib']:,.0f}"],
@@ -110,9 +114,18 @@ def batches(measure: Runner) -> None:
 
 
 def solvers(measure: Runner) -> None:
-    rates = {name: measure("solvers", problem=name, max_depth=CPP[name][1]) for name in ("pushbox2d", "vdptag", "sensorplacement12")}
+    rates = {
+        name: measure("solvers", problem=name, max_depth=CPP[name][1])
+        for name in ("pushbox2d", "vdptag", "sensorplacement12")
+    }
     rows = [
-        [solver, *(f"{rate[solver]:,.0f} ({rate[solver] / rate['advt']:.2f})" if solver in rate else "" for rate in rates.values())]
+        [
+            solver,
+            *(
+                f"{rate[solver]:,.0f} ({rate[solver] / rate['advt']:.2f})" if solver in rate else ""
+                for rate in rates.values()
+            ),
+        ]
         for solver in rates["pushbox2d"]
     ]
     table(["simulations/s (share of advt's)", *rates], rows)

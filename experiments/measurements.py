@@ -46,7 +46,7 @@ def _rate(problem: aj.Problem, solver: aj.Solver, simulations: float) -> tuple[f
     for _, record in batch.run(jobs()):
         if isinstance(record, Exception):
             raise record
-        steps, seconds = steps + record["steps"], seconds + record["search_seconds"]
+        steps, seconds = steps + float(record["steps"]), seconds + float(record["search_seconds"])
     return float(steps * solver.simulations * batch.devices / seconds), batch.compile_seconds
 
 
@@ -66,7 +66,9 @@ def agent(problem: str, **settings: Any) -> Figures:
     model, solver = _pair(problem, particles=30_000, **settings)
     planner, key = aj.Agent(model, solver), jax.random.key(0)
     move, observe, state = jax.jit(model.transition), jax.jit(model.observe), model.initial_state(key)
-    counted, timed, updates = [], [], []
+    counted: list[float] = []
+    timed: list[float] = []
+    updates = []
     for step in range(14):
         began = time.perf_counter()
         action = planner.act(seconds=0.1) if step % 2 else planner.act()
@@ -98,7 +100,12 @@ def whole(episodes: int, simulations: int, max_steps: int | None = None) -> Figu
     began = time.perf_counter()
     result = aj.evaluate(*_pair("pushbox2d", simulations=simulations), episodes=episodes, max_steps=max_steps)
     seconds = time.perf_counter() - began - result.compile_seconds
-    return {"rate": result.simulations_per_second, "seconds": seconds, "live_share": result.live_share, "peak_mib": _peak_mib()}
+    return {
+        "rate": result.simulations_per_second,
+        "seconds": seconds,
+        "live_share": result.live_share,
+        "peak_mib": _peak_mib(),
+    }
 
 
 def grid() -> Figures:
@@ -109,7 +116,8 @@ def grid() -> Figures:
     sweeps = {
         "compile": base | {"episodes": 1},
         "single": base | {"episodes": 96},
-        "grid": base | {"episodes": 6, "grid": {"exploration": solver.exploration * nudges, "push_noise": 0.1 * nudges}},
+        "grid": base
+        | {"episodes": 6, "grid": {"exploration": solver.exploration * nudges, "push_noise": 0.1 * nudges}},
     }
     seconds = {}
     for name, table in sweeps.items():

@@ -25,7 +25,9 @@ def draw_pushbox(axes: Axes, states: np.ndarray, particles: np.ndarray) -> None:
         axes.add_patch(Circle(path[-1], 0.5, color=colour, fill=False, linewidth=1.5))
 
 
-def draw_parking(axes: Axes, states: np.ndarray, particles: np.ndarray, obstacles: Sequence[tuple[float, float]]) -> None:
+def draw_parking(
+    axes: Axes, states: np.ndarray, particles: np.ndarray, obstacles: Sequence[tuple[float, float]]
+) -> None:
     """Seen from above."""
     axes.set(xlim=(-3, 13), ylim=(-7, 7), aspect="equal")
     for bottom, colour in (2, "wheat"), (-2, "lightblue"), (-6, "thistle"):
@@ -37,7 +39,10 @@ def draw_parking(axes: Axes, states: np.ndarray, particles: np.ndarray, obstacle
     _cloud(axes, particles[:, :2])
     _path(axes, states[:, :2], OWN, "vehicle")
     x, y, _, yaw, _ = states[-1]
-    corner, size = (x - parking.HALF_LENGTH, y - parking.HALF_WIDTH), (2 * parking.HALF_LENGTH, 2 * parking.HALF_WIDTH)
+    corner, size = (
+        (x - parking.HALF_LENGTH, y - parking.HALF_WIDTH),
+        (2 * parking.HALF_LENGTH, 2 * parking.HALF_WIDTH),
+    )
     axes.add_patch(Rectangle(corner, *size, angle=np.degrees(yaw), rotation_point="center", color=OWN, fill=False))
 
 
@@ -52,7 +57,9 @@ def draw_sensor_placement(axes: Axes, states: np.ndarray, particles: np.ndarray)
     _cloud(axes, np.column_stack(tips(particles)[1:]))
     _path(axes, np.column_stack(tips(states)[1:]), OWN, "end effector")
 
-    arm = np.array([(0, 0, 0), *(sensor_placement.end_effector(states[-1, :count], 1.0) for count in range(1, joints + 1))])
+    arm = np.array(
+        [(0, 0, 0), *(sensor_placement.end_effector(states[-1, :count], 1.0) for count in range(1, joints + 1))]
+    )
     side = axes.inset_axes((0.02, 0.78, 0.6, 0.2), xlim=(-0.3, joints), ylim=(-0.5, 3), xticks=[], yticks=[])
     side.plot(arm[:, 0], arm[:, 2], ".-", color=OWN)
     side.axvspan(joints - 0.75, joints, color=SOLID)

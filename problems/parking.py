@@ -58,7 +58,9 @@ class Parking(Benchmark):
     def log_likelihood(self, observation: Array, state: Array, action: Array, next_state: Array) -> Array:
         terrain = _terrain(next_state)
         wrong = jnp.where((observation >= 1) & (observation <= 3), (1 - self.terrain_accuracy) / 2, 0)
-        mass = jnp.where(terrain == 0, observation == 0, jnp.where(observation == terrain, self.terrain_accuracy, wrong))
+        mass = jnp.where(
+            terrain == 0, observation == 0, jnp.where(observation == terrain, self.terrain_accuracy, wrong)
+        )
         return jnp.where(mass > 0, jnp.log(jnp.where(mass > 0, mass, 1)), -jnp.inf)
 
     def reward(self, state: Array, action: Array, next_state: Array) -> Array:

@@ -46,7 +46,7 @@ class SensorPlacement(Benchmark):
     def initial_state(self, key: Array) -> Array:
         angles = np.zeros(self.action_space.size)
         angles[1:3] = -1.57, 1.57
-        return angles + self.initial_spread * jax.random.uniform(key, angles.shape, minval=-1, maxval=1)
+        return self.initial_spread * jax.random.uniform(key, angles.shape, minval=-1, maxval=1) + angles
 
     def transition(self, key: Array, state: Array, action: Array) -> Array:
         return state + action + _noise(jnp.asarray(self.control_noise, float), key, action)

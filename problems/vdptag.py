@@ -28,7 +28,7 @@ class VDPTag(Benchmark):
     """
 
     action_space = Product(Angle(), Choice(2))
-    variants: ClassVar = {"released": {}, "paper": {}}
+    variants: ClassVar[dict[str, Any]] = {"released": {}, "paper": {}}
     mu: float = 2.0  # The oscillator's constant.
     target_noise: float = 0.05
 

@@ -5,7 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-PROBLEM = '''
+PROBLEM = """
 import jax, jax.numpy as jnp
 import advt_jax as aj
 from neighbour import START
@@ -23,7 +23,7 @@ class Walk(aj.Problem):
     def terminal(self, state): return jnp.abs(state) < 0.1
     def success(self, state): return self.terminal(state)
     def heuristic(self, key, state): return -jnp.abs(state)
-'''
+"""
 SWEEP = """
 problems = ["walk.py:Walk"]
 solvers = ["advt"]
@@ -50,7 +50,9 @@ def write_project(folder):
 def start(*arguments, cwd, devices=1, **options):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)}
     command = [sys.executable, "-m", "advt_jax", *map(str, arguments)]
-    return subprocess.Popen(command, cwd=cwd, env=environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE, **options)
+    return subprocess.Popen(
+        command, cwd=cwd, env=environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE, **options
+    )
 
 
 def lines(folder):

@@ -64,7 +64,9 @@ def update_belief(
     history = _remember(belief, record)
 
     moved, log_weights = advance(problem, keys, belief.particles, record)
-    fault = Fault.TRANSITION.unless(calls.is_finite(moved)) | Fault.LOG_LIKELIHOOD.unless(jnp.all(log_weights < jnp.inf))
+    fault = Fault.TRANSITION.unless(calls.is_finite(moved)) | Fault.LOG_LIKELIHOOD.unless(
+        jnp.all(log_weights < jnp.inf)
+    )
     log_weights = usable(moved, log_weights)
     explained = jnp.any(log_weights > -jnp.inf)
     particles = _take(moved, systematic(draw_key, jnp.where(explained, log_weights, 0), count))

@@ -76,7 +76,9 @@ def rebuild(problem: Problem, key: Array, history: History) -> tuple[State, Hist
         history = history.with_record(step, record._replace(use=jnp.minimum(record.use + gives_up, Use.NOTHING)))
         onward = explained | finished | (gives_up & (record.use == Use.NOTHING))
         share = jnp.where(explained, jnp.where(moves, 1, progress.share) * effective_share(log_weights), 0.4)
-        return _Progress(key, chains, history, step + onward, jnp.where(onward | gives_up, 0, progress.tries + 1), share)
+        return _Progress(
+            key, chains, history, step + onward, jnp.where(onward | gives_up, 0, progress.tries + 1), share
+        )
 
     zero = jnp.int32(0)
     done = jax.lax.while_loop(

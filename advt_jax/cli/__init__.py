@@ -12,9 +12,19 @@ from advt_jax.errors import AdvtError, AdvtWarning, InputError, first_line
 from advt_jax.sweeps.formats import printable
 
 app = typer.Typer(
-    help="Plan POMDPs with continuous actions.", add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
+    help="Plan POMDPs with continuous actions.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
 )
-for command in running.run, experiments.sweep, experiments.tune, experiments.report, inspection.check, inspection.show:
+for command in (
+    running.run,
+    experiments.sweep,
+    experiments.tune,
+    experiments.report,
+    inspection.check,
+    inspection.show,
+):
     app.command()(command)
 app.command("list")(inspection.list_all)
 

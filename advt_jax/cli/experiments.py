@@ -34,9 +34,10 @@ def sweep(
         if out is not None:
             check_conflicts(existing_manifest(out), cells)
         work = [Work(index, cell, missing(cell, episodes, finished)) for index, cell in enumerate(cells)]
+        total = sum(len(item.episodes) for item in work)
         for _, cell, left in work:
-            print(f"{printable(str(cell))}: {len(left):,} episodes of {cell.solver.simulations:,} simulations, seed {cell.seed}")
-        print(f"{len(cells):,} cells, {sum(len(item.episodes) for item in work):,} episodes to run, {len(groups(work))} programs to compile")
+            print(f"{printable(str(cell))}: {len(left):,} episodes of {cell.solver.simulations:,} simulations")
+        print(f"{len(cells):,} cells, {total:,} episodes to run, {len(groups(work))} programs to compile")
         return
     if out is None:
         raise InputError("give a results folder with --out DIR")
@@ -46,7 +47,9 @@ def sweep(
 
 def tune(
     problems: Annotated[list[str], typer.Argument(metavar="PROBLEM...", help="Each is tuned by itself.")],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="For the trials and settings.toml.")] = Path("results/tuning"),
+    out: Annotated[Path, typer.Option(metavar="DIR", help="For the trials and settings.toml.")] = Path(
+        "results/tuning"
+    ),
     solvers: Annotated[list[str] | None, typer.Option("--solver", help="By default advt. Repeatable.")] = None,
     trials: Annotated[int, typer.Option(help="For each problem and solver.")] = 24,
     episodes: Annotated[int, typer.Option(help="For each trial.")] = 32,
@@ -64,13 +67,27 @@ def tune(
     """Tune solvers with Optuna, and write a settings file for `run` and `sweep`. The same command resumes."""
     ranges = {name: _limits(name, text) for name, text in options.assignments(limits).items()} or None
     cells = options.cells(
-        problems, solvers or ["advt"], simulations=simulations, seed=seed, max_steps=max_steps, variant=variant, values=values, settings=settings
+        problems,
+        solvers or ["advt"],
+        simulations=simulations,
+        seed=seed,
+        max_steps=max_steps,
+        variant=variant,
+        values=values,
+        settings=settings,
     )
     for cell in cells:
         preflight(cell.problem, cell.solver)
     for cell in cells:
         tuned = tuning.tune(
-            cell.problem, cell.solver, out, trials=trials, episodes=episodes, fresh_episodes=fresh_episodes, seed=seed, ranges=ranges
+            cell.problem,
+            cell.solver,
+            out,
+            trials=trials,
+            episodes=episodes,
+            fresh_episodes=fresh_episodes,
+            seed=seed,
+            ranges=ranges,
         )
         winner = ", ".join(f"{name}={value:g}" for name, value in tuned.parameters.items())
         print(f"{cell}: {winner}; {tuned.result.mean_return:.5g} ± {tuned.result.ci95:.3g} on fresh seeds", flush=True)
@@ -96,7 +113,10 @@ def report(
         from advt_jax.plots.results import save_plots  # Matplotlib is slow to import.
 
         saved = ", ".join(map(str, save_plots(cells, plots)))
-        print(f"saved {saved}" if saved else "no plot: no budget, action dimension or pair of parameters varies", file=sys.stderr)
+        print(
+            f"saved {saved}" if saved else "no plot: no budget, action dimension or pair of parameters varies",
+            file=sys.stderr,
+        )
 
 
 def _limits(name: str, text: object) -> tuple[float, float]:

@@ -28,7 +28,9 @@ def check(problem: options.ProblemName, variant: options.Variant = None, values:
 
 def show(
     problem: options.ProblemName,
-    out: Annotated[Path, typer.Option(metavar="FILE", help="A .png, .pdf, .svg or .jpg; a .gif animates.")] = Path("episode.png"),
+    out: Annotated[Path, typer.Option(metavar="FILE", help="A .png, .pdf, .svg or .jpg; a .gif animates.")] = Path(
+        "episode.png"
+    ),
     solver: options.SolverName = "advt",
     episode: Annotated[int, typer.Option(help="Which of the seed's episodes.")] = 0,
     step: Annotated[int | None, typer.Option(help="Draw only the moment after this many steps.")] = None,
@@ -42,7 +44,14 @@ def show(
 ) -> None:
     """Plan one episode, and save it as a picture or an animation."""
     (cell,) = options.cells(
-        [problem], [solver], simulations=simulations, seed=seed, max_steps=max_steps, variant=variant, values=values, settings=settings
+        [problem],
+        [solver],
+        simulations=simulations,
+        seed=seed,
+        max_steps=max_steps,
+        variant=variant,
+        values=values,
+        settings=settings,
     )
     pictures.check_request(cell.problem.action_space.size, out, cells)
     recording = record(cell.problem, cell.solver, seed=seed, episode=episode)
@@ -66,7 +75,9 @@ def list_all(as_json: options.Json = False) -> None:
         print(f"{title.capitalize()}:")
         for name, entry in entries.items():
             variants = f" Variants: {', '.join(entry['variants'])}." if "variants" in entry else ""
-            parameters = " ".join(f"{key}={json.dumps(value)}".replace("null", "none") for key, value in entry["parameters"].items())
+            parameters = " ".join(
+                f"{key}={json.dumps(value)}".replace("null", "none") for key, value in entry["parameters"].items()
+            )
             print(f"  {name}: {entry['summary']}{variants}\n{textwrap.indent(textwrap.fill(parameters, 100), ' ' * 6)}")
         print()
     print("A problem's preset overrides a solver's defaults; `advt run --json` shows the values in force.")

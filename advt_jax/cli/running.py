@@ -33,7 +33,14 @@ def run(
     """Plan a batch of whole episodes, and print the return, the success rate and the speed."""
     with contextlib.redirect_stdout(sys.stderr):  # A problem's own prints must not spoil the JSON.
         (cell,) = options.cells(
-            [problem], [solver], simulations=simulations, seed=seed, max_steps=max_steps, variant=variant, values=values, settings=settings
+            [problem],
+            [solver],
+            simulations=simulations,
+            seed=seed,
+            max_steps=max_steps,
+            variant=variant,
+            values=values,
+            settings=settings,
         )
         if out is None:
             result = evaluate(cell.problem, cell.solver, episodes=episodes, seed=seed, batch_size=batch_size)

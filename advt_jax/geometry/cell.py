@@ -87,7 +87,9 @@ class Cell:
         distance, inside = self.space.distance, jnp.bool_(True)
         if self.block is not None:
             inside = jnp.all(self._gaps(action) >= 0)
-        return self._fold(lambda inside, own, other: inside & (distance(action, own) <= distance(action, other)), inside)
+        return self._fold(
+            lambda inside, own, other: inside & (distance(action, own) <= distance(action, other)), inside
+        )
 
     def chord(self, origin: Array, direction: Array) -> tuple[Array, Array]:
         """The least and greatest t for which `origin + t * direction` is in the cell, as `origin` is."""

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -39,7 +40,7 @@ def ascend(
         updates, state = chosen.update(gradient, state, point)
         return (project(optax.apply_updates(point, updates)), state), (point, -loss, is_finite(gradient))
 
-    _, (points, values, finite) = jax.lax.scan(step, (start, chosen.init(start)), np.arange(iterations))
+    _, (points, values, finite) = jax.lax.scan(step, (start, chosen.init(start)), jnp.arange(iterations))
     for what, fine in ("objective", np.isfinite(values)), ("gradient", np.asarray(finite)):
         if not fine[: np.argmin(np.append(finite, False)) + 1].all():
             raise ModelError(

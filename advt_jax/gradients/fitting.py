@@ -65,7 +65,9 @@ def log_evidence(problem: Problem, logs: Sequence[Log], key: Array, *, particles
         evidence = jax.lax.scan(step, start, (jax.random.split(key, len(actions)), actions, observations, logged))[1]
         return jnp.where(jnp.any(evidence == -jnp.inf), -jnp.inf, jnp.sum(evidence))
 
-    return jnp.sum(jax.vmap(episode)(jax.random.split(calls.model_key(problem, key), len(logs)), *_padded(problem, logs)))
+    return jnp.sum(
+        jax.vmap(episode)(jax.random.split(calls.model_key(problem, key), len(logs)), *_padded(problem, logs))
+    )
 
 
 def fit_parameters(
@@ -84,7 +86,9 @@ def fit_parameters(
     A parameter that starts positive is fitted on a log scale, and so stays positive, unless it is `signed`.
     """
     check_signatures(problem)
-    real = {name: value for name, value in problem.parameters().items() if isinstance(value, float | np.ndarray | Array)}
+    real = {
+        name: value for name, value in problem.parameters().items() if isinstance(value, float | np.ndarray | Array)
+    }
     names = [lookup("real-valued parameter", name, real) for name in ([names] if isinstance(names, str) else names)]
     signed = [lookup("fitted parameter", name, names) for name in signed]
     start = {name: jnp.asarray(real[name], float) for name in names}
@@ -92,7 +96,9 @@ def fit_parameters(
 
     def values(shifts: dict[str, Array]) -> dict[str, Array]:
         return {
-            name: value * jnp.exp(shifts[name]) if positive[name] else value + shifts[name] * jnp.maximum(jnp.abs(value), 1)
+            name: value * jnp.exp(shifts[name])
+            if positive[name]
+            else value + shifts[name] * jnp.maximum(jnp.abs(value), 1)
             for name, value in start.items()
         }
 

@@ -51,7 +51,9 @@ def expected_return(
         keys = jax.random.split(key, (steps + 1, 2))
         start = state, jnp.zeros_like(calls.shapes(problem)[1]), calls.terminal(problem, state)
         (state, _, ended), rewards = jax.lax.scan(advance, start, (jnp.arange(steps), keys[1:]))
-        future = jnp.where(ended, 0, calls.heuristic(problem, keys[0, 0], state)) if defines(problem, "heuristic") else 0
+        future = (
+            jnp.where(ended, 0, calls.heuristic(problem, keys[0, 0], state)) if defines(problem, "heuristic") else 0
+        )
         return jnp.polyval(jnp.append(rewards, future)[::-1], jnp.asarray(problem.discount), unroll=1)
 
     particles = jax.tree.map(jnp.asarray, particles)
@@ -82,7 +84,9 @@ def optimize_actions(
         return start + shift * space.width
 
     def objective(shift: Array, _: Array) -> Array:
-        return expected_return(problem, particles, lambda step, _: actions_at(shift)[step], jax.random.key(seed), steps=len(start))
+        return expected_return(
+            problem, particles, lambda step, _: actions_at(shift)[step], jax.random.key(seed), steps=len(start)
+        )
 
     def project(shift: Array) -> Array:
         return (jax.vmap(space.clip)(actions_at(shift)) - start) * space.scale
@@ -107,9 +111,13 @@ def optimize_policy(
     steps = whole_number("steps", steps, 1)
 
     def objective(parameters: Any, _: Array) -> Array:
-        return expected_return(problem, particles, lambda *inputs: policy(parameters, *inputs), jax.random.key(seed), steps=steps)
+        return expected_return(
+            problem, particles, lambda *inputs: policy(parameters, *inputs), jax.random.key(seed), steps=steps
+        )
 
-    return _best(*ascend(objective, jax.tree.map(lambda leaf: jnp.asarray(leaf, float), parameters), iterations, optimizer, 0.03))
+    return _best(
+        *ascend(objective, jax.tree.map(lambda leaf: jnp.asarray(leaf, float), parameters), iterations, optimizer, 0.03)
+    )
 
 
 def _best(points: Any, values: np.ndarray) -> Optimum:

@@ -96,7 +96,9 @@ def _sample(problem: Problem, key: Array) -> tuple[_Steps, Array]:
         keys = jax.random.split(key, min(STEPS, problem.horizon))
         return jax.lax.scan(step, (state, ~calls.terminal(problem, state)), keys)[1]
 
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), jax.vmap(episode, out_axes=1)(jax.random.split(key, EPISODES)))
+    return jax.tree.map(
+        lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), jax.vmap(episode, out_axes=1)(jax.random.split(key, EPISODES))
+    )
 
 
 def _everything(problem: Problem, step: _Steps) -> dict[str, Any]:
@@ -124,7 +126,10 @@ def _values_not_finite(problem: Problem, steps: _Steps) -> Iterator[str]:
 
 def _ignored_keys(problem: Problem, steps: _Steps) -> Iterator[str]:
     draw = jax.jit(jax.vmap(_everything, (None, 0)))
-    first, second = draw(problem, steps), draw(problem, steps._replace(key=jax.vmap(jax.random.fold_in, (0, None))(steps.key, 1)))
+    first, second = (
+        draw(problem, steps),
+        draw(problem, steps._replace(key=jax.vmap(jax.random.fold_in, (0, None))(steps.key, 1))),
+    )
     for label in "1 initial_state", "2 transition", "3 observe":
         if jax.tree.all(jax.tree.map(lambda a, b: np.array_equal(a, b, equal_nan=True), first[label], second[label])):
             yield f"{label.partition(' ')[2]} ignores its key; that is right only if it is meant to have no noise"
@@ -141,18 +146,24 @@ def _check_gradients(problem: Problem, steps: _Steps, findings: Findings) -> Non
 
         def gradient(step: _Steps, function: Callable[..., Any] = function) -> Any:
             def total(p: Problem, s: _Steps) -> Array:
-                return sum((leaf.sum() for leaf in jax.tree.leaves(function(p, s, step)) if calls.is_continuous(leaf)), jnp.zeros(()))
+                return sum(
+                    (leaf.sum() for leaf in jax.tree.leaves(function(p, s, step)) if calls.is_continuous(leaf)),
+                    jnp.zeros(()),
+                )
 
             return calls.is_finite(jax.grad(total, (0, 1), allow_int=True)(problem, step._replace(key=jnp.zeros(()))))
 
         try:
             finite = jax.jit(jax.vmap(gradient))(steps)
         except Exception as error:
-            findings.warnings.append(f"{name} can't be differentiated, which planning doesn't need: {first_line(error)}")
+            findings.warnings.append(
+                f"{name} can't be differentiated, which planning doesn't need: {first_line(error)}"
+            )
             continue
         if where := _first_failure(jnp.where(finite, 0.0, jnp.nan), steps):
             findings.errors.append(
-                f"the gradient of {name} is not finite{where}; planning is unharmed, and a norm or square root at 0 is the usual cause"
+                f"the gradient of {name} is not finite{where}; planning is unharmed, "
+                "and a norm or square root at 0 is the usual cause"
             )
 
 
@@ -161,5 +172,7 @@ def _first_failure(results: Any, steps: _Steps) -> str:
     failing = np.flatnonzero(~jax.vmap(lambda result, _: calls.is_finite(result))(results, steps.action))
     if not failing.size:
         return ""
-    state, action = jax.tree.map(lambda leaf: np.asarray(leaf[failing[0]], float).round(4).tolist(), (steps.state, steps.action))
+    state, action = jax.tree.map(
+        lambda leaf: np.asarray(leaf[failing[0]], float).round(4).tolist(), (steps.state, steps.action)
+    )
     return f" on {failing.size} of {len(steps.action)} steps, first for the state {state} and the action {action}"

@@ -36,11 +36,15 @@ def likelihood_disagreement(
         else:
             fault = _compare_frequencies(observations, fits)
         if fault:
-            return [f"log_likelihood disagrees with observe: after the action {np.round(step[1], 4).tolist()}, {fault}"], []
+            return [
+                f"log_likelihood disagrees with observe: after the action {np.round(step[1], 4).tolist()}, {fault}"
+            ], []
     if offsets:
         masses, slack = np.array(offsets).T
         if np.max(masses - slack) > np.min(masses + slack):
-            return ["log_likelihood disagrees with observe: its integral varies with the state, as when −log σ is left out"], []
+            return [
+                "log_likelihood disagrees with observe: its integral varies with the state, as when −log σ is left out"
+            ], []
         if np.any(np.abs(masses) > slack):
             return [], ["log_likelihood does not integrate to 1, which harms only the fitting of parameters"]
     return [], []
@@ -49,7 +53,9 @@ def likelihood_disagreement(
 @jax.jit
 def _draw(problem: Problem, key: Array, *step: State) -> tuple[Array, Array]:
     observations = jax.vmap(lambda key: calls.observe(problem, key, *step))(jax.random.split(key, DRAWS))
-    return observations, jax.vmap(lambda observation: calls.log_likelihood(problem, key, observation, *step))(observations)
+    return observations, jax.vmap(lambda observation: calls.log_likelihood(problem, key, observation, *step))(
+        observations
+    )
 
 
 def _compare_frequencies(observations: np.ndarray, fits: np.ndarray) -> str | None:
@@ -59,7 +65,8 @@ def _compare_frequencies(observations: np.ndarray, fits: np.ndarray) -> str | No
     tails = np.minimum(bdtr(counts, DRAWS, chance), bdtrc(counts - 1, DRAWS, chance))
     worst = np.argmin(np.where(stated > 1.001, 0, tails))
     if stated[worst] > 1.001 or tails[worst] < 1e-9:
-        return f"it gives {observations[firsts[worst]].tolist()} a probability of {stated[worst]:.3g}, and observe gives it {counts[worst] / DRAWS:.3g}"
+        observation, share = observations[firsts[worst]].tolist(), counts[worst] / DRAWS
+        return f"it gives {observation} a probability of {stated[worst]:.3g}, and observe gives it {share:.3g}"
     return None
 
 
@@ -84,7 +91,13 @@ def _probe_density(problem: Problem, key: Array, observations: Array, *step: Sta
 
     walk_key, wide_key = jax.random.split(jax.random.fold_in(key, 1))
     end = jax.lax.scan(move, start, jax.random.split(walk_key, 30))[0]
-    changes = jnp.hstack([end - start, (end - mean) ** 2 - (start - mean) ** 2, jnp.nan_to_num(density(end) - density(start), posinf=0)[:, None]])
+    changes = jnp.hstack(
+        [
+            end - start,
+            (end - mean) ** 2 - (start - mean) ** 2,
+            jnp.nan_to_num(density(end) - density(start), posinf=0)[:, None],
+        ]
+    )
     drift = jnp.max(jnp.abs(changes.mean(0)) * jnp.sqrt(DRAWS) / jnp.maximum(changes.std(0), 1e-30))
 
     deviates = noise(wide_key)

@@ -55,7 +55,7 @@ class Parameters:
         current = Parameters.parameters(self)
         for spelling, value in values.items():
             name = lookup(f"{type(self).__name__} parameter", spelling, current)
-            kind = _declared(type(self)).get(name) or _kind_of(current[name])
+            kind = _declared(self).get(name) or _kind_of(current[name])
             vars(self)[name] = coerce(name, value, kind)
         self.validate()
 
@@ -106,9 +106,13 @@ def _kind_of(value: Any) -> str:
     return "Array" if isinstance(value, np.ndarray | jax.Array) else type(value).__name__
 
 
+def _declared(instance: Any) -> dict[str, str]:
+    """Maps each parameter that the instance's class declares to its annotation, as text."""
+    return _declared_by(instance.__class__)
+
+
 @functools.cache
-def _declared(cls: type) -> dict[str, str]:
-    """Maps each parameter that `cls` declares to its annotation, as text."""
+def _declared_by(cls: type) -> dict[str, str]:
     kinds: dict[str, str] = {}
     constants = set()
     for base in reversed(cls.__mro__[:-1]):
@@ -130,11 +134,11 @@ def _declared(cls: type) -> dict[str, str]:
 
 
 def _attributes(instance: Parameters) -> dict[str, Any]:
-    values = {name: getattr(instance, name) for name in _declared(type(instance))}
+    values = {name: getattr(instance, name) for name in _declared(instance)}
     values.update(sorted(vars(instance).items(), key=lambda item: item[0]))
     values.pop(LABEL, None)
     if values.pop(_LEAVES, None) is None:
-        for name, kind in _declared(type(instance)).items():
+        for name, kind in _declared(instance).items():
             if kind.startswith("float") and type(values[name]) is int:
                 values[name] = float(values[name])
     return values

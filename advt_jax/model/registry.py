@@ -49,7 +49,9 @@ def registered() -> dict[str, importlib.metadata.EntryPoint]:
 def identify(problem: Problem) -> tuple[str, str]:
     """The name and the variant under which results are filed."""
     kind = type(problem)
-    names = (name for name, entry in registered().items() if (entry.module, entry.attr) == (kind.__module__, kind.__name__))
+    names = (
+        name for name, entry in registered().items() if (entry.module, entry.attr) == (kind.__module__, kind.__name__)
+    )
     return next(names, kind.__name__), vars(problem).get(LABEL, next(iter(problem.variants)))
 
 

@@ -83,7 +83,9 @@ class Agent:
             raise InputError("give act a budget in simulations or in seconds, not both")
         if seconds is not None and coerce("seconds", seconds, "float") <= 0:
             raise InputError(f"seconds must be positive, not {seconds}")
-        budget = whole_number("simulations", self.solver.simulations if simulations is None else simulations, 1, 2**31 - 1)
+        budget = whole_number(
+            "simulations", self.solver.simulations if simulations is None else simulations, 1, 2**31 - 1
+        )
         tick = self._tick()
         self.info, self.simulations = None, 0
         action = self._search(tick, budget) if seconds is None else self._search_for(tick, seconds)
@@ -100,7 +102,9 @@ class Agent:
         if np.any((np.abs(clipped - action) > slack) & ~space.wraps):
             raise InputError(f"the action {action.tolist()} is outside the action space")
         observation = _as_array("observation", observation, self._observation.shape, self._observation.dtype)
-        belief, root, info = _observe(*self._model, self._belief, self._tree, self._key, self._tick(), clipped, observation)
+        belief, root, info = _observe(
+            *self._model, self._belief, self._tree, self._key, self._tick(), clipped, observation
+        )
         info = jax.device_get(info)
         if error := calls.fault_error(info.fault, action):
             raise error
@@ -152,16 +156,27 @@ class Agent:
 
 
 @functools.partial(jax.jit, donate_argnums=2)
-def _search(problem: Problem, solver: Solver, tree: Tree, particles: State, step: Array, key: Array, tick: Array, *span: Array) -> Any:
+def _search(
+    problem: Problem, solver: Solver, tree: Tree, particles: State, step: Array, key: Array, tick: Array, *span: Array
+) -> Any:
     return search(problem, solver, tree, particles, step, jax.random.fold_in(key, tick), *span)
 
 
 @jax.jit
 def _observe(
-    problem: Problem, solver: Solver, belief: Any, tree: Tree, key: Array, tick: Array, action: Array, observation: Array
+    problem: Problem,
+    solver: Solver,
+    belief: Any,
+    tree: Tree,
+    key: Array,
+    tick: Array,
+    action: Array,
+    observation: Array,
 ) -> Any:
     """`update`, but it returns the tree's new root in place of a copy of the tree."""
-    belief, info = update_belief(problem, belief, jax.random.fold_in(key, tick), action, observation, solver.refresh_below)
+    belief, info = update_belief(
+        problem, belief, jax.random.fold_in(key, tick), action, observation, solver.refresh_below
+    )
     return belief, take_step(problem, solver, tree, action, observation).root, info
 
 

@@ -105,7 +105,9 @@ class Batch:
         self._ticket = Ticket(*(np.zeros(self.size, kind) for kind in (np.uint32, np.uint32, np.int32)))
         self._actions = np.tile(problem.action_space.low, (self.size, 1))
         self._observations = np.zeros(programs.observations.shape, programs.observations.dtype)
-        self._parameters = jax.tree.map(lambda leaf: np.stack([np.asarray(leaf, jax.typeof(leaf).dtype)] * self.size), self._pair)
+        self._parameters = jax.tree.map(
+            lambda leaf: np.stack([np.asarray(leaf, jax.typeof(leaf).dtype)] * self.size), self._pair
+        )
         self._on_device = jax.device_put(self._parameters, programs.sharding)
         blank = jax.device_get(jax.jit(empty_tree, static_argnums=(1, 2))(problem, *capacities(solver)))
         self._trees, self._worlds = jax.device_put(
@@ -127,7 +129,7 @@ class Batch:
         for index, job in fresh.items():
             self._lanes[index] = lane = _Lane(job, np.zeros((), EPISODE))
             lane.record["episode"] = job.episode
-            self._ticket.seed[index], self._ticket.episode[index], self._ticket.step[index] = job.seed, job.episode, 0
+            self._ticket.seed[index], self._ticket.episode[index], self._ticket.step[index] = (job.seed, job.episode, 0)
             for column, value in zip(jax.tree.leaves(self._parameters), jax.tree.leaves(job[:2]), strict=True):
                 changed |= bool(np.any(column[index] != np.asarray(value, column.dtype)))
                 column[index] = value
@@ -144,11 +146,20 @@ class Batch:
         live = np.array([lane is not None for lane in self._lanes])
         started = time.perf_counter()
         self._trees, decisions = programs.decide(
-            live, self._trees, problems, solvers, self._worlds.belief.particles, self._ticket, self._actions, self._observations
+            live,
+            self._trees,
+            problems,
+            solvers,
+            self._worlds.belief.particles,
+            self._ticket,
+            self._actions,
+            self._observations,
         )
         self._actions, info = jax.device_get(decisions)
         decided = time.perf_counter()
-        self._worlds, events = programs.act(live, self._worlds, problems, solvers.refresh_below, self._ticket, self._actions)
+        self._worlds, events = programs.act(
+            live, self._worlds, problems, solvers.refresh_below, self._ticket, self._actions
+        )
         events = jax.device_get(events)
         share = self.devices / live.sum()
         search_seconds, update_seconds = (decided - started) * share, (time.perf_counter() - decided) * share

@@ -1,6 +1,6 @@
 """One simulated episode, cut into the three phases that a batch runs and times apart."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,9 +23,9 @@ _START, _BELIEF, _WORLD, _SEARCH, _FILTER = range(5)
 class Ticket(NamedTuple):
     """Names one step of one episode. Every random draw follows from it, whatever the batch or the solver."""
 
-    seed: Array
-    episode: Array
-    step: Array
+    seed: Any
+    episode: Any
+    step: Any
 
     def key(self, stream: int) -> Array:
         key = jax.random.key(0, impl="threefry2x32")
@@ -57,15 +57,21 @@ def begin(problem: Problem, particles: int, ticket: Ticket) -> tuple[World, Even
     world = World(state, initial_belief(problem, ticket.key(_BELIEF), particles))
     observation, nothing = jnp.zeros_like(calls.shapes(problem)[1]), jnp.int32(0)
     fault = Fault.INITIAL_STATE.unless(calls.is_finite(state))
-    return world, Event(observation, jnp.zeros(()), calls.terminal(problem, state), _success(problem, state), nothing, fault)
+    return world, Event(
+        observation, jnp.zeros(()), calls.terminal(problem, state), _success(problem, state), nothing, fault
+    )
 
 
 def decide(
     problem: Problem, solver: Solver, tree: Tree, particles: State, ticket: Ticket, action: Array, observation: Array
 ) -> tuple[Tree, tuple[Array, PlanInfo]]:
     """Follows the previous step's action and observation down the tree, and searches."""
-    tree = take_step(problem, solver, tree._replace(root=jnp.where(ticket.step == 0, NONE, tree.root)), action, observation)
-    action, tree, info = search(problem, solver, tree, particles, ticket.step, ticket.key(_SEARCH), 0, solver.simulations)
+    tree = take_step(
+        problem, solver, tree._replace(root=jnp.where(ticket.step == 0, NONE, tree.root)), action, observation
+    )
+    action, tree, info = search(
+        problem, solver, tree, particles, ticket.step, ticket.key(_SEARCH), 0, solver.simulations
+    )
     return tree, (action, info)
 
 

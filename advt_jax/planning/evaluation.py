@@ -43,7 +43,7 @@ def evaluate(
         suits the device and its memory.
       progress: Whether to show a bar on standard error. By default, only on a terminal.
     """
-    episodes, seed = whole_number("episodes", episodes, 1, LAST_SEED), whole_number("seed", seed, 0, LAST_SEED)
+    episodes, seed = (whole_number("episodes", episodes, 1, LAST_SEED), whole_number("seed", seed, 0, LAST_SEED))
     require_memory(episodes * EPISODE.itemsize, f"the results of {episodes:,} episodes")
     if max_steps is not None:
         problem = problem.replace(horizon=whole_number("max_steps", max_steps, 1))
@@ -58,7 +58,16 @@ def evaluate(
             advance(1)
     name, variant = identify(problem)
     return Result(
-        name, variant, solver.name, seed, solver.simulations, records, batch.devices, batch.compile_seconds, batch.live_share, solver.random_rollout
+        name,
+        variant,
+        solver.name,
+        seed,
+        solver.simulations,
+        records,
+        batch.devices,
+        batch.compile_seconds,
+        batch.live_share,
+        solver.random_rollout,
     )
 
 
@@ -68,6 +77,8 @@ def progress_bar(total: int, shown: bool | None, unit: str = "episodes") -> Iter
     console = Console(stderr=True)
     columns = bars.TextColumn(unit), bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeRemainingColumn()
     hidden = not (console.is_terminal if shown is None else shown)
-    with bars.Progress(*columns, console=console, disable=hidden, refresh_per_second=2, speed_estimate_period=300) as bar:
+    with bars.Progress(
+        *columns, console=console, disable=hidden, refresh_per_second=2, speed_estimate_period=300
+    ) as bar:
         task = bar.add_task(unit, total=total)
         yield lambda count: bar.advance(task, count)

@@ -30,9 +30,7 @@ def preflight(problem: Problem, solver: Solver) -> int:
     if not isinstance(solver, Solver):
         raise InputError(f"expected a Solver, such as make_solver('advt', problem) gives, not {solver!r}")
     needed = _inspect(*signature((problem, solver)))
-    require_memory(
-        needed, f"one episode of {solver.simulations:,} simulations and {solver.particles:,} particles"
-    )
+    require_memory(needed, f"one episode of {solver.simulations:,} simulations and {solver.particles:,} particles")
     return needed
 
 

@@ -61,7 +61,9 @@ def record(problem: Problem, solver: Solver, *, seed: int = 0, episode: int = 0)
     while True:
         if error := fault_error(event.fault, action):
             raise error
-        scenes.append((world.state, jax.tree.map(lambda leaf: np.asarray(leaf)[::stride].copy(), world.belief.particles)))
+        scenes.append(
+            (world.state, jax.tree.map(lambda leaf: np.asarray(leaf)[::stride].copy(), world.belief.particles))
+        )
         steps.append((action, event))
         if event.ended:
             break
@@ -72,8 +74,9 @@ def record(problem: Problem, solver: Solver, *, seed: int = 0, episode: int = 0)
         world, event = _act(problem, solver.refresh_below, world, ticket, action)
         ticket = ticket._replace(step=ticket.step + 1)
     actions, events = jax.tree.map(lambda leaf: leaf[1:], _stack(steps))  # The first entry only marks the start.
+    states, particles = _stack(scenes)
     statuses = [BeliefStatus(status) for status in events.status]
-    return Recording(problem, *_stack(scenes), actions, events.observation, events.reward, statuses, explanations)
+    return Recording(problem, states, particles, actions, events.observation, events.reward, statuses, explanations)
 
 
 def _stack(items: list[Any]) -> Any:

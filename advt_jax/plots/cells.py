@@ -64,5 +64,7 @@ def _in_half(explanation: Explanation, index: int, actions: np.ndarray) -> np.nd
         end, own = own, origins[own]
     rounds, turn = divmod(cuts, space.continuous.sum())
     axis = np.flatnonzero(space.continuous)[turn]
-    slices = np.floor((np.vstack([explanation.actions[index], actions]) - space.low)[:, axis] * space.scale[axis] * 2 ** (rounds + 1))
+    slices = np.floor(
+        (np.vstack([explanation.actions[index], actions]) - space.low)[:, axis] * space.scale[axis] * 2 ** (rounds + 1)
+    )
     return slices[1:] == slices[0]

@@ -69,13 +69,16 @@ def check_request(action_size: int, path: str | os.PathLike[str] | None, cells: 
 
 def _draw(figure: Figure, recording: Recording, moments: list[int], cells: bool) -> None:
     figure.clear()
-    figure.suptitle(f"{type(recording.problem).__name__}: return {recording.discounted_return:.4g} in {len(recording.actions)} steps")
+    title = type(recording.problem).__name__
+    figure.suptitle(f"{title}: return {recording.discounted_return:.4g} in {len(recording.actions)} steps")
     if defines(recording.problem, "draw"):
         figure.set_size_inches(4.2 * len(moments) + 0.6, 4.3 * (1 + cells))
         grid = figure.subplots(1 + cells, len(moments), squeeze=False)
         for axes, moment in zip(grid[0], moments, strict=True):
             states = jax.tree.map(lambda leaf, moment=moment: leaf[: moment + 1], recording.states)
-            recording.problem.draw(axes, states, jax.tree.map(lambda leaf, moment=moment: leaf[moment], recording.particles))
+            recording.problem.draw(
+                axes, states, jax.tree.map(lambda leaf, moment=moment: leaf[moment], recording.particles)
+            )
             axes.set_title(f"after {moment} step{'s' * (moment != 1)}")
         handles, labels = grid[0, 0].get_legend_handles_labels()
         if handles:
@@ -96,13 +99,17 @@ def _draw(figure: Figure, recording: Recording, moments: list[int], cells: bool)
 def _draw_time_plots(row: list[Axes], recording: Recording, steps: int) -> None:
     def columns(values: object, leading: int) -> np.ndarray:
         leaves = [np.asarray(leaf, float)[: steps + 1] for leaf in jax.tree.leaves(values)]
-        return np.concatenate([leaf.reshape(*leaf.shape[:leading], int(np.prod(leaf.shape[leading:]))) for leaf in leaves], -1)
+        return np.concatenate(
+            [leaf.reshape(*leaf.shape[:leading], int(np.prod(leaf.shape[leading:]))) for leaf in leaves], -1
+        )
 
     states = columns(recording.states, 1)
     low, high = np.percentile(columns(recording.particles, 2), [5, 95], axis=1)
     for entry in range(states.shape[1]):
         (line,) = row[0].plot(states[:, entry], marker=".", label=f"entry {entry}")
-        row[0].fill_between(range(steps + 1), low[:, entry], high[:, entry], color=line.get_color(), alpha=0.2, linewidth=0)
+        row[0].fill_between(
+            range(steps + 1), low[:, entry], high[:, entry], color=line.get_color(), alpha=0.2, linewidth=0
+        )
     if 1 < states.shape[1] <= 6:
         row[0].legend(fontsize=8)
     for axes, values in zip(row[1:], (recording.actions, recording.observations, recording.rewards), strict=True):

@@ -51,7 +51,9 @@ def _pages(panels: Groups, draw: Callable[[Axes, list[StoredCell]], None]) -> It
 
 def _budget_panels(cells: list[StoredCell]) -> Groups:
     panels = _group(cells, lambda cell: f"{cell.result.problem} ({cell.result.variant})")
-    return {title: group for title, group in panels.items() if _varies(group, _budget_line, lambda c: c.result.simulations)}
+    return {
+        title: group for title, group in panels.items() if _varies(group, _budget_line, lambda c: c.result.simulations)
+    }
 
 
 def _draw_budget(axes: Axes, cells: list[StoredCell]) -> None:
@@ -103,7 +105,9 @@ def _draw_grid(axes: Axes, cells: list[StoredCell]) -> None:
     ticks = [sorted({_value(cell, name) for cell in cells}, key=lambda v: (isinstance(v, str), v)) for name in names]
     means = np.full([len(values) for values in ticks], np.nan)
     for cell in cells:
-        means[tuple(values.index(_value(cell, name)) for name, values in zip(names, ticks, strict=True))] = cell.result.mean_return
+        means[tuple(values.index(_value(cell, name)) for name, values in zip(names, ticks, strict=True))] = (
+            cell.result.mean_return
+        )
     image = axes.imshow(means, origin="lower", aspect="auto")
     axes.figure.colorbar(image, label="mean return")
     for axis, name, values in zip((axes.yaxis, axes.xaxis), names, ticks, strict=True):
@@ -111,7 +115,11 @@ def _draw_grid(axes: Axes, cells: list[StoredCell]) -> None:
         axis.set_label_text(_text(name))
     if means.size <= 100:
         for row, column in np.argwhere(~np.isnan(means)):
-            shade = "black" if image.norm(means[row, column]) > 0.6 else "white"
+            shade = (
+                "black"
+                if means[row, column] > np.nanmin(means) + 0.6 * (np.nanmax(means) - np.nanmin(means))
+                else "white"
+            )
             axes.text(column, row, f"{means[row, column]:.4g}", ha="center", va="center", color=shade, fontsize=8)
 
 

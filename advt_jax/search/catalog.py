@@ -40,10 +40,7 @@ SOLVERS: dict[str, Entry] = {
     "advt-r": Entry("advt with halved rectangles for cells", {"actions": Rectangles()}),
     "advt-l0": Entry("advt without the diameter term", {"lipschitz": 0.0}),
     "advt-mc": Entry("advt with Monte Carlo backups", {"backup": "monte_carlo"}),
-    "advt-pw": Entry(
-        "advt with observation widening and weighted particles",
-        _WEIGHTED,
-    ),
+    "advt-pw": Entry("advt with observation widening and weighted particles", _WEIGHTED),
     **_widening("pomcpow", "Progressive widening of actions and observations", ActionWidening()),
     **_widening("vomcpow", "pomcpow with Voronoi optimistic sampling", VoronoiOptimistic()),
 }
@@ -60,7 +57,9 @@ def make_solver(name: str, problem: Problem, **parameters: Any) -> Solver:
         check_signatures(problem)
         if calls.is_continuous(calls.shapes(problem)[1]):
             solver = solver.replace(**entry.if_continuous)
-    solver = solver.replace(**{rule: parameters.pop(rule) for rule in ("actions", "observations") if rule in parameters})
+    solver = solver.replace(
+        **{rule: parameters.pop(rule) for rule in ("actions", "observations") if rule in parameters}
+    )
     # One preset can serve several solvers, each taking the parameters that it has.
     preset = {key: value for key, value in problem.preset(name).items() if key in solver.parameters()}
     return solver.replace(**preset).replace(**parameters)

@@ -16,7 +16,7 @@ def add_action(tree: Tree, enabled: Array, node: Array, split: Split) -> Tree:
 
     def read() -> tuple[Array, ...]:
         record = tree.nodes[node]
-        links = record.first, record.newest, record.slot, tree.actions[record.slot].next, tree.actions[origin].wall
+        links = (record.first, record.newest, record.slot, tree.actions[record.slot].next, tree.actions[origin].wall)
         return enabled, record.action_count, *links
 
     enabled, count, first, newest, slot, next_slot, wall = apart(read)

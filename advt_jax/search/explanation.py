@@ -65,5 +65,14 @@ def explain(problem: Problem, solver: Solver, tree: Tree, info: PlanInfo) -> Exp
     chosen = int(np.argmax((values == info.value) & (visits == info.visits)))
     origins = np.where(origins > 0, np.searchsorted(rows, origins), -1)
     return Explanation(
-        problem.action_space, actions, values, visits, diameters, origins, chosen, int(info.depth), solver.scenarios > 1, isinstance(solver.actions, Rectangles)
+        problem.action_space,
+        actions,
+        values,
+        visits,
+        diameters,
+        origins,
+        chosen,
+        int(info.depth),
+        solver.scenarios > 1,
+        isinstance(solver.actions, Rectangles),
     )

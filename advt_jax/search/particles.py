@@ -38,10 +38,10 @@ def add_particle(tree: Tree, node: Array, state: State, log_weight: Array) -> Tr
         older = tree.nodes[node].particle
         near = particles[older]
         far = particles[near.jump]
-        doubles = near.count - far.count == far.count - particles[far.jump].count
+        doubles = near.place - far.place == far.place - particles[far.jump].place
         return (node != NONE) & particles.has_room & (log_weight > -jnp.inf), {
             "log_total": jnp.logaddexp(near.log_total, log_weight),
-            "count": near.count + 1,
+            "place": near.place + 1,
             "older": older,
             "jump": jnp.where(doubles, far.jump, older),
         }

@@ -18,7 +18,7 @@ from advt_jax.xla.table import FIRST, NONE, Table
 
 
 class _Place(NamedTuple):
-    index: Array  # Where a record goes, or NONE.
+    target: Array  # Where a record goes, or NONE.
 
 
 Places = Table[_Place]
@@ -40,8 +40,11 @@ def take_step(problem: Problem, solver: Solver, tree: Tree, action: Array, obser
 
 def clear(tree: Tree, enabled: Array) -> Tree:
     """Drops every record, if `enabled`."""
-    nodes, actions, particles = (table.cut(jnp.where(enabled, FIRST, table.end)) for table in tree[:3])
-    return tree._replace(nodes=nodes, actions=actions, particles=particles)
+
+    def emptied(table: Table) -> Table:
+        return table.cut(jnp.where(enabled, FIRST, table.end))
+
+    return tree._replace(nodes=emptied(tree.nodes), actions=emptied(tree.actions), particles=emptied(tree.particles))
 
 
 def keep_subtree(tree: Tree, bound: Bound, enabled: Array) -> Tree:
@@ -53,10 +56,12 @@ def keep_subtree(tree: Tree, bound: Bound, enabled: Array) -> Tree:
     nodes = _number(
         tree.nodes,
         enabled,
-        lambda index, places: (index == tree.root) | (places[tree.actions[tree.nodes[index].parent].node].index != NONE),
+        lambda index, places: (
+            (index == tree.root) | (places[tree.actions[tree.nodes[index].parent].node].target != NONE)
+        ),
     )
-    actions = _number(tree.actions, enabled, lambda index, _: nodes[tree.actions[index].node].index != NONE)
-    particles = _number(tree.particles, enabled, lambda index, _: nodes[tree.particles[index].node].index != NONE)
+    actions = _number(tree.actions, enabled, lambda index, _: nodes[tree.actions[index].node].target != NONE)
+    particles = _number(tree.particles, enabled, lambda index, _: nodes[tree.particles[index].node].target != NONE)
 
     node_links = dict.fromkeys(("parent", "first", "newest", "last_played", "slot"), actions)
     action_links = dict.fromkeys(
@@ -96,21 +101,21 @@ def _number(table: Table, enabled: Array, stays: Callable[[Array, Places], Array
 
     def visit(index: Array, places: Places) -> Places:
         kept = apart(lambda: stays(index, places) & (index != NONE))
-        return places.set(index, kept, index=places.end).cut(places.end + kept)
+        return places.set(index, kept, target=places.end).cut(places.end + kept)
 
     return _each(table, enabled, visit, Table.empty(_Place(jnp.int32(NONE)), table.capacity))
 
 
 def _move(table: Table, enabled: Array, places: Places, links: dict[str, Places], **reset: float) -> Table:
     def next_kept(index: Array) -> Array:
-        return jax.lax.while_loop(lambda i: (i < end) & (places[i].index == NONE), lambda i: i + 1, index)
+        return jax.lax.while_loop(lambda i: (i < end) & (places[i].target == NONE), lambda i: i + 1, index)
 
     def move(loop: tuple[Array, Table]) -> tuple[Array, Table]:
         index, table = loop
 
         def read() -> tuple[Array, dict[str, Array], dict[str, Array]]:
-            relinked = {name: to[getattr(table[index], name)].index for name, to in links.items()}
-            return jnp.where(index < end, places[index].index, NONE), table.raw(index), relinked
+            relinked = {name: to[getattr(table[index], name)].target for name, to in links.items()}
+            return jnp.where(index < end, places[index].target, NONE), table.raw(index), relinked
 
         place, row, relinked = apart(read)
         return next_kept(index + 1), table.put(place, True, row).set(place, **relinked, **reset)

@@ -35,14 +35,7 @@ class PlanInfo(NamedTuple):
 
 
 def search(
-    problem: Problem,
-    solver: Solver,
-    tree: Tree,
-    particles: State,
-    step: Array,
-    key: Array,
-    start: Any,
-    stop: Any,
+    problem: Problem, solver: Solver, tree: Tree, particles: State, step: Array, key: Array, start: Any, stop: Any
 ) -> tuple[Array, Tree, PlanInfo]:
     """Runs simulations `start` to `stop` of the episode's `step`, and returns the best action.
 
@@ -62,7 +55,11 @@ def search(
         count, tree, total = loop
         tree, report = simulator.simulate(tree, jax.random.fold_in(simulation_key, count))
         fault, action = select(total.fault == 0, (report.fault, report.action), (total.fault, total.action))
-        return count + 1, tree, Report(jnp.maximum(total.depth, report.depth), total.filled | report.filled, fault, action)
+        return (
+            count + 1,
+            tree,
+            Report(jnp.maximum(total.depth, report.depth), total.filled | report.filled, fault, action),
+        )
 
     def run() -> tuple[Array, Tree, PlanInfo]:
         begins = start == 0

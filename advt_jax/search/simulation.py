@@ -106,7 +106,11 @@ class Simulator:
             # Even an idle lane, or a rule that returns NaN, hands the model an action of the space.
             split = split._replace(action=space.clip(jnp.nan_to_num(split.action)))
             turn = Turn(
-                jax.random.fold_in(jax.random.fold_in(noise_key, depth), 2), index, split.action, self._deepens(depth), depth >= self.steps_left
+                jax.random.fold_in(jax.random.fold_in(noise_key, depth), 2),
+                index,
+                split.action,
+                self._deepens(depth),
+                depth >= self.steps_left,
             )
             move = self.walker.play(tree, episode.move.load, turn)
             steps = episode.steps.append(
@@ -147,7 +151,7 @@ class Simulator:
                 record = tree.actions[step.action]
                 visits = record.visits + 1
                 mean = record.value + (sample - record.value) / visits
-                return visits, mean, tree.nodes[step.node].visits + 1, tree.nodes[child].generated + step.generated
+                return (visits, mean, tree.nodes[step.node].visits + 1, tree.nodes[child].generated + step.generated)
 
             visits, mean, node_visits, generated = apart(read)
             nodes = tree.nodes.set(step.node, node_visits > 0, visits=node_visits, last_played=step.action)

@@ -6,8 +6,8 @@ from jax import Array
 
 from advt_jax.errors import InputError, lookup
 from advt_jax.model import calls
-from advt_jax.model.problem import Problem, State
 from advt_jax.model.parameters import LABEL, Parameters, coerce, require
+from advt_jax.model.problem import Problem, State
 from advt_jax.search.action_rules import ActionRule
 from advt_jax.search.observation_rules import ObservationMatching, ObservationRule
 from advt_jax.search.partitions import VoronoiTree
@@ -88,7 +88,7 @@ class Solver(Parameters):
             require(name, getattr(self, name), 1)
             if (getattr(self, name) or 0) > _MOST // 3:
                 raise InputError(f"{name}={getattr(self, name):,} can't fit in memory")
-        for name in "exploration", "lipschitz", "prior_visits", "min_visits", "refresh_below", "random_rollout":
+        for name in ("exploration", "lipschitz", "prior_visits", "min_visits", "refresh_below", "random_rollout"):
             require(name, getattr(self, name), 0)
         vars(self)["backup"] = lookup("backup", self.backup, ("bellman", "monte_carlo"))
         vars(self)["batching"] = lookup("batching", self.batching, BATCHING)

@@ -77,7 +77,7 @@ class Particle(NamedTuple):
     state: State
     node: Array = _NONE  # (N)
     log_total: Array = -_INFINITY  # The log of the weight of this particle and all older ones.
-    count: Array = _ZERO
+    place: Array = _ZERO  # In the node's list, from 1 for the oldest.
     older: Array = _NONE  # (P)
     jump: Array = _NONE  # (P)
 

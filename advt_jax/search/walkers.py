@@ -38,7 +38,7 @@ class Turn(NamedTuple):
     """Where in a simulation an action is played."""
 
     key: Array
-    index: Array  # Of the action in the tree; NONE for a new one.
+    record: Array  # The action's index in the tree; NONE for a new one.
     action: Array
     deepens: Array  # Whether the depth limit allows a node below.
     final: Array  # Whether the horizon ends the episode after this step.
@@ -115,7 +115,9 @@ class Scenarios:
             indices = jnp.minimum((strata * solver.particles).astype(jnp.int32), solver.particles - 1)
             states = jax.tree.map(lambda leaf: jnp.moveaxis(leaf[indices], 0, -1), particles)
             value = jax.vmap(lambda key, state: estimate(problem, solver, key, state), (0, -1))
-            return _Bundle(states, value(jax.random.split(heuristic_key, count), states), jnp.full(count, 1 / count), key)
+            return _Bundle(
+                states, value(jax.random.split(heuristic_key, count), states), jnp.full(count, 1 / count), key
+            )
 
         return cls(problem, solver, jax.vmap(block)(jax.random.split(key, BLOCKS)))
 
@@ -143,9 +145,11 @@ class Scenarios:
         alive = jnp.where(ended, 0, bundle.weights)
         fault = when(
             ~jnp.isfinite(reward),
-            lambda: Fault.TRANSITION.unless(is_finite(moved))
-            | Fault.REWARD.unless(is_finite(rewards))
-            | jnp.int32(Fault.HEURISTIC),
+            lambda: (
+                Fault.TRANSITION.unless(is_finite(moved))
+                | Fault.REWARD.unless(is_finite(rewards))
+                | jnp.int32(Fault.HEURISTIC)
+            ),
             jnp.int32(0),
         )
 
@@ -184,7 +188,7 @@ def _branch(solver: Solver, tree: Tree, turn: Turn, key: Array, observe: Callabl
 
     def follow() -> tuple[Array, Edge]:
         observation = apart(observe)
-        return observation, solver.observations.follow(key, tree, turn.index, observation)
+        return observation, solver.observations.follow(key, tree, turn.record, observation)
 
     nowhere = jnp.zeros_like(tree.nodes[NONE].observation), Edge(jnp.int32(NONE), jnp.bool_(False))
     return when(turn.deepens, follow, nowhere)

@@ -8,7 +8,7 @@ import inspect
 import json
 import sys
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -44,8 +44,11 @@ class Cell:
         name, variant = identify(self.problem)
         settings = {"problem": name, "variant": variant, "solver": solver.name, "seed": self.seed}
         if name not in registered():
-            settings["problem code"] = _code_digest(type(self.problem))
-        settings |= {"solver.actions": type(solver.actions).__name__, "solver.observations": type(solver.observations).__name__}
+            settings["problem code"] = _code_digest(cast(Any, type(self.problem)))
+        settings |= {
+            "solver.actions": type(solver.actions).__name__,
+            "solver.observations": type(solver.observations).__name__,
+        }
         for owner, values in ("problem", self.problem.parameters()), ("solver", solver.parameters()):
             settings |= {f"{owner}.{key}": plain(value) for key, value in values.items()}
         return settings
@@ -66,7 +69,9 @@ class Cell:
     @functools.cached_property
     def id(self) -> str:
         identity = json.dumps([self.problem_label, self.solver_label, self.settings], sort_keys=True)
-        return "c" + hashlib.sha256(identity.encode()).hexdigest()[:15]  # The letter keeps readers from seeing a number.
+        return (
+            "c" + hashlib.sha256(identity.encode()).hexdigest()[:15]
+        )  # The letter keeps readers from seeing a number.
 
     def __str__(self) -> str:
         grid = "".join(f", {name}={value}" for name, value in self.grid.items())
@@ -106,7 +111,9 @@ def plain(value: Any) -> Any:
         return {str(key): plain(item) for key, item in value.items()}
     if value is None or isinstance(value, bool | int | float | str):
         return value
-    return getattr(value, "__qualname__", None) or (repr(value) if " at 0x" not in repr(value) else type(value).__name__)
+    return getattr(value, "__qualname__", None) or (
+        repr(value) if " at 0x" not in repr(value) else type(value).__name__
+    )
 
 
 @functools.cache

@@ -48,8 +48,10 @@ def run_on_cluster(work: Iterable[Work], client: Any, batch_size: int | None = N
 
     def top_up() -> None:
         for task in itertools.islice(tasks, max(4 * len(client.nthreads()) + 64 - len(indices), 0)):
-            future = client.submit(_run_task, _pack(task), batch_size, bool(jax.config.jax_enable_x64), pure=False)
-            indices[future] = [item.index for item in task]
+            future = client.submit(
+                _run_task, _pack(task), batch_size, bool(jax.config.read("jax_enable_x64")), pure=False
+            )
+            indices[future] = [item.number for item in task]
             running.add(future)
 
     try:
@@ -65,8 +67,8 @@ def run_on_cluster(work: Iterable[Work], client: Any, batch_size: int | None = N
             for outcome in outcomes:
                 if not isinstance(outcome.result, str):
                     yield outcome
-                elif outcome.index not in failed:
-                    failed.add(outcome.index)
+                elif outcome.number not in failed:
+                    failed.add(outcome.number)
                     yield outcome
             top_up()
     finally:
@@ -75,7 +77,9 @@ def run_on_cluster(work: Iterable[Work], client: Any, batch_size: int | None = N
 
 
 def _tasks(group: list[Work], size: int, failed: set[int]) -> Iterator[list[Work]]:
-    episodes = ((place, episode) for place, item in enumerate(group) for episode in item.episodes if item.index not in failed)
+    episodes = (
+        (place, episode) for place, item in enumerate(group) for episode in item.episodes if item.number not in failed
+    )
     while chunk := list(itertools.islice(episodes, size)):
         yield [
             group[place]._replace(episodes=[episode for _, episode in pairs])

@@ -13,9 +13,9 @@ from advt_jax.sweeps.folder import environment
 
 
 class Work(NamedTuple):
-    """Some episodes of the cell at `index` in a sweep."""
+    """Some episodes of the cell with this `number` in a sweep."""
 
-    index: int
+    number: int
     cell: Cell
     episodes: Sequence[int]
 
@@ -23,7 +23,7 @@ class Work(NamedTuple):
 class Outcome(NamedTuple):
     """One episode's record, or why its cell failed."""
 
-    index: int
+    number: int
     result: np.ndarray | str
     environment: dict[str, Any]
 
@@ -62,4 +62,4 @@ def _run_group(group: list[Work], batch_size: int | None) -> Iterator[Outcome]:
                 failed.add(job.tag)
                 yield Outcome(job.tag, first_line(result), details)
     except Exception as error:  # Whatever stops one program, a user's code included, must not stop the others.
-        yield from (Outcome(item.index, first_line(error), {}) for item in group if item.index not in failed)
+        yield from (Outcome(item.number, first_line(error), {}) for item in group if item.number not in failed)

@@ -35,7 +35,7 @@ def environment(devices: int, compile_seconds: float) -> dict[str, Any]:
         "platform": f"{platform.system()} {platform.machine()}",
         "device": jax.local_devices()[0].device_kind,
         "devices": devices,
-        "float64": bool(jax.config.jax_enable_x64),
+        "float64": bool(jax.config.read("jax_enable_x64")),
         "compile_seconds": compile_seconds,
     }
 

@@ -77,7 +77,9 @@ def spreadsheet(rows: Rows) -> str:
         """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
         if not isinstance(value, str):
             return value
-        return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r")) else value
+        return (
+            f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r")) else value
+        )
 
     records = [flat(row) for row in rows]
     writer = csv.DictWriter(text := io.StringIO(), list(dict.fromkeys(name for record in records for name in record)))

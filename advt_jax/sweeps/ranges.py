@@ -25,7 +25,9 @@ class Range(NamedTuple):
     start: float
 
 
-def search_space(problem: Problem, solver: Solver, ranges: Mapping[str, tuple[float, float]] | None) -> dict[str, Range]:
+def search_space(
+    problem: Problem, solver: Solver, ranges: Mapping[str, tuple[float, float]] | None
+) -> dict[str, Range]:
     values = solver.parameters()
     if None in (values["exploration"], values["lipschitz"], values.get("delta", 0)):
         key = jax.random.key(0)
@@ -35,7 +37,9 @@ def search_space(problem: Problem, solver: Solver, ranges: Mapping[str, tuple[fl
         values |= {name: float(f"{float(measured[name]):.3g}") for name in measured if values.get(name, 0) is None}
     if ranges is None:
         # A parameter at 0 is switched off, as L is in advt-l0, and stays so.
-        ranges = {name: (values[name] / factor, values[name] * factor) for name, factor in FACTORS.items() if values.get(name)}
+        ranges = {
+            name: (values[name] / factor, values[name] * factor) for name, factor in FACTORS.items() if values.get(name)
+        }
         ranges |= {name: limits for name, limits in LIMITS.items() if name in values}
         ranges |= {"pull": (0.0, 1.0)} if values.get("pull") else {}
     space = {}

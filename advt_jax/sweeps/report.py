@@ -32,7 +32,9 @@ def figures(cells: list[StoredCell], baseline: str | None = None) -> list[dict[s
             | {
                 "success_interval": None if math.isnan(rate) else wilson_interval(rate, len(result.episodes)),
                 "published": [dict(zip(("source", "mean_return", "ci95"), row, strict=True)) for row in cell.published],
-                "difference": None if other is None or other.result.solver == result.solver else _difference(cell, other),
+                "difference": None
+                if other is None or other.result.solver == result.solver
+                else _difference(cell, other),
                 "settings": cell.settings,
             }
         )
@@ -99,7 +101,9 @@ def _comparable(other: StoredCell, cell: StoredCell, baseline: str | None) -> bo
 
 def _difference(cell: StoredCell, other: StoredCell) -> dict[str, Any] | None:
     """Episodes of the same number have the same start and noise, so their returns are compared in pairs."""
-    _, mine, theirs = np.intersect1d(cell.result.episodes["episode"], other.result.episodes["episode"], return_indices=True)
+    _, mine, theirs = np.intersect1d(
+        cell.result.episodes["episode"], other.result.episodes["episode"], return_indices=True
+    )
     gains = cell.result.returns[mine] - other.result.returns[theirs]
     if not len(gains):
         return None

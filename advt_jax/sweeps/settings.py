@@ -21,7 +21,9 @@ def read_settings(path: Path) -> Settings:
     settings: Settings = {}
     for problem, solvers in tables.items():
         if not isinstance(solvers, dict) or not all(isinstance(values, dict) for values in solvers.values()):
-            raise InputError(f"{path}: {problem!r} must be in a table named for a problem and a solver, as [pushbox2d.advt]")
+            raise InputError(
+                f"{path}: {problem!r} must be in a table named for a problem and a solver, as [pushbox2d.advt]"
+            )
         settings[problem] = {lookup("solver", solver, SOLVERS): values for solver, values in solvers.items()}
     return settings
 
@@ -37,4 +39,6 @@ def write_settings(path: Path, settings: Settings) -> None:
 
 def settings_for(settings: Settings, problem: str, solver: str) -> dict[str, Any]:
     """The values for one pair, which are none if the file doesn't mention it."""
-    return next((solvers.get(solver, {}) for name, solvers in settings.items() if canonical(name) == canonical(problem)), {})
+    return next(
+        (solvers.get(solver, {}) for name, solvers in settings.items() if canonical(name) == canonical(problem)), {}
+    )

@@ -100,7 +100,9 @@ def _pair(problem: Problem, problem_label: str, entry: Any, tuned: Settings) -> 
 def _cells(pair: _Pair, fixed: dict[str, Any], grid: dict[str, list[Any]], seed: int) -> list[Cell]:
     """A pair skips the parameters that only other pairs have."""
     known = set(map(canonical, parameter_names(pair.problem, pair.solver)))
-    fixed, grid = ({name: value for name, value in table.items() if canonical(name) in known} for table in (fixed, grid))
+    fixed, grid = (
+        {name: value for name, value in table.items() if canonical(name) in known} for table in (fixed, grid)
+    )
     base = configure(*configure(pair.problem, pair.solver, fixed), pair.own)
     axes = [resolve(*base, name) for name in grid]
     cells = []
@@ -119,7 +121,9 @@ def _entry(kind: str, entry: Any) -> tuple[str, str | None, dict[str, Any]]:
 
 
 def _default_label(name: str, values: dict[str, Any]) -> str:
-    return " ".join([name, *(f"{key}={value:g}" if type(value) is float else f"{key}={value}" for key, value in values.items())])
+    return " ".join(
+        [name, *(f"{key}={value:g}" if type(value) is float else f"{key}={value}" for key, value in values.items())]
+    )
 
 
 def _listed(name: str, values: Any) -> list[Any]:
@@ -133,9 +137,11 @@ def _flatten(what: str, table: Any) -> dict[str, Any]:
     """TOML reads `problem.discount = 1` as a nested table."""
     if not isinstance(table, Mapping):
         raise InputError(f"{what} must be a table of parameters, not {table!r}")
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in table.items():
-        flat |= {f"{name}.{key}": inner for key, inner in value.items()} if isinstance(value, Mapping) else {name: value}
+        flat |= (
+            {f"{name}.{key}": inner for key, inner in value.items()} if isinstance(value, Mapping) else {name: value}
+        )
     return flat
 
 
@@ -145,7 +151,9 @@ def _check_coverage(pairs: list[_Pair], tuned: Settings, path: object) -> None:
     if len(missing) == len(names):
         raise InputError(f"{path} has no settings for {missing[0]}")
     if missing:
-        warnings.warn(f"{path} has no settings for {', '.join(missing)}, so the presets apply", AdvtWarning, stacklevel=2)
+        warnings.warn(
+            f"{path} has no settings for {', '.join(missing)}, so the presets apply", AdvtWarning, stacklevel=2
+        )
 
 
 def _check_labels(cells: list[Cell]) -> None:

@@ -78,14 +78,19 @@ def tune(
     except ImportError:
         raise InputError("tuning needs Optuna; install advt-jax with the extra [tune]") from None
     trials, episodes = whole_number("trials", trials, 1), whole_number("episodes", episodes, 1)
-    fresh_episodes, seed = whole_number("fresh_episodes", fresh_episodes, 1), whole_number("seed", seed, 0, LAST_SEED - 1)
+    fresh_episodes, seed = (
+        whole_number("fresh_episodes", fresh_episodes, 1),
+        whole_number("seed", seed, 0, LAST_SEED - 1),
+    )
     preflight(problem, solver)
     space, name, folder = search_space(problem, solver, ranges), identify(problem)[0], Path(out)
     optuna.logging.set_verbosity(optuna.logging.WARNING)
 
     with exclusively(folder):
         storage = optuna.storages.RDBStorage(f"sqlite:///{folder.resolve() / 'trials.db'}")
-        study = optuna.create_study(storage=storage, study_name=f"{name}/{solver.name}", direction="maximize", load_if_exists=True)
+        study = optuna.create_study(
+            storage=storage, study_name=f"{name}/{solver.name}", direction="maximize", load_if_exists=True
+        )
         start = Cell(problem, solver, seed, name, solver.name)
         _check_resumable(study, start.settings | {"format": FORMAT, "episodes": episodes, "ranges": space})
         with progress_bar(episodes * (max(trials - len(_complete(study)), 0) + FINALISTS), progress) as advance:
@@ -106,7 +111,11 @@ def _check_resumable(study: Any, settings: dict[str, Any]) -> None:
     if "settings" not in study.user_attrs:
         study.set_user_attr("settings", settings)
     before = study.user_attrs["settings"]
-    differences = [f"{key} was {before.get(key)!r} and is now {value!r}" for key, value in settings.items() if before.get(key) != value]
+    differences = [
+        f"{key} was {before.get(key)!r} and is now {value!r}"
+        for key, value in settings.items()
+        if before.get(key) != value
+    ]
     if differences:
         raise InputError(f"the folder holds trials with other settings: {'; '.join(differences)}; use another folder")
 
@@ -116,16 +125,29 @@ def _complete(study: Any) -> list[Any]:
 
 
 def _run_trials(
-    optuna: Any, study: Any, start: Cell, space: dict[str, Range], trials: int, episodes: range, advance: Callable[[int], None]
+    optuna: Any,
+    study: Any,
+    start: Cell,
+    space: dict[str, Range],
+    trials: int,
+    episodes: range,
+    advance: Callable[[int], None],
 ) -> None:
-    distributions = {name: optuna.distributions.FloatDistribution(r.low, r.high, log=r.low > 0) for name, r in space.items()}
+    distributions = {
+        name: optuna.distributions.FloatDistribution(r.low, r.high, log=r.low > 0) for name, r in space.items()
+    }
     while (done := len(_complete(study))) < trials:
         # Proposals come from a copy of the study, so an interrupted batch leaves no trace and is proposed again.
-        scratch = optuna.create_study(direction="maximize", sampler=optuna.samplers.TPESampler(seed=start.seed + done, n_startup_trials=8, constant_liar=True))
+        scratch = optuna.create_study(
+            direction="maximize",
+            sampler=optuna.samplers.TPESampler(seed=start.seed + done, n_startup_trials=8, constant_liar=True),
+        )
         scratch.add_trials(_complete(study))
         if done == 0:
             scratch.enqueue_trial({name: limits.start for name, limits in space.items()})
-        proposals = [_rounded(scratch.ask(distributions).params, space) for _ in range(min(TRIALS_AT_ONCE, trials - done))]
+        proposals = [
+            _rounded(scratch.ask(distributions).params, space) for _ in range(min(TRIALS_AT_ONCE, trials - done))
+        ]
         for values, mean in zip(proposals, _mean_returns(start, proposals, episodes, advance), strict=True):
             study.add_trial(optuna.trial.create_trial(params=values, distributions=distributions, value=mean))
 
@@ -141,7 +163,9 @@ def _final_round(study: Any, start: Cell, episodes: range, advance: Callable[[in
     return dict(max(finalists, key=lambda trial: trial.value + scores[str(trial.number)]).params)
 
 
-def _mean_returns(start: Cell, candidates: list[dict[str, float]], episodes: range, advance: Callable[[int], None]) -> list[float]:
+def _mean_returns(
+    start: Cell, candidates: list[dict[str, float]], episodes: range, advance: Callable[[int], None]
+) -> list[float]:
     cells = [dataclasses.replace(start, solver=start.solver.replace(**values)) for values in candidates]
     returns = np.zeros((len(cells), len(episodes)))
     for index, result, _ in run_locally(Work(index, cell, episodes) for index, cell in enumerate(cells)):

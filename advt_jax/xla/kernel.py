@@ -21,21 +21,19 @@ T = TypeVar("T")
 
 BATCHING = ("auto", "serial", "lockstep")
 
-_ALWAYS = frozenset(
-    """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bessel_i0e bessel_i1e
-    bitcast_convert_type broadcast_in_dim cbrt ceil clamp closed_call clz concatenate cond
-    convert_element_type copy cos cosh custom_jvp_call custom_vjp_call custom_vmap_call digamma div
-    dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1 floor gather ge gt integer_pow iota
-    is_finite jit le le_to lgamma log log1p logistic lt lt_to max min mul ne neg nextafter not
-    optimization_barrier or pad platform_index population_count pow random_bits random_fold_in random_gamma
-    random_seed random_split random_unwrap random_wrap rem reshape reshard rev round rsqrt scan select_n shift_left
-    shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze stack
-    stop_gradient sub tan tanh tile transpose unstack while xla_metadata_value xor""".split()
-)
-_REDUCTIONS = frozenset(
-    "cumlogsumexp cummax cummin cumprod cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod "
-    "reduce_sum".split()
-)
+_ALWAYS = """
+abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bessel_i0e bessel_i1e bitcast_convert_type
+broadcast_in_dim cbrt ceil clamp closed_call clz concatenate cond convert_element_type copy cos cosh custom_jvp_call
+custom_vjp_call custom_vmap_call digamma div dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1
+floor gather ge gt integer_pow iota is_finite jit le le_to lgamma log log1p logistic lt lt_to max min mul ne neg
+nextafter not optimization_barrier or pad platform_index population_count pow random_bits random_fold_in
+random_gamma random_seed random_split random_unwrap random_wrap rem reshape reshard rev round rsqrt scan select_n
+shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze stack
+stop_gradient sub tan tanh tile transpose unstack while xla_metadata_value xor
+""".split()  # noqa: SIM905
+_REDUCTIONS = """
+cumlogsumexp cummax cummin cumprod cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
+""".split()  # noqa: SIM905
 # From these sizes XLA hands a reduction or a matrix product to a library that the emitter can't call.
 _LIBRARY_REDUCTION = 4096
 _LIBRARY_PRODUCT = 8

@@ -46,7 +46,7 @@ FAST = define_prng_impl(
     seed=lambda seed: _mix(seed.astype(jnp.uint32))[None],
     split=lambda key, shape: _hash(key, _counters(shape), _SPLIT)[..., None],
     random_bits=_random_bits,
-    fold_in=lambda key, data: _hash(key, data.astype(jnp.uint32), _FOLD)[None],
+    fold_in=lambda key, data: _hash(key, jnp.asarray(data, jnp.uint32), _FOLD)[None],
     name="advt_fast",
     tag="fast",
 )

@@ -18,7 +18,9 @@ def run(problem, count, steps, refresh_below=32.0):
     belief, statuses = initial_belief(problem, KEY, count), []
     for index, (action, observation) in enumerate(steps):
         key = jax.random.key(index + 1)
-        belief, info = jax.jit(update_belief)(problem, belief, key, jnp.array([action], float), jnp.array(observation), refresh_below)
+        belief, info = jax.jit(update_belief)(
+            problem, belief, key, jnp.array([action], float), jnp.array(observation), refresh_below
+        )
         statuses.append(Status(int(info.status)))
     return np.asarray(belief.particles), statuses
 
@@ -57,7 +59,9 @@ def test_without_a_likelihood_a_kernel_comes_near():
     class Silent(Linear):
         log_likelihood = aj.Problem.log_likelihood
 
-    assert run(Silent(), 20_000, STEPS)[0].mean() == pytest.approx(kalman(0.8, 0.3, 0.5, *zip(*STEPS, strict=True))[0], abs=0.05)
+    assert run(Silent(), 20_000, STEPS)[0].mean() == pytest.approx(
+        kalman(0.8, 0.3, 0.5, *zip(*STEPS, strict=True))[0], abs=0.05
+    )
     with pytest.warns(aj.AdvtWarning, match="no log_likelihood"):
         aj.init(Silent(), aj.Solver(), KEY)
 

@@ -32,7 +32,12 @@ def test_run_on_a_bundled_problem_prints_only_json(tmp_path):
     output, errors = process.communicate(timeout=300)
     figures = json.loads(output)
     assert (process.returncode, errors) == (0, "")
-    assert (figures["problem"], figures["variant"], figures["solver"], figures["devices"]) == ("pushbox2d", "released", "advt", 2)
+    assert (figures["problem"], figures["variant"], figures["solver"], figures["devices"]) == (
+        "pushbox2d",
+        "released",
+        "advt",
+        2,
+    )
     assert len(figures["returns"]) == 32
     assert figures["mean_return"] + figures["ci95"] > 270
     assert figures["simulations_per_second"] * figures["seconds_per_step"] == pytest.approx(2 * 2000)
@@ -88,7 +93,9 @@ def test_nan_in_the_model_gets_one_line(advt):
 
 
 def test_a_failing_cell_sets_the_status(advt, tmp_path, project):
-    (tmp_path / "s.toml").write_text(f"problems = '{project}/walk.py:Walk'\nepisodes = 2\nsimulations = 50\nset.particles = 100\ngrid.cost = [-1, 1]")
+    (tmp_path / "s.toml").write_text(
+        f"problems = '{project}/walk.py:Walk'\nepisodes = 2\nsimulations = 50\nset.particles = 100\ngrid.cost = [-1, 1]"
+    )
     status, _, errors = advt("sweep", tmp_path / "s.toml", "--out", tmp_path / "out")
     assert status == 1
     assert "cost=-1.0 failed: the problem's reward returned NaN" in errors

@@ -51,7 +51,10 @@ def test_bisection_equals_the_closed_form(name, walls):
     assert exact.closed_form
     assert not bisected.closed_form
     directions = random_directions(KEY, space, 200)
-    chords = [np.array(jax.vmap(lambda d, c=cell: c.chord(site, d))(directions)) for cell in (exact, exact.gathered(), bisected)]
+    chords = [
+        np.array(jax.vmap(lambda d, c=cell: c.chord(site, d))(directions))
+        for cell in (exact, exact.gathered(), bisected)
+    ]
     limits = np.abs(jax.vmap(lambda direction: Cell(space).chord(site, direction))(directions))
     np.testing.assert_allclose(chords[0], chords[1], rtol=1e-3)
     assert np.all(np.abs(chords[0] - chords[2]) <= 1.1e-3 * limits)
@@ -77,13 +80,17 @@ def test_diameter_approaches_the_farthest_pair(name):
     inside = samples(space, 8000)
     inside = inside[jax.vmap(cell.contains)(inside)][:1500]
     farthest = jax.vmap(jax.vmap(space.distance, (0, None)), (None, 0))(inside, inside).max() / space.diameter
-    assert relative_diameter(cell, site, random_directions(KEY, space, 1000)) == pytest.approx(float(farthest), rel=0.15)
+    assert relative_diameter(cell, site, random_directions(KEY, space, 1000)) == pytest.approx(
+        float(farthest), rel=0.15
+    )
 
 
 def test_the_pull_stops_at_the_boundary():
     cell = Cell(aj.Box([-1, -1], [1, 1])).with_wall(jnp.array([0.8, 0]), jnp.array([0.0, 0]))
     np.testing.assert_allclose(pull_toward(cell, jnp.array([0.8, 0.8]), jnp.zeros(2), 1.0), [0.4, 0.4], atol=1e-6)
-    np.testing.assert_allclose(pull_toward(cell, jnp.array([0.8, 0.8]), jnp.array([0.6, 0]), 0.5), [0.7, 0.4], atol=1e-6)
+    np.testing.assert_allclose(
+        pull_toward(cell, jnp.array([0.8, 0.8]), jnp.array([0.6, 0]), 0.5), [0.7, 0.4], atol=1e-6
+    )
 
 
 def test_rectangles_are_halved_along_the_longest_side():

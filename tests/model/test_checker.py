@@ -21,7 +21,9 @@ def state_scaled(self, key, state, action, moved):
 ERRORS = {
     "lacks reward": {"reward": aj.Problem.reward},
     "needs an action_space": {"action_space": None},
-    "reward can't be traced .test_checker.py, line .*jnp.where": {"reward": lambda self, s, a, n: 1.0 if n > 0 else 0.0},
+    "reward can't be traced .test_checker.py, line .*jnp.where": {
+        "reward": lambda self, s, a, n: 1.0 if n > 0 else 0.0
+    },
     "transition can't be traced.*jax.numpy": {"transition": lambda self, key, s, a: np.sin(s)},
     "changes the state's shape or dtype.*float32.1.": {"transition": lambda self, key, s, a: s + a},
     "changes the state's shape or dtype.*int32": {"transition": lambda self, key, s, a: s.astype(int)},
@@ -34,7 +36,10 @@ ERRORS = {
         "observe": state_scaled,
         "log_likelihood": lambda self, o, s, a, n: -(((o - n) / (0.2 + jnp.abs(n))) ** 2) / 2,
     },
-    "disagrees.*probability": {"base": Tiger, "log_likelihood": lambda self, o, s, a, n: jnp.log(jnp.where(o == s[0], 0.7, 0.3))},
+    "disagrees.*probability": {
+        "base": Tiger,
+        "log_likelihood": lambda self, o, s, a, n: jnp.log(jnp.where(o == s[0], 0.7, 0.3)),
+    },
     "gradient of reward is not finite": {"reward": lambda self, s, a, n: -jnp.linalg.norm(a)},
 }
 
@@ -49,7 +54,10 @@ def test_errors(message):
 @pytest.mark.parametrize(
     ("message", "methods"),
     [
-        ("transition ignores its key", {"transition": lambda self, key, s, a: s + jax.random.normal(jax.random.key(0))}),
+        (
+            "transition ignores its key",
+            {"transition": lambda self, key, s, a: s + jax.random.normal(jax.random.key(0))},
+        ),
         ("every start", {"terminal": lambda self, state: True}),
         ("sort makes the search", {"reward": lambda self, s, a, n: jnp.sort(jnp.array([s, n]))[0]}),
     ],

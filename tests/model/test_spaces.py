@@ -36,7 +36,9 @@ def test_clip_keeps_members_and_wraps_angles():
 def test_distance_wraps_and_ignores_units():
     assert aj.Angle().distance(jnp.array([0.1]), jnp.array([2 * math.pi - 0.1])) == pytest.approx(0.1 / math.pi, 1e-4)
     box = aj.Box([0, 0], [1e-3, 1e3])
-    assert box.distance(jnp.zeros(2), jnp.array([1e-3, 0])) == pytest.approx(box.distance(jnp.zeros(2), jnp.array([0, 1e3])))
+    assert box.distance(jnp.zeros(2), jnp.array([1e-3, 0])) == pytest.approx(
+        box.distance(jnp.zeros(2), jnp.array([0, 1e3]))
+    )
 
 
 def test_own_metric_inside_a_product():

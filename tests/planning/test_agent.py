@@ -77,7 +77,11 @@ def test_a_budget_in_seconds_is_spent_in_slices(monkeypatch, compilations):
 
 
 def test_ten_thousand_steps_in_constant_memory(compilations):
-    agent, random, state = aj.Agent(Linear(), aj.Solver(simulations=10, particles=64, max_depth=2, capacity=500)), np.random.default_rng(0), 0.0
+    agent, random, state = (
+        aj.Agent(Linear(), aj.Solver(simulations=10, particles=64, max_depth=2, capacity=500)),
+        np.random.default_rng(0),
+        0.0,
+    )
     footprints, costs = [], []
     for step in range(10_000):
         action = agent.act()

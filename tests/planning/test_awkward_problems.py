@@ -60,7 +60,8 @@ class Counter(Linear):
 
 
 @pytest.mark.parametrize(
-    ("culprit", "name"), [("reward", "advt"), ("heuristic", "advt"), ("log_likelihood", "pomcpow"), ("heuristic", "advt-plus")]
+    ("culprit", "name"),
+    [("reward", "advt"), ("heuristic", "advt"), ("log_likelihood", "pomcpow"), ("heuristic", "advt-plus")],
 )
 def test_nan_deep_in_the_search_is_named(culprit, name):
     with pytest.raises(aj.ModelError, match=rf"problem's {culprit} returned NaN.*action \[(0\.[5-9]|1\.)"):
@@ -87,7 +88,17 @@ def test_no_function_ever_gets_an_action_out_of_bounds(batching):
         def propose(self, key, node):
             return jnp.where(node.action_count == 1, jnp.nan, 100 * jax.random.normal(key, (2,)))
 
-    solver = aj.Solver(actions=Wild(), simulations=8, particles=4, random_rollout=1, exploration=1, lipschitz=0, delta=9, refresh_below=0, batching=batching)
+    solver = aj.Solver(
+        actions=Wild(),
+        simulations=8,
+        particles=4,
+        random_rollout=1,
+        exploration=1,
+        lipschitz=0,
+        delta=9,
+        refresh_below=0,
+        batching=batching,
+    )
     aj.evaluate(Watched(), solver, episodes=3, batch_size=2)
     seen = np.array(seen)
     assert len(seen) > 50
@@ -127,4 +138,6 @@ def test_a_sampler_that_needs_threefry():
 
     with pytest.raises(aj.ModelError, match='prng = "threefry2x32"'):
         first_action(variant(Target, transition=transition))
-    np.testing.assert_allclose(first_action(variant(Target, transition=transition, prng="threefry2x32"), max_depth=1), 0.4, atol=0.4)
+    np.testing.assert_allclose(
+        first_action(variant(Target, transition=transition, prng="threefry2x32"), max_depth=1), 0.4, atol=0.4
+    )

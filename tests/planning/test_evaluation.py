@@ -37,7 +37,9 @@ class Lottery(Linear):
 
 def test_episodes_start_alike_for_every_solver_and_batch_size():
     first = aj.evaluate(Lottery(), SMALL, episodes=256)
-    other = aj.evaluate(Lottery(), aj.make_solver("pomcpow", Lottery(), simulations=20, particles=100), episodes=40, batch_size=7)
+    other = aj.evaluate(
+        Lottery(), aj.make_solver("pomcpow", Lottery(), simulations=20, particles=100), episodes=40, batch_size=7
+    )
     np.testing.assert_array_equal(first.returns[:40], other.returns)
     assert stats.kstest(first.returns, stats.uniform(0, 5).cdf).pvalue > 1e-3
     assert set(first.episodes["steps"]) == {1, 2, 3, 4, 5}
@@ -73,7 +75,11 @@ def test_tiger_comes_near_its_optimum():
         """The value when the tiger has been heard `lead` times more often on one side."""
         sure = 1 / (1 + (0.15 / 0.85) ** abs(lead))
         agrees = 0.85 * sure + 0.15 * (1 - sure)
-        listen = -1 + 0.95 * (agrees * optimum(abs(lead) + 1, steps - 1) + (1 - agrees) * optimum(abs(lead) - 1, steps - 1)) if steps else 0
+        listen = (
+            -1 + 0.95 * (agrees * optimum(abs(lead) + 1, steps - 1) + (1 - agrees) * optimum(abs(lead) - 1, steps - 1))
+            if steps
+            else 0
+        )
         return max(listen, 110 * sure - 100) if steps else 0
 
     result = aj.evaluate(Tiger(), aj.make_solver("advt", Tiger(), simulations=5000), episodes=300)
@@ -89,18 +95,28 @@ def test_the_pure_functions_run_under_scan_and_vmap():
             state, planner = carry
             action, planner, _ = aj.plan(problem, solver, planner, keys[0])
             moved = problem.transition(keys[1], state, action)
-            planner, _ = aj.update(problem, solver, planner, keys[2], action, problem.observe(keys[3], state, action, moved))
+            planner, _ = aj.update(
+                problem, solver, planner, keys[2], action, problem.observe(keys[3], state, action, moved)
+            )
             return (moved, planner), problem.reward(state, action, moved)
 
-        return jax.lax.scan(step, (problem.initial_state(key), aj.init(problem, solver, key)), jax.random.split(key, (8, 4)))[1].sum()
+        return jax.lax.scan(
+            step, (problem.initial_state(key), aj.init(problem, solver, key)), jax.random.split(key, (8, 4))
+        )[1].sum()
 
-    calm, wild = jax.jit(jax.vmap(lambda noise: episode(Linear(process_noise=noise), jax.random.key(0))))(jnp.array([0.1, 2.0]))
+    calm, wild = jax.jit(jax.vmap(lambda noise: episode(Linear(process_noise=noise), jax.random.key(0))))(
+        jnp.array([0.1, 2.0])
+    )
     assert calm > wild
 
 
 def test_sizes_that_cannot_fit_are_refused_before_compiling(compilations):
     problem = aj.make_problem("sensorplacement12")
-    for settings, arguments in ({"simulations": 5 * 10**8}, {}), ({"particles": 10**12}, {}), ({}, {"batch_size": 10**7}):
+    for settings, arguments in (
+        ({"simulations": 5 * 10**8}, {}),
+        ({"particles": 10**12}, {}),
+        ({}, {"batch_size": 10**7}),
+    ):
         with pytest.raises(aj.InputError, match="can't fit in memory"):
             aj.evaluate(problem, aj.make_solver("advt", problem, **settings), **arguments)
     assert not compilations

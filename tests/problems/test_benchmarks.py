@@ -20,7 +20,9 @@ KEY = jax.random.key(0)
 
 
 def recorded(name):
-    rows = [json.loads(line) for line in (Path(__file__).parent / "reference" / f"{name}.jsonl").read_text().splitlines()]
+    rows = [
+        json.loads(line) for line in (Path(__file__).parent / "reference" / f"{name}.jsonl").read_text().splitlines()
+    ]
     assert len(rows) == 80
     return {field: np.array([row.get(field, np.nan) for row in rows]) for field in {key for row in rows for key in row}}
 
@@ -70,7 +72,9 @@ def test_gradients_are_finite_and_match_differences(name):
         for state, action in (states, actions), (states, 0 * actions), (rows["next_state"], 0 * actions):
             assert calls.is_finite(gradient(problem, state, action))
         for action in np.zeros(actions.shape[1]), np.eye(actions.shape[1])[0]:
-            assert calls.is_finite(gradient(problem, np.resize(special, states.shape), np.resize(action, actions.shape)))
+            assert calls.is_finite(
+                gradient(problem, np.resize(special, states.shape), np.resize(action, actions.shape))
+            )
 
         point, random = (problem, states, actions), np.random.default_rng(0)
         direction = jax.tree.map(lambda leaf: random.normal(size=np.shape(leaf)), point)

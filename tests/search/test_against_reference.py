@@ -47,7 +47,9 @@ def compare(tree, index, node, reference):
 def test_same_visits_values_and_splits_across_reuse(name):
     with jax.enable_x64():
         problem = NearPuck()
-        solver = aj.make_solver(name, problem, simulations=200, max_depth=3, particles=64, exploration=60, **CASES[name])
+        solver = aj.make_solver(
+            name, problem, simulations=200, max_depth=3, particles=64, exploration=60, **CASES[name]
+        )
         reference, state = Reference(problem, solver), aj.init(problem, solver, jax.random.key(0))
         for step in range(3):
             key = jax.random.key(step + 1)

@@ -20,14 +20,15 @@ def test_contract(name, compilations):
         action, _, info = aj.plan(problem, solver, aj.init(problem, solver, key), key)
         return action, info.value
 
-    single = [first_step(problem, solver, key) for key in KEYS]
+    keys = list(KEYS)
+    single = [first_step(problem, solver, key) for key in keys]
     assert all(problem.action_space.contains(action) for action, _ in single)
     assert len({float(value) for _, value in single}) == 3
 
     before = len(compilations)
-    assert first_step(problem, solver, KEYS[0])[1] == single[0][1]
+    assert float(first_step(problem, solver, keys[0])[1]) == float(single[0][1])
     changed = solver.replace(**{key: 0.9 * value for key, value in solver.parameters().items() if type(value) is float})
-    assert first_step(problem.replace(discount=0.9), changed, KEYS[0])[1] != single[0][1]
+    assert float(first_step(problem.replace(discount=0.9), changed, keys[0])[1]) != float(single[0][1])
     assert len(compilations) == before
 
     batched = jax.jit(jax.vmap(first_step, (None, None, 0)))(problem, solver, KEYS)
@@ -42,7 +43,9 @@ def test_lockstep_lanes_agree_with_lanes_in_turn(name):
     with jax.enable_x64():
         problem = Peek()
         solver = aj.make_solver(name, problem, simulations=150, particles=50, max_depth=3)
-        serial, lockstep = (aj.evaluate(problem, solver.replace(batching=b), episodes=7, batch_size=3) for b in ("serial", "lockstep"))
+        serial, lockstep = (
+            aj.evaluate(problem, solver.replace(batching=b), episodes=7, batch_size=3) for b in ("serial", "lockstep")
+        )
     assert serial.episodes["steps"].max() > 1
     np.testing.assert_allclose(serial.returns, lockstep.returns, rtol=1e-6)
 

@@ -8,11 +8,11 @@ from scipy import stats
 
 import advt_jax as aj
 from advt_jax.geometry.cell import Cell
+from advt_jax.plots.cells import owners
 from advt_jax.search.explanation import explain
 from advt_jax.search.particles import add_particle, draw_particle
 from advt_jax.search.reuse import ensure_root
 from advt_jax.search.tree import ROOT, empty_tree
-from advt_jax.plots.cells import owners
 from tests.toys import Linear, Peek, Target
 
 KEY = jax.random.key(0)
@@ -47,7 +47,9 @@ def test_widening_counts_and_particle_weights():
     assert len(owner) == 600
     for node in set(owner):
         weights = stats.norm.pdf(tree.nodes.column("observation")[node], states[owner == node], 0.5)
-        np.testing.assert_allclose(np.exp(used(tree.particles, "log_total")[owner == node]), weights.cumsum(), rtol=1e-4)
+        np.testing.assert_allclose(
+            np.exp(used(tree.particles, "log_total")[owner == node]), weights.cumsum(), rtol=1e-4
+        )
 
 
 def test_particles_are_drawn_by_weight():
@@ -79,12 +81,14 @@ def test_optimistic_samples_fall_in_the_best_actions_cell():
 
 
 class Cylinder(Target):
-    action_space = aj.Product(aj.Angle(), aj.Metric(aj.Box(0, 1), lambda a, b: jnp.abs(a - b).sum() ** 0.7), aj.Choice(2))
+    action_space = aj.Product(
+        aj.Angle(), aj.Metric(aj.Box(0, 1), lambda a, b: jnp.abs(a - b).sum() ** 0.7), aj.Choice(2)
+    )
 
 
 @pytest.mark.parametrize(("problem", "name"), [(Target(), "advt"), (Target(), "advt-plus"), (Cylinder(), "advt")])
 def test_cells_tile_the_space(problem, name):
-    space, solver = problem.action_space, aj.make_solver(name, problem, simulations=300, max_depth=1, refinement=20)
+    space, solver = (problem.action_space, aj.make_solver(name, problem, simulations=300, max_depth=1, refinement=20))
     tree, info = grow(problem, solver)
     root, rows = aj.NodeView(space, tree, jnp.int32(ROOT)), jnp.arange(1, tree.actions.end)
     assert len(rows) > 30
@@ -106,7 +110,9 @@ def test_drawn_rectangles_have_their_diameters():
     explanation = explain(problem, solver, *grow(problem, solver))
     points = np.asarray(jax.vmap(problem.action_space.sample)(jax.random.split(KEY, 100_000)))
     owner = owners(explanation, points)
-    spans = [np.linalg.norm(np.ptp(points[owner == index], axis=0)) / 8**0.5 for index in range(len(explanation.actions))]
+    spans = [
+        np.linalg.norm(np.ptp(points[owner == index], axis=0)) / 8**0.5 for index in range(len(explanation.actions))
+    ]
     np.testing.assert_allclose(spans, explanation.diameters, atol=0.01)
 
 
@@ -119,7 +125,9 @@ def test_each_choice_comes_before_any_split():
 
 def test_the_pull_draws_actions_toward_the_rest_action():
     def mean_distance(pull):
-        solver = aj.Solver(simulations=200, max_depth=1, refinement=50, pull=pull, rest_action=[-0.5, 0.5], exploration=100)
+        solver = aj.Solver(
+            simulations=200, max_depth=1, refinement=50, pull=pull, rest_action=[-0.5, 0.5], exploration=100
+        )
         return np.linalg.norm(used(grow(Target(), solver)[0].actions, "action")[:8] - [-0.5, 0.5], axis=1).mean()
 
     assert mean_distance(0.9) < 0.5 * mean_distance(0)

@@ -46,7 +46,14 @@ def unbroken(project, tmp_path_factory):
 def test_killed_interrupted_and_resumed(project, unbroken, tmp_path):
     moments = random.Random(0)
     for stop in signal.SIGKILL, signal.SIGINT, signal.SIGKILL:
-        process = start("sweep", "sweep.toml", "--out", tmp_path, cwd=project, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
+        process = start(
+            "sweep",
+            "sweep.toml",
+            "--out",
+            tmp_path,
+            cwd=project,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        )
         wait_for_lines(process, tmp_path, reached := lines(tmp_path) + moments.randint(1, 30))
         time.sleep(moments.random() / 50)
         process.send_signal(stop)
@@ -99,16 +106,27 @@ def test_a_cluster_that_loses_a_worker(project, unbroken, tmp_path):
         try:
             with distributed.Client(cluster) as client:
                 client.wait_for_workers(2, timeout=120)
-                process = start("sweep", "sweep.toml", "--out", out, "--scheduler", cluster.scheduler_address, cwd=project)
+                process = start(
+                    "sweep", "sweep.toml", "--out", out, "--scheduler", cluster.scheduler_address, cwd=project
+                )
                 wait_for_lines(process, out, 1)
                 assert lines(out) < TOTAL
                 workers[0].kill()
                 assert process.communicate(timeout=300)[1] == ""
                 assert (lines(out), outcomes(out)) == (TOTAL, unbroken)
 
-                table = {"problems": f"{project}/walk.py:Walk", "episodes": 4, "simulations": 3000, "set": {"particles": 200}}
+                table = {
+                    "problems": f"{project}/walk.py:Walk",
+                    "episodes": 4,
+                    "simulations": 3000,
+                    "set": {"particles": 200},
+                }
                 with pytest.raises(aj.SweepError, match="reward returned NaN"):
-                    aj.sweep(table | {"grid": {"cost": [-1, 1], "exploration": 0.5, "noise": 0.1}}, tmp_path / "again", scheduler=client)
+                    aj.sweep(
+                        table | {"grid": {"cost": [-1, 1], "exploration": 0.5, "noise": 0.1}},
+                        tmp_path / "again",
+                        scheduler=client,
+                    )
                 (result,) = aj.load_results(tmp_path / "again")
                 np.testing.assert_array_equal(result.returns, aj.load_results(out)[0].returns[:4])
         finally:

@@ -50,7 +50,10 @@ def test_differences_are_paired():
     mine, theirs = cells[index].result, cells[0].result
     test = stats.ttest_rel(mine.returns, theirs.returns).confidence_interval()
     difference = rows[index]["difference"]
-    assert (difference["mean_return"] - difference["ci95"], difference["mean_return"] + difference["ci95"]) == pytest.approx(test)
+    assert (
+        difference["mean_return"] - difference["ci95"],
+        difference["mean_return"] + difference["ci95"],
+    ) == pytest.approx(test)
     assert rows[0]["published"] == [{"source": "paper", "mean_return": 35.2, "ci95": 1.9}]
     assert "35.2 ± 1.9" in FORMATS["table"](rows)
 

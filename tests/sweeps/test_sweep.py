@@ -10,7 +10,12 @@ from advt_jax.sweeps.specification import read_specification
 from tests.commands import lines
 from tests.toys import Linear, Target
 
-BASE = {"problems": [Linear()], "episodes": 3, "simulations": 40, "set": {"particles": 70, "max_depth": 2, "lipschitz": 1, "exploration": 1}}
+BASE = {
+    "problems": [Linear()],
+    "episodes": 3,
+    "simulations": 40,
+    "set": {"particles": 70, "max_depth": 2, "lipschitz": 1, "exploration": 1},
+}
 TEXT = 'problems = ["pushbox2d"]\nsolvers = ["advt"]\n# µ\nepisodes = 8\n\n[grid]\nexploration = [5.0]\n'
 
 
@@ -24,7 +29,9 @@ def test_a_grid_compiles_once_and_matches_evaluate(tmp_path, compilations, monke
 
     frame = pd.read_json(tmp_path / "episodes.jsonl", lines=True)
     assert len(frame) == 48
-    assert frame.groupby(["grid_exploration", "grid_decay"])["return"].mean().iloc[6] == pytest.approx(results[6].mean_return)
+    assert frame.groupby(["grid_exploration", "grid_decay"])["return"].mean().iloc[6] == pytest.approx(
+        results[6].mean_return
+    )
     manifest = json.loads((tmp_path / "cells.json").read_text())
     assert manifest["format"] == 1
     assert {"jax", "advt-jax"} <= manifest["runs"][0]["versions"].keys()
@@ -89,7 +96,10 @@ def test_files_as_people_save_them(tmp_path, data):
         ({"grid": {"exploraton": [1]}}, "did you mean 'exploration'"),
         ({"grid": {"exploration": []}}, "empty list"),
         ({"grid": {"exploration": [-1]}}, "at least 0"),
-        ({"grid": {name: range(1000) for name in ("exploration", "lipschitz", "decay", "discount")}}, "limit is 10,000"),
+        (
+            {"grid": {name: range(1000) for name in ("exploration", "lipschitz", "decay", "discount")}},
+            "limit is 10,000",
+        ),
         ({"problems": [Linear(), Linear(decay=0)]}, "different labels"),
     ],
 )
@@ -100,8 +110,14 @@ def test_bad_sweeps_are_refused_before_anything_is_written(tmp_path, change, mes
 
 
 def test_a_solver_skips_parameters_that_it_lacks():
-    cells = read_specification({"problems": "pushbox2d", "solvers": ["advt", "pomcpow"], "grid": {"refinement": [1, 2]}}).cells
-    assert [(cell.solver_label, cell.grid) for cell in cells] == [("advt", {"refinement": 1}), ("advt", {"refinement": 2}), ("pomcpow", {})]
+    cells = read_specification(
+        {"problems": "pushbox2d", "solvers": ["advt", "pomcpow"], "grid": {"refinement": [1, 2]}}
+    ).cells
+    assert [(cell.solver_label, cell.grid) for cell in cells] == [
+        ("advt", {"refinement": 1}),
+        ("advt", {"refinement": 2}),
+        ("pomcpow", {}),
+    ]
 
 
 def test_tuning_resumes_improves_and_feeds_a_sweep(tmp_path):
@@ -114,5 +130,5 @@ def test_tuning_resumes_improves_and_feeds_a_sweep(tmp_path):
     assert resumed.result.mean_return > aj.evaluate(problem, solver, episodes=8, seed=1001).mean_return + 0.3
     (cell,) = read_specification({"problems": [problem]}, tmp_path / "resumed" / "settings.toml").cells
     assert cell.solver.refinement == resumed.parameters["refinement"]
-    with pytest.raises(aj.InputError, match="solver.simulations was 100 and is now 200"):
+    with pytest.raises(aj.InputError, match=r"solver\.simulations was 100 and is now 200"):
         aj.tune(problem, solver.replace(simulations=200), tmp_path / "resumed", **options)

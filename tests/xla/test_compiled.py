@@ -47,7 +47,9 @@ def test_the_search_is_one_kernel_that_never_copies_the_tree(name, lanes):
     assert copies_in_simulation_loop(jax.jit(plan).lower(states, keys).compile().as_text()) == []
 
 
-@pytest.mark.parametrize(("name", "solver_name"), [("pushbox2d", "advt"), ("vdptag", "vomcpow"), ("sensorplacement6", "advt-plus")])
+@pytest.mark.parametrize(
+    ("name", "solver_name"), [("pushbox2d", "advt"), ("vdptag", "vomcpow"), ("sensorplacement6", "advt-plus")]
+)
 def test_the_whole_step_lowers_for_accelerators(name, solver_name, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     problem = aj.make_problem(name)
@@ -57,10 +59,14 @@ def test_the_whole_step_lowers_for_accelerators(name, solver_name, monkeypatch):
         ticket = episode.Ticket(jnp.uint32(0), number, jnp.int32(0))
         world, event = episode.begin(problem, solver.particles, ticket)
         tree, action = empty_tree(problem, *capacities(solver)), problem.action_space.low
-        tree, (action, _) = episode.decide(problem, solver, tree, world.belief.particles, ticket, action, event.observation)
+        tree, (action, _) = episode.decide(
+            problem, solver, tree, world.belief.particles, ticket, action, event.observation
+        )
         return jax.tree.leaves((tree, episode.act(problem, 32.0, world, ticket, action)))
 
-    text = jax.export.export(jax.jit(jax.vmap(step)), platforms=("cuda", "tpu"))(np.arange(8, dtype=np.uint32)).mlir_module()
+    text = jax.export.export(jax.jit(jax.vmap(step)), platforms=("cuda", "tpu"))(
+        np.arange(8, dtype=np.uint32)
+    ).mlir_module()
     assert "stablehlo.scatter" in text
     assert not re.search(r"callback|stablehlo\.(send|recv|infeed|outfeed|custom_call)|xla_cpu", text)
     assert not re.search(rf"stablehlo\.select.*tensor<8x{CAPACITY + 2}x\d\d", text)  # Which would copy a table.
@@ -69,7 +75,11 @@ def test_the_whole_step_lowers_for_accelerators(name, solver_name, monkeypatch):
 
 @pytest.mark.parametrize(
     "operation",
-    [lambda x: jnp.sort(x)[0], lambda x: jnp.linalg.cholesky(jnp.outer(x, x) + jnp.eye(2))[0, 0], lambda x: jnp.outer(jnp.resize(x, 99), jnp.ones(99)).sum()],
+    [
+        lambda x: jnp.sort(x)[0],
+        lambda x: jnp.linalg.cholesky(jnp.outer(x, x) + jnp.eye(2))[0, 0],
+        lambda x: jnp.outer(jnp.resize(x, 99), jnp.ones(99)).sum(),
+    ],
 )
 def test_operations_that_the_kernel_lacks_warn_and_still_plan(operation):
     class Awkward(Target):
@@ -90,7 +100,8 @@ def test_everyday_operations_suit_the_kernel(recwarn):
                 (square @ square.T)[0, 1] + (jnp.cos(jnp.outer(wide, wide)) @ wide).max() + jnp.outer(wide, wide).sum(),
                 wide.at[state.astype(int)].add(1.0).cumsum()[3] + jnp.interp(action[0], jnp.arange(3.0), wide[:3]),
                 jax.nn.logsumexp(wide) + jnp.linalg.norm(jnp.cross(wide[:3], wide[3:6])) + jnp.roll(wide, 2)[0] % 3,
-                jax.random.beta(jax.random.key(0), 2.0, 2 + action[0]) + jax.random.categorical(jax.random.key(0), wide),
+                jax.random.beta(jax.random.key(0), 2.0, 2 + action[0])
+                + jax.random.categorical(jax.random.key(0), wide),
             ]
             return super().reward(state, action, next_state) + 1e-12 * sum(extras)
 

@@ -15,7 +15,9 @@ def streams(seed):
         "one array": uniform(key, (COUNT,)),
         "split keys": jax.vmap(uniform)(jax.random.split(key, COUNT)),
         "folded keys": jax.vmap(lambda index: uniform(jax.random.fold_in(key, index)))(np.arange(COUNT)),
-        "siblings": jax.vmap(lambda key: jax.vmap(uniform)(jax.random.split(key)))(jax.random.split(key, COUNT // 2)).ravel(),
+        "siblings": jax.vmap(lambda key: jax.vmap(uniform)(jax.random.split(key)))(
+            jax.random.split(key, COUNT // 2)
+        ).ravel(),
     }
 
 
