@@ -9,6 +9,11 @@ from tests.commands import write_project
 
 # Command-line tests share one cache of compiled programs, and leave the user's own alone.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", tempfile.mkdtemp(prefix="advt-tests-"))
+# Compiling takes most of the tests' time, and these flags save a third of it. Child processes run without them.
+os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false"
+jax.devices()
+jax.numpy.zeros(1).block_until_ready()
+del os.environ["XLA_FLAGS"]
 os.environ["MPLBACKEND"] = "Agg"
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)

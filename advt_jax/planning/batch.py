@@ -102,7 +102,6 @@ class Batch:
     def _reset(self) -> None:
         programs, (problem, solver) = self._programs, self._pair
         self._lanes: list[_Lane | None] = [None] * self.size
-        self._ticket = Ticket(*(np.zeros(self.size, kind) for kind in (np.uint32, np.uint32, np.int32)))
         self._actions = np.tile(problem.action_space.low, (self.size, 1))
         self._observations = np.zeros(programs.observations.shape, programs.observations.dtype)
         self._parameters = jax.tree.map(
@@ -118,7 +117,12 @@ class Batch:
             programs.sharding,
         )
         if not is_serial(solver.batching):  # Idle lanes run too, so they need real states.
-            self._worlds, _ = programs.begin(np.ones(self.size, bool), self._worlds, self._on_device[0], self._ticket)
+            self._worlds, _ = programs.begin(np.ones(self.size, bool), self._worlds, self._on_device[0], self._tickets())
+
+    def _tickets(self) -> Ticket:
+        """The lanes' next steps, stacked."""
+        steps = [(lane.job.seed, lane.job.episode, int(lane.record["steps"])) if lane else (0, 0, 0) for lane in self._lanes]
+        return Ticket(*map(np.stack, zip(*itertools.starmap(Ticket.issue, steps), strict=True)))
 
     def _spread(self, idle: list[int]) -> list[int]:
         """Orders idle lanes so that the devices' loads stay even when jobs run out."""
@@ -129,14 +133,13 @@ class Batch:
         for index, job in fresh.items():
             self._lanes[index] = lane = _Lane(job, np.zeros((), EPISODE))
             lane.record["episode"] = job.episode
-            self._ticket.seed[index], self._ticket.episode[index], self._ticket.step[index] = (job.seed, job.episode, 0)
             for column, value in zip(jax.tree.leaves(self._parameters), jax.tree.leaves(job[:2]), strict=True):
                 changed |= bool(np.any(column[index] != np.asarray(value, column.dtype)))
                 column[index] = value
         if changed:
             self._on_device = jax.device_put(jax.tree.map(np.copy, self._parameters), self._programs.sharding)
         starting = np.isin(np.arange(self.size), list(fresh))
-        self._worlds, events = self._programs.begin(starting, self._worlds, self._on_device[0], self._ticket)
+        self._worlds, events = self._programs.begin(starting, self._worlds, self._on_device[0], self._tickets())
         events = jax.device_get(events)
         for index in fresh:
             yield from self._close_if_over(index, events, None)
@@ -144,27 +147,26 @@ class Batch:
     def _step(self) -> Iterator[Finished]:
         programs, (problems, solvers) = self._programs, self._on_device
         live = np.array([lane is not None for lane in self._lanes])
-        started = time.perf_counter()
+        tickets, started = self._tickets(), time.perf_counter()
         self._trees, decisions = programs.decide(
             live,
             self._trees,
             problems,
             solvers,
             self._worlds.belief.particles,
-            self._ticket,
+            tickets,
             self._actions,
             self._observations,
         )
         self._actions, info = jax.device_get(decisions)
         decided = time.perf_counter()
         self._worlds, events = programs.act(
-            live, self._worlds, problems, solvers.refresh_below, self._ticket, self._actions
+            live, self._worlds, problems, solvers.refresh_below, tickets, self._actions
         )
         events = jax.device_get(events)
         share = self.devices / live.sum()
         search_seconds, update_seconds = (decided - started) * share, (time.perf_counter() - decided) * share
         self._observations = events.observation
-        self._ticket.step[live] += 1
         self._rounds, self._live_steps = self._rounds + 1, self._live_steps + int(live.sum())
 
         for index, lane in enumerate(self._lanes):

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from advt_jax.belief.filter import Belief, BeliefStatus, UpdateInfo, initial_belief, update_belief
@@ -15,23 +16,25 @@ from advt_jax.search.search import PlanInfo, search
 from advt_jax.search.solver import Solver
 from advt_jax.search.tree import Tree
 from advt_jax.xla.control import when
+from advt_jax.xla.random import FAST
 from advt_jax.xla.table import NONE
 
-_START, _BELIEF, _WORLD, _SEARCH, _FILTER = range(5)
+_STREAMS = _START, _BELIEF, _WORLD, _SEARCH, _FILTER = range(5)
 
 
 class Ticket(NamedTuple):
-    """Names one step of one episode. Every random draw follows from it, whatever the batch or the solver."""
+    """One step of one episode, and the random words from which all its draws follow."""
 
-    seed: Any
-    episode: Any
+    words: Any  # One for each stream.
     step: Any
 
+    @classmethod
+    def issue(cls, seed: int, episode: int, step: int) -> "Ticket":
+        """Depends on nothing else, so an episode is the same in any batch and under any solver."""
+        return cls(np.random.SeedSequence([seed, episode, step]).generate_state(len(_STREAMS)), np.int32(step))
+
     def key(self, stream: int) -> Array:
-        key = jax.random.key(0, impl="threefry2x32")
-        for word in self.seed, self.episode, stream, self.step:
-            key = jax.random.fold_in(key, word)
-        return key
+        return jax.random.wrap_key_data(self.words[stream : stream + 1], impl=FAST)
 
 
 class World(NamedTuple):

@@ -44,7 +44,7 @@ def compile_programs(problem: Problem, solver: Solver, lanes: int, devices: tupl
     """Returns the programs for pairs of this structure. Each real-valued parameter varies by lane."""
     started, misses = time.perf_counter(), _lower.cache_info().misses
     sharding = NamedSharding(Mesh(devices, ("lanes",)), _LANES)
-    ticket = Ticket(jnp.uint32(0), jnp.uint32(0), jnp.int32(0))
+    ticket = Ticket.issue(0, 0, 0)
     action = jax.ShapeDtypeStruct((problem.action_space.size,), jnp.result_type(float))
     world, event = jax.eval_shape(lambda p: episode.begin(p, solver.particles, ticket), problem)
     tree = jax.eval_shape(lambda p: empty_tree(p, *capacities(solver)), problem)

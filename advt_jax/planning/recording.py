@@ -53,7 +53,7 @@ def record(problem: Problem, solver: Solver, *, seed: int = 0, episode: int = 0)
     """Plays the episode that `evaluate` gives this seed and number."""
     preflight(problem, solver)
     seed, episode = whole_number("seed", seed, 0, LAST_SEED), whole_number("episode", episode, 0, LAST_SEED)
-    ticket = phases.Ticket(*jax.tree.map(jnp.asarray, (np.uint32(seed), np.uint32(episode), np.int32(0))))
+    ticket = phases.Ticket.issue(seed, episode, 0)
     world, event = _begin(problem, solver.particles, ticket)
     tree, action = empty_tree(problem, *capacities(solver)), jnp.asarray(problem.action_space.low)
     stride = -(-solver.particles // KEPT_PARTICLES)
@@ -72,7 +72,7 @@ def record(problem: Problem, solver: Solver, *, seed: int = 0, episode: int = 0)
             raise error
         explanations.append(explain(problem, solver, tree, info))
         world, event = _act(problem, solver.refresh_below, world, ticket, action)
-        ticket = ticket._replace(step=ticket.step + 1)
+        ticket = phases.Ticket.issue(seed, episode, len(steps))
     actions, events = jax.tree.map(lambda leaf: leaf[1:], _stack(steps))  # The first entry only marks the start.
     states, particles = _stack(scenes)
     statuses = [BeliefStatus(status) for status in events.status]

@@ -46,9 +46,9 @@ def read_specification(source: Source, settings: str | os.PathLike[str] | None =
         if key in table and name.partition(".")[2] not in map(canonical, grid):
             values = _listed(key, table[key])
             (grid if len(values) > 1 else fixed)[name] = values if len(values) > 1 else values[0]
-    entries = _listed("problems", table["problems"]), _listed("variant", table.get("variant"))
-    solvers = _listed("solvers", table.get("solvers", "advt"))
-    count = math.prod(map(len, (*entries, solvers, *grid.values())))
+    variants = _listed("variant", table.get("variant"))
+    entries = [_with_solvers(entry, table.get("solvers", "advt")) for entry in _listed("problems", table["problems"])]
+    count = sum(len(solvers) for _, solvers in entries) * math.prod(map(len, (variants, *grid.values())))
     if count > MOST_CELLS:
         raise InputError(f"the sweep has {count:,} cells, and the limit is {MOST_CELLS:,}; split it or thin the grid")
 
@@ -57,7 +57,7 @@ def read_specification(source: Source, settings: str | os.PathLike[str] | None =
     tuned = {} if settings is None else read_settings(Path(settings))
     pairs = [
         _pair(*_problem(entry, variant, folder), solver, tuned)
-        for entry, variant in itertools.product(*entries)
+        for (entry, solvers), variant in itertools.product(entries, variants)
         for solver in solvers
     ]
     if settings is not None:
@@ -75,6 +75,14 @@ class _Pair(NamedTuple):
     problem_label: str
     solver_label: str
     own: dict[str, Any]  # Values in the solver's entry, which outrank the sweep's fixed ones.
+
+
+def _with_solvers(entry: Any, solvers: Any) -> tuple[Any, list[Any]]:
+    """A problem's table may list its own solvers."""
+    if isinstance(entry, Mapping):
+        entry = dict(entry)
+        solvers = entry.pop("solvers", solvers)
+    return entry, _listed("solvers", solvers)
 
 
 def _problem(entry: Any, variant: Any, folder: Path) -> tuple[Problem, str]:

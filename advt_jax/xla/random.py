@@ -4,7 +4,7 @@ A draw is two rounds of Wellons's `lowbias32` mixer over a counter, each keyed: 
 Threefry is ten times slower on scalars, and its Philox can't be sharded over CPU devices in JAX 0.10.
 
 The key is one word, so that a batch of keys fills vector registers. Two of a million keys may thus be equal,
-which a Monte Carlo mean doesn't notice. Episodes and steps get their streams from JAX's own wider keys.
+which a Monte Carlo mean doesn't notice. Every step of an episode starts from keys of its own.
 """
 
 import math

@@ -127,7 +127,7 @@ def test_a_discount_of_one_in_float64():
     ],
 )
 def test_unusual_spaces(space, tolerance):
-    action = first_action(variant(Target, action_space=space), max_depth=1)
+    action = first_action(variant(Target, action_space=space, horizon=1))
     assert space.contains(action)
     assert np.sqrt(np.mean(((action - space.low) * space.scale - 0.7) ** 2)) < tolerance
 

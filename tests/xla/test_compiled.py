@@ -56,7 +56,7 @@ def test_the_whole_step_lowers_for_accelerators(name, solver_name, monkeypatch):
     solver = aj.make_solver(solver_name, problem, particles=100, capacity=CAPACITY, batching="lockstep")
 
     def step(number):
-        ticket = episode.Ticket(jnp.uint32(0), number, jnp.int32(0))
+        ticket = episode.Ticket(jnp.full(5, number), number.astype(jnp.int32))
         world, event = episode.begin(problem, solver.particles, ticket)
         tree, action = empty_tree(problem, *capacities(solver)), problem.action_space.low
         tree, (action, _) = episode.decide(
