@@ -32,7 +32,8 @@ def ascend(
     import optax  # It is slow to import, and planning never needs it.
 
     iterations = whole_number("iterations", iterations, 1)
-    chosen = optimizer or optax.adam(optax.cosine_decay_schedule(rate, iterations))
+    # Adam forgets quickly here: far from the optimum, gradients can be a thousand times those near it.
+    chosen = optimizer or optax.adam(optax.cosine_decay_schedule(rate, iterations), b1=0.5, b2=0.6)
 
     def step(carry: tuple[Any, Any], iteration: Array) -> tuple[tuple[Any, Any], tuple[Any, Array, Array]]:
         point, state = carry

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from advt_jax.belief.history import usable
 from advt_jax.belief.resampling import systematic
 from advt_jax.errors import InputError, lookup
 from advt_jax.gradients.ascent import ascend
@@ -50,7 +51,12 @@ def log_evidence(problem: Problem, logs: Sequence[Log], key: Array, *, particles
             moved = calls.transition(problem, key, state, action)
             return moved, calls.log_likelihood(problem, key, observation, state, action, moved)
 
-        states, fits = jax.vmap(advance)(keys[1:], states)
+        # A particle that diverges gets no weight. But 0 times its NaN would still spoil the gradient, so a
+        # first pass finds it, and the second runs a sound particle in its place.
+        sound = usable(*jax.lax.stop_gradient(jax.vmap(advance)(keys[1:], states))) > -jnp.inf
+        stand_ins = jnp.where(sound, jnp.arange(particles), jnp.argmax(sound))
+        states, fits = jax.vmap(advance)(*jax.tree.map(lambda leaf: leaf[stand_ins], (keys[1:], states)))
+        fits = jnp.where(sound, fits, -jnp.inf)
         log_weights += jnp.where(logged, fits, 0)
         evidence = jax.nn.logsumexp(log_weights)
         parents = systematic(keys[0], jax.lax.stop_gradient(log_weights), particles)

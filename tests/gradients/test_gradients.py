@@ -102,6 +102,7 @@ def test_rollout_gradients_are_finite_and_match_differences(name):
         problem = aj.make_problem(name, heuristic_base=0.9) if "sensor" in name else aj.make_problem(name)
         particles = jax.vmap(problem.initial_state)(jax.random.split(KEY, 16))
         actions = 0.5 * jax.vmap(problem.action_space.sample)(jax.random.split(KEY, 5))
+        actions = jax.vmap(problem.action_space.clip)(actions)
         if name == "pushbox2d":
             actions = 0.1 * actions + jnp.array([0, -0.8])  # Into the puck.
 
@@ -117,4 +118,4 @@ def test_rollout_gradients_are_finite_and_match_differences(name):
         )
         slope = sum(jax.tree.leaves(jax.tree.map(jnp.vdot, gradient(*point), direction)))
         assert slope != 0
-        assert slope == pytest.approx((ahead - behind) / 2e-8, rel=1e-3)
+        assert slope == pytest.approx(float(ahead - behind) / 2e-8, rel=1e-3)

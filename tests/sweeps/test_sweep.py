@@ -64,7 +64,7 @@ def test_a_changed_problem_file_is_a_conflict(tmp_path):
 
 def test_failing_cells_leave_the_others_to_finish(tmp_path):
     with pytest.raises(aj.SweepError) as raised:
-        aj.sweep(BASE | {"solvers": ["pomcpow-i", "advt"], "grid": {"sensor_noise": [-1, 0.5]}}, tmp_path)
+        aj.sweep(BASE | {"solvers": ["pomcpow-i", "advt"], "grid": {"sensor_noise": [0, 0.5]}}, tmp_path)
     causes = list(raised.value.failures.values())
     assert ["can't reuse" in cause for cause in causes] == [True, True, False]
     assert "log_likelihood returned NaN" in causes[2]
