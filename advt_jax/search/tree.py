@@ -119,6 +119,10 @@ class NodeView:
     _index: Array
 
     @property
+    def is_root(self) -> Array:
+        return self._index == ROOT
+
+    @property
     def visits(self) -> Array:
         """N(b)."""
         return self._node.visits

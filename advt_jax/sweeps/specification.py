@@ -159,9 +159,8 @@ def _check_coverage(pairs: list[_Pair], tuned: Settings, path: object) -> None:
     if len(missing) == len(names):
         raise InputError(f"{path} has no settings for {missing[0]}")
     if missing:
-        warnings.warn(
-            f"{path} has no settings for {', '.join(missing)}, so the presets apply", AdvtWarning, stacklevel=2
-        )
+        message = f"{path} has no settings for {len(missing)} of {len(names)} pairs, such as {missing[0]}; presets apply"
+        warnings.warn(message, AdvtWarning, stacklevel=2)
 
 
 def _check_labels(cells: list[Cell]) -> None:
