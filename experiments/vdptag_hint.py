@@ -1,10 +1,13 @@
-"""VOMCPOW on VDP-Tag as its authors ran it: the root's first action heads for the belief's next mean target.
+"""A baseline on VDP-Tag as its authors ran it: the root's first action heads for the belief's next mean target.
+
+    python experiments/vdptag_hint.py pomcpow|vomcpow
 
 That action is a hand-written policy, which the library's solvers don't have. This plays the episodes of
 vdptag.toml with it, to show how much of the published return it explains. A second run resumes.
 """
 
 import json
+import sys
 from pathlib import Path
 
 import jax
@@ -19,15 +22,18 @@ from advt_jax.search.solver import capacities
 from advt_jax.search.tree import empty_tree
 
 EPISODES, SIMULATIONS = 256, 20_000
-RETURNS = Path("results/vdptag-hint.json")
 
 
-class Hinted(aj.VoronoiOptimistic):
+class HintedUniform(aj.ActionWidening):
     heading: float = 0.0
 
     def propose(self, key: Array, node: aj.NodeView) -> Array:
         first = node.is_root & (node.action_count == 0)
         return jnp.where(first, jnp.array([self.heading, 0]), super().propose(key, node))
+
+
+class HintedOptimistic(HintedUniform, aj.VoronoiOptimistic):
+    pass
 
 
 @jax.jit
@@ -40,11 +46,12 @@ def step(problem: aj.Problem, solver: aj.Solver, world: phases.World, ticket: ph
     return phases.act(problem, solver.refresh_below, world, ticket, action)
 
 
-def main() -> None:
+def main(name: str) -> None:
+    rule, path = {"pomcpow": HintedUniform, "vomcpow": HintedOptimistic}[name], Path(f"results/hint-{name}.json")
     problem = aj.make_problem("vdptag")
-    solver = aj.make_solver("vomcpow", problem, actions=Hinted(), simulations=SIMULATIONS)
-    returns = json.loads(RETURNS.read_text()) if RETURNS.exists() else []
-    RETURNS.parent.mkdir(exist_ok=True)
+    solver = aj.make_solver(name, problem, actions=rule(), simulations=SIMULATIONS)
+    returns = json.loads(path.read_text()) if path.exists() else []
+    path.parent.mkdir(exist_ok=True)
     for number in range(len(returns), EPISODES):
         world, event = jax.jit(phases.begin, static_argnums=1)(problem, solver.particles, phases.Ticket.issue(0, number, 0))
         rewards: list[float] = []
@@ -52,9 +59,9 @@ def main() -> None:
             world, event = step(problem, solver, world, phases.Ticket.issue(0, number, len(rewards)))
             rewards.append(float(event.reward))
         returns.append(sum(reward * problem.discount**index for index, reward in enumerate(rewards)))
-        RETURNS.write_text(json.dumps(returns))
+        path.write_text(json.dumps(returns))
     print(f"{np.mean(returns):.1f} ± {half_width(np.array(returns)):.1f} over {len(returns)} episodes")
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1])
