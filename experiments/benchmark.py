@@ -45,10 +45,8 @@ class Runner:
         if "yardstick" not in self.results:
             self.results["yardstick"] = min(timeit.repeat(YARDSTICK, number=1, repeat=7))
 
-    def __call__(
-        self, function: str, *, cores: int = 1, cache: str = "", label: str = "", **arguments: Any
-    ) -> dict[str, Any]:
-        key = " ".join([function, label, f"cores={cores}", *(f"{name}={value}" for name, value in arguments.items())])
+    def __call__(self, function: str, *, cores: int = 1, cache: str = "", **arguments: Any) -> dict[str, Any]:
+        key = " ".join([function, f"cores={cores}", *(f"{name}={value}" for name, value in arguments.items())])
         if key not in self.results:
             print(key, file=sys.stderr)
             environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(self.caches / (cache or "shared"))}
@@ -89,16 +87,18 @@ def problems(measure: Runner) -> None:
 def budgets(measure: Runner) -> None:
     rows = []
     for name, (_, depth) in CPP.items():
-        both = measure("budgets", problem=name, max_depth=depth)
+        both = measure("budgets", cache=name, problem=name, max_depth=depth)
         rows.append([name, f"{both['5000']:,.0f}", f"{both['50000']:,.0f}", f"{both['50000'] / both['5000']:.0%}"])
     table(["problem", "at 5,000, /s", "at 50,000, /s", "kept"], rows)
 
 
 def batches(measure: Runner) -> None:
-    one, two = (measure("whole", cores=cores, episodes=256, simulations=2000) for cores in (1, 2))
-    few = measure("whole", cores=2, episodes=32, simulations=2000)
-    large = measure("whole", cores=2, episodes=256, simulations=round(measure.cpp_rate("pushbox2d")), max_steps=2)
-    grid = measure("grid")
+    one, two = (measure("whole", cache="pushbox2d", cores=cores, episodes=256, simulations=2000) for cores in (1, 2))
+    few = measure("whole", cache="pushbox2d", cores=2, episodes=32, simulations=2000)
+    large = measure(
+        "whole", cache="pushbox2d", cores=2, episodes=256, simulations=round(measure.cpp_rate("pushbox2d")), max_steps=2
+    )
+    grid = measure("grid", cache="pushbox2d")
     rows = [
         ["one core, simulations/s", f"{one['rate']:,.0f}"],
         [
@@ -115,7 +115,7 @@ def batches(measure: Runner) -> None:
 
 def solvers(measure: Runner) -> None:
     rates = {
-        name: measure("solvers", problem=name, max_depth=CPP[name][1])
+        name: measure("solvers", cache=name, problem=name, max_depth=CPP[name][1])
         for name in ("pushbox2d", "vdptag", "sensorplacement12")
     }
     rows = [

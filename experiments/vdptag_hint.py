@@ -37,7 +37,9 @@ class HintedOptimistic(HintedUniform, aj.VoronoiOptimistic):
 
 
 @jax.jit
-def step(problem: aj.Problem, solver: aj.Solver, world: phases.World, ticket: phases.Ticket) -> tuple[phases.World, phases.Event]:
+def step(
+    problem: aj.Problem, solver: aj.Solver, world: phases.World, ticket: phases.Ticket
+) -> tuple[phases.World, phases.Event]:
     mean, idle = world.belief.particles.mean(axis=0), jnp.zeros(2)
     x, y = problem.replace(target_noise=0).transition(jax.random.key(0), mean, idle)[2:] - mean[:2]
     solver = solver.replace(heading=jnp.arctan2(y, x))
@@ -53,7 +55,9 @@ def main(name: str) -> None:
     returns = json.loads(path.read_text()) if path.exists() else []
     path.parent.mkdir(exist_ok=True)
     for number in range(len(returns), EPISODES):
-        world, event = jax.jit(phases.begin, static_argnums=1)(problem, solver.particles, phases.Ticket.issue(0, number, 0))
+        world, event = jax.jit(phases.begin, static_argnums=1)(
+            problem, solver.particles, phases.Ticket.issue(0, number, 0)
+        )
         rewards: list[float] = []
         while not event.ended:
             world, event = step(problem, solver, world, phases.Ticket.issue(0, number, len(rewards)))

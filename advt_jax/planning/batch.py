@@ -117,11 +117,15 @@ class Batch:
             programs.sharding,
         )
         if not is_serial(solver.batching):  # Idle lanes run too, so they need real states.
-            self._worlds, _ = programs.begin(np.ones(self.size, bool), self._worlds, self._on_device[0], self._tickets())
+            self._worlds, _ = programs.begin(
+                np.ones(self.size, bool), self._worlds, self._on_device[0], self._tickets()
+            )
 
     def _tickets(self) -> Ticket:
         """The lanes' next steps, stacked."""
-        steps = [(lane.job.seed, lane.job.episode, int(lane.record["steps"])) if lane else (0, 0, 0) for lane in self._lanes]
+        steps = [
+            (lane.job.seed, lane.job.episode, int(lane.record["steps"])) if lane else (0, 0, 0) for lane in self._lanes
+        ]
         return Ticket(*map(np.stack, zip(*itertools.starmap(Ticket.issue, steps), strict=True)))
 
     def _spread(self, idle: list[int]) -> list[int]:
@@ -160,9 +164,7 @@ class Batch:
         )
         self._actions, info = jax.device_get(decisions)
         decided = time.perf_counter()
-        self._worlds, events = programs.act(
-            live, self._worlds, problems, solvers.refresh_below, tickets, self._actions
-        )
+        self._worlds, events = programs.act(live, self._worlds, problems, solvers.refresh_below, tickets, self._actions)
         events = jax.device_get(events)
         share = self.devices / live.sum()
         search_seconds, update_seconds = (decided - started) * share, (time.perf_counter() - decided) * share

@@ -79,10 +79,13 @@ def _draw(figure: Figure, recording: Recording, moments: list[int], cells: bool)
             recording.problem.draw(
                 axes, states, jax.tree.map(lambda leaf, moment=moment: leaf[moment], recording.particles)
             )
-            axes.set_title(f"after {moment} step{'s' * (moment != 1)}")
+            stale = " (belief a step behind)" if 0 < moment == len(recording.actions) else ""
+            axes.set_title(f"after {moment} step{'s' * (moment != 1)}{stale}")
         handles, labels = grid[0, 0].get_legend_handles_labels()
         if handles:
-            figure.legend(handles, labels, loc="outside lower center", ncols=3 * len(moments), frameon=False)
+            figure.legend(
+                handles, labels, loc="outside lower center", ncols=3 * len(moments), frameon=False, markerscale=2
+            )
     else:
         figure.set_size_inches(13, 3.6 * (1 + cells))
         grid = figure.subplots(1 + cells, MOST_SCENES, squeeze=False)

@@ -58,6 +58,9 @@ def _budget_panels(cells: list[StoredCell]) -> Groups:
 
 def _draw_budget(axes: Axes, cells: list[StoredCell]) -> None:
     axes.set(xscale="log", xlabel="simulations a step")
+    budgets = sorted({cell.result.simulations for cell in cells})
+    axes.set_xticks(budgets, [f"{budget:,}" for budget in budgets])
+    axes.minorticks_off()
     _draw_lines(axes, _group(cells, _budget_line), lambda cell: cell.result.simulations)
 
 

@@ -3,10 +3,12 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from advt_jax.errors import InputError
 from advt_jax.model.calls import Fault
 from advt_jax.model.problem import Problem
 from advt_jax.search.action_rules import Split
@@ -100,7 +102,7 @@ class Simulator:
             index, crowded = apart(lambda: select_action(node, step_key))
             split = when(
                 index == NONE,
-                lambda: _as_split(rule.propose(jax.random.fold_in(step_key, 1), NodeView(space, tree, node))),
+                lambda: self._propose(jax.random.fold_in(step_key, 1), NodeView(space, tree, node)),
                 _as_split(tree.actions[index].action),
             )
             # Even an idle lane, or a rule that returns NaN, hands the model an action of the space.
@@ -165,6 +167,12 @@ class Simulator:
             return tree, jnp.maximum(depth - 1, NONE), step.node, sample, jnp.int32(NONE)
 
         return while_any(lambda loop: loop[1] != NONE, update, (tree, steps.end - FIRST, child, value, split))[0]
+
+    def _propose(self, key: Array, node: NodeView) -> Split:
+        split = _as_split(self.solver.actions.propose(key, node))
+        message = f"{type(self.solver.actions).__name__}.propose must return one action"
+        chex.assert_shape(split.action, (node.space.size,), custom_message=message, exception_type=InputError)
+        return split
 
     def _node_value(self, tree: Tree, index: Array) -> Array:
         node, prior = tree.nodes[index], self.solver.prior_visits

@@ -159,7 +159,9 @@ def _check_coverage(pairs: list[_Pair], tuned: Settings, path: object) -> None:
     if len(missing) == len(names):
         raise InputError(f"{path} has no settings for {missing[0]}")
     if missing:
-        message = f"{path} has no settings for {len(missing)} of {len(names)} pairs, such as {missing[0]}; presets apply"
+        message = (
+            f"{path} has no settings for {len(missing)} of {len(names)} pairs, such as {missing[0]}; presets apply"
+        )
         warnings.warn(message, AdvtWarning, stacklevel=2)
 
 

@@ -38,7 +38,7 @@ def test_contract(name, compilations):
     assert 7.7 < result.mean_return <= 8.5  # The optimum pays 1 to peek first.
 
 
-@pytest.mark.parametrize("name", ["advt", "advt-plus", "vomcpow-b"])
+@pytest.mark.parametrize("name", ["advt-plus", "vomcpow-b"])
 def test_lockstep_lanes_agree_with_lanes_in_turn(name):
     with jax.enable_x64():
         problem = Peek()

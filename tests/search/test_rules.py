@@ -116,6 +116,15 @@ def test_drawn_rectangles_have_their_diameters():
     np.testing.assert_allclose(spans, explanation.diameters, atol=0.01)
 
 
+def test_a_proposal_of_the_wrong_shape_is_named():
+    class Short(aj.ActionWidening):
+        def propose(self, key, node):
+            return jnp.zeros(1)
+
+    with pytest.raises(aj.InputError, match="propose must return one action"):
+        grow(Target(), aj.Solver(actions=Short()))
+
+
 def test_each_choice_comes_before_any_split():
     tree, _ = grow(Peek(), aj.Solver(simulations=100, max_depth=1))
     actions, origins = used(tree.actions, "action"), used(tree.actions, "origin")

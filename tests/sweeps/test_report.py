@@ -40,7 +40,7 @@ def test_format_one_opens_whole():
             & (frame.grid_exploration == result.grid["exploration"])
         ].sort_values("episode")
         for field in result.episodes.dtype.names:
-            assert result.episodes[field].tolist() == pytest.approx(rows[field].tolist())
+            assert result.episodes[field].astype(float).tolist() == pytest.approx(rows[field].astype(float).tolist())
 
 
 def test_differences_are_paired():
