@@ -17,7 +17,8 @@ import numpy as np  # noqa: E402
 
 import advt_jax as aj  # noqa: E402
 from advt_jax.cli.runtime import configure_jax  # noqa: E402
-from advt_jax.planning.batch import Batch, Job  # noqa: E402
+from advt_jax.planning.batch import Batch  # noqa: E402
+from advt_jax.planning.shard import Job  # noqa: E402
 from advt_jax.search.catalog import SOLVERS  # noqa: E402
 
 Figures = dict[str, Any]

@@ -1,194 +1,88 @@
-"""Runs a stream of episodes through a fixed batch of lanes, refilling each lane as its episode ends."""
+"""Spreads a stream of episodes over all devices, each of which runs a shard of the batch.
 
-import dataclasses
-import itertools
-import time
+Every device runs the same one-device program from a thread of its own. So none waits for another, and results
+don't depend on the number of devices, as they would under `shard_map`, whose programs round differently.
+"""
+
+import concurrent.futures
+import math
+import queue
+import threading
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
-from advt_jax.belief.filter import BeliefStatus
-from advt_jax.errors import ModelError
-from advt_jax.model.calls import fault_error
 from advt_jax.model.parameters import whole_number
 from advt_jax.model.problem import Problem
-from advt_jax.planning.episode import Event, Ticket
-from advt_jax.planning.lanes import compile_programs
 from advt_jax.planning.preflight import device_memory, preflight, require_memory
-from advt_jax.planning.results import EPISODE
-from advt_jax.search.solver import Solver, capacities
-from advt_jax.search.tree import empty_tree
+from advt_jax.planning.programs import compile_programs
+from advt_jax.planning.shard import Finished, Job, Shard
+from advt_jax.search.solver import Solver
 from advt_jax.xla.kernel import is_serial
 
 SERIAL_LANES = 4
-"""Lanes for each CPU core. They take turns, so a few are enough to even out the cores' loads."""
+"""Lanes for each CPU core. They take turns, so a few are enough to spread the cost of a call from Python."""
 LOCKSTEP_LANES = 1024
 
-_COUNTED = {
-    BeliefStatus.REFRESHED: "refreshes",
-    BeliefStatus.RECOVERED: "recoveries",
-    BeliefStatus.LOST: "losses",
-    BeliefStatus.ENDED: "losses",
-}
 
-
-class Job(NamedTuple):
-    """One episode to run. Jobs of one batch may differ in real-valued parameters, but not in sizes."""
-
-    problem: Problem
-    solver: Solver
-    seed: int
-    episode: int
-    tag: Any = None
-
-
-Finished = tuple[Job, np.ndarray | ModelError]
-
-
-def lane_count(problem: Problem, solver: Solver, episodes: int, batch_size: int | None = None) -> tuple[int, int]:
-    """How many lanes to run, and on how many devices."""
+def lane_count(problem: Problem, solver: Solver, episodes: int, batch_size: int | None) -> tuple[int, int]:
+    """How many lanes each device runs, and how many devices do."""
     needed, devices = preflight(problem, solver), jax.local_device_count()
-    sharing = devices if jax.default_backend() == "cpu" else 1  # CPU devices share the machine's memory.
+    shared = jax.default_backend() == "cpu"  # CPU devices share the machine's memory.
     if batch_size is None:
-        fitting = max(device_memory() // 2 // needed, 1) * devices // sharing
-        batch_size = min(fitting, devices * (SERIAL_LANES if is_serial(solver.batching) else LOCKSTEP_LANES))
-        if not is_serial(solver.batching):
-            batch_size = min(batch_size, episodes)
+        fitting = max(device_memory() // 2 // needed, 1) * (1 if shared else devices)
+        wanted = SERIAL_LANES if is_serial(solver.batching) else min(LOCKSTEP_LANES, math.ceil(episodes / devices))
+        batch_size = min(fitting, devices * wanted)
     batch_size = whole_number("batch_size", batch_size, 1)
     devices = min(devices, batch_size)
-    lanes = batch_size // devices * devices
-    require_memory(needed * lanes // devices * min(sharing, devices), f"a batch of {lanes:,} episodes")
-    return lanes, devices
-
-
-@dataclasses.dataclass
-class _Lane:
-    job: Job
-    record: np.ndarray
-    weight: float = 1.0  # The discount so far.
+    lanes = batch_size // devices
+    require_memory(needed * lanes * (devices if shared else 1), f"a batch of {lanes * devices:,} episodes")
+    return lanes, min(devices, episodes)
 
 
 class Batch:
-    """A batch for jobs of the structure of `problem` and `solver`. Making it compiles its programs."""
+    """A batch for about `episodes` jobs of the structure of `problem` and `solver`. Making it compiles."""
 
     def __init__(self, problem: Problem, solver: Solver, episodes: int, batch_size: int | None = None) -> None:
-        self.size, self.devices = lane_count(problem, solver, episodes, batch_size)
-        self._programs = compile_programs(problem, solver, self.size, tuple(jax.local_devices()[: self.devices]))
-        self.compile_seconds = self._programs.compile_seconds
-        self._pair = problem, solver
-        self._rounds = self._live_steps = 0
+        lanes, self.devices = lane_count(problem, solver, episodes, batch_size)
+        self.size = lanes * self.devices
+        devices = jax.local_devices()[: self.devices]
+        if jax.default_backend() == "cpu" and is_serial(solver.batching):
+            # Calls from different threads run on different cores, so one compiled program serves them all.
+            devices = devices[:1] * self.devices
+        programs = {device: compile_programs(problem, solver, lanes, device) for device in dict.fromkeys(devices)}
+        self.compile_seconds = sum(each.compile_seconds for each in programs.values())
+        fair_share = min(lanes, math.ceil(episodes / self.devices))
+        self._shards = [Shard(programs[device], problem, solver, lanes, fair_share) for device in devices]
 
     @property
     def live_share(self) -> float:
         """The share of the lanes' steps so far that belonged to running episodes."""
-        return self._live_steps / max(self._rounds * self.size, 1)
+        rounds = max(shard.rounds for shard in self._shards)
+        return sum(shard.live_steps for shard in self._shards) / max(rounds * self.size, 1)
 
     def run(self, jobs: Iterable[Job]) -> Iterator[Finished]:
         """Yields each job as it finishes, with its record or with the fault of its model."""
-        self._reset()
-        jobs = iter(jobs)
-        while True:
-            idle = [index for index, lane in enumerate(self._lanes) if lane is None]
-            fresh = dict(zip(self._spread(idle), itertools.islice(jobs, len(idle)), strict=False))
-            if fresh:
-                yield from self._begin(fresh)
-            elif len(idle) == self.size:
-                return
-            if any(self._lanes):
-                yield from self._step()
+        jobs, lock, stop = iter(jobs), threading.Lock(), threading.Event()
+        finished: queue.SimpleQueue[Finished | concurrent.futures.Future[None]] = queue.SimpleQueue()
+        float64 = jax.config.read("jax_enable_x64")
 
-    def _reset(self) -> None:
-        programs, (problem, solver) = self._programs, self._pair
-        self._lanes: list[_Lane | None] = [None] * self.size
-        self._actions = np.tile(problem.action_space.low, (self.size, 1))
-        self._observations = np.zeros(programs.observations.shape, programs.observations.dtype)
-        self._parameters = jax.tree.map(
-            lambda leaf: np.stack([np.asarray(leaf, jax.typeof(leaf).dtype)] * self.size), self._pair
-        )
-        self._on_device = jax.device_put(self._parameters, programs.sharding)
-        blank = jax.device_get(jax.jit(empty_tree, static_argnums=(1, 2))(problem, *capacities(solver)))
-        self._trees, self._worlds = jax.device_put(
-            (
-                jax.tree.map(lambda leaf: np.stack([leaf] * self.size), blank),
-                jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), programs.worlds),
-            ),
-            programs.sharding,
-        )
-        if not is_serial(solver.batching):  # Idle lanes run too, so they need real states.
-            self._worlds, _ = programs.begin(
-                np.ones(self.size, bool), self._worlds, self._on_device[0], self._tickets()
-            )
+        def next_job() -> Job | None:
+            with lock:
+                return next(jobs, None)
 
-    def _tickets(self) -> Ticket:
-        """The lanes' next steps, stacked."""
-        steps = [
-            (lane.job.seed, lane.job.episode, int(lane.record["steps"])) if lane else (0, 0, 0) for lane in self._lanes
-        ]
-        return Ticket(*map(np.stack, zip(*itertools.starmap(Ticket.issue, steps), strict=True)))
+        def work(shard: Shard) -> None:
+            with jax.enable_x64(float64):  # The setting may be the calling thread's own.
+                for item in shard.run(next_job, stop):
+                    finished.put(item)
 
-    def _spread(self, idle: list[int]) -> list[int]:
-        """Orders idle lanes so that the devices' loads stay even when jobs run out."""
-        return sorted(idle, key=lambda index: index % (self.size // self.devices))
-
-    def _begin(self, fresh: dict[int, Job]) -> Iterator[Finished]:
-        changed = False
-        for index, job in fresh.items():
-            self._lanes[index] = lane = _Lane(job, np.zeros((), EPISODE))
-            lane.record["episode"] = job.episode
-            for column, value in zip(jax.tree.leaves(self._parameters), jax.tree.leaves(job[:2]), strict=True):
-                changed |= bool(np.any(column[index] != np.asarray(value, column.dtype)))
-                column[index] = value
-        if changed:
-            self._on_device = jax.device_put(jax.tree.map(np.copy, self._parameters), self._programs.sharding)
-        starting = np.isin(np.arange(self.size), list(fresh))
-        self._worlds, events = self._programs.begin(starting, self._worlds, self._on_device[0], self._tickets())
-        events = jax.device_get(events)
-        for index in fresh:
-            yield from self._close_if_over(index, events, None)
-
-    def _step(self) -> Iterator[Finished]:
-        programs, (problems, solvers) = self._programs, self._on_device
-        live = np.array([lane is not None for lane in self._lanes])
-        tickets, started = self._tickets(), time.perf_counter()
-        self._trees, decisions = programs.decide(
-            live,
-            self._trees,
-            problems,
-            solvers,
-            self._worlds.belief.particles,
-            tickets,
-            self._actions,
-            self._observations,
-        )
-        self._actions, info = jax.device_get(decisions)
-        decided = time.perf_counter()
-        self._worlds, events = programs.act(live, self._worlds, problems, solvers.refresh_below, tickets, self._actions)
-        events = jax.device_get(events)
-        share = self.devices / live.sum()
-        search_seconds, update_seconds = (decided - started) * share, (time.perf_counter() - decided) * share
-        self._observations = events.observation
-        self._rounds, self._live_steps = self._rounds + 1, self._live_steps + int(live.sum())
-
-        for index, lane in enumerate(self._lanes):
-            if lane is None:
-                continue
-            record = lane.record
-            record["return"] += lane.weight * float(events.reward[index])
-            lane.weight *= float(lane.job.problem.discount)
-            record["steps"] += 1
-            record["filled"] |= info.filled[index]
-            record["search_seconds"] += search_seconds
-            record["update_seconds"] += update_seconds
-            if events.status[index] in _COUNTED:
-                record[_COUNTED[events.status[index]]] += 1
-            yield from self._close_if_over(index, events, fault_error(info.fault[index], info.fault_action[index]))
-
-    def _close_if_over(self, index: int, events: Event, error: ModelError | None) -> Iterator[Finished]:
-        lane = self._lanes[index]
-        error = error or fault_error(events.fault[index], self._actions[index])
-        if lane and (error or events.ended[index]):
-            lane.record["success"] = events.success[index]
-            self._lanes[index] = None
-            yield lane.job, error or lane.record
+        with concurrent.futures.ThreadPoolExecutor(len(self._shards)) as pool:
+            try:
+                for shard in self._shards:
+                    pool.submit(work, shard).add_done_callback(finished.put)
+                for _ in self._shards:
+                    while not isinstance(item := finished.get(), concurrent.futures.Future):
+                        yield item
+                    item.result()
+            finally:
+                stop.set()

@@ -11,9 +11,10 @@ from advt_jax.errors import ModelError
 from advt_jax.model.parameters import whole_number
 from advt_jax.model.problem import Problem
 from advt_jax.model.registry import identify
-from advt_jax.planning.batch import Batch, Job
+from advt_jax.planning.batch import Batch
 from advt_jax.planning.preflight import preflight, require_memory
 from advt_jax.planning.results import EPISODE, Result
+from advt_jax.planning.shard import Job
 from advt_jax.search.solver import Solver
 
 LAST_SEED = 2**32 - 1

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from advt_jax.errors import first_line
-from advt_jax.planning.batch import Batch, Job
+from advt_jax.planning.batch import Batch
 from advt_jax.planning.preflight import signature
+from advt_jax.planning.shard import Job
 from advt_jax.sweeps.cells import Cell
 from advt_jax.sweeps.folder import environment
 

@@ -1,7 +1,7 @@
 """A counter-based generator that is cheap to run and to compile, behind the usual `jax.random` functions.
 
 A draw is two rounds of Wellons's `lowbias32` mixer over a counter, each keyed: four multiplications. JAX's
-Threefry is ten times slower on scalars, and its Philox can't be sharded over CPU devices in JAX 0.10.
+Threefry is ten times slower on scalars, and its Philox fails under `shard_map` on CPU devices in JAX 0.10.
 
 The key is one word, so that a batch of keys fills vector registers. Two of a million keys may thus be equal,
 which a Monte Carlo mean doesn't notice. Every step of an episode starts from keys of its own.

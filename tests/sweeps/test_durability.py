@@ -1,5 +1,6 @@
 """A sweep gives the results of an unbroken one, whatever happens on the way."""
 
+import json
 import random
 import resource
 import signal
@@ -133,3 +134,13 @@ def test_a_cluster_that_loses_a_worker(project, unbroken, tmp_path):
             for worker in workers:
                 worker.kill()
                 worker.wait()
+
+
+def test_lockstep_shards_on_simulated_devices(project):
+    """As on several GPUs, each device has its own program and its own arrays."""
+    arguments = "run walk.py:Walk --episodes 12 --simulations 50 --set batching=lockstep --batch-size 4 --json"
+    figures = json.loads(start(*arguments.split(), cwd=project, devices=2).communicate(timeout=300)[0])
+    problem = aj.make_problem(f"{project}/walk.py:Walk")
+    in_turn = aj.evaluate(problem, aj.make_solver("advt", problem, simulations=50), episodes=12)
+    assert figures["devices"] == 2
+    assert np.isclose(figures["returns"], in_turn.returns, atol=1e-3).mean() > 0.8  # Rounding can flip a choice.

@@ -1,4 +1,4 @@
-"""Compiles the phases of an episode for a batch of lanes, sharded over every device."""
+"""Compiles the phases of an episode for the lanes of one device."""
 
 import concurrent.futures
 import dataclasses
@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import SingleDeviceSharding
 
 from advt_jax.model.problem import Problem
 from advt_jax.planning import episode
@@ -19,8 +19,6 @@ from advt_jax.planning.preflight import signature
 from advt_jax.search.solver import Solver, capacities
 from advt_jax.search.tree import empty_tree
 from advt_jax.xla.kernel import is_serial
-
-_LANES = PartitionSpec("lanes")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,14 +34,14 @@ class Programs:
     worlds: Any  # The shapes of what they carry.
     trees: Any
     observations: jax.ShapeDtypeStruct
-    sharding: NamedSharding
+    sharding: SingleDeviceSharding
     compile_seconds: float
 
 
-def compile_programs(problem: Problem, solver: Solver, lanes: int, devices: tuple[Any, ...]) -> Programs:
+def compile_programs(problem: Problem, solver: Solver, lanes: int, device: Any) -> Programs:
     """Returns the programs for pairs of this structure. Each real-valued parameter varies by lane."""
     started, misses = time.perf_counter(), _lower.cache_info().misses
-    sharding = NamedSharding(Mesh(devices, ("lanes",)), _LANES)
+    sharding = SingleDeviceSharding(device)
     ticket = Ticket.issue(0, 0, 0)
     action = jax.ShapeDtypeStruct((problem.action_space.size,), jnp.result_type(float))
     world, event = jax.eval_shape(lambda p: episode.begin(p, solver.particles, ticket), problem)
@@ -79,13 +77,12 @@ def _act(world: episode.World, problem: Problem, refresh_below: float, *inputs: 
 
 @functools.lru_cache(maxsize=24)
 def _lower(
-    phase: Callable[..., Any], serial: bool, lanes: int, sharding: NamedSharding, structure: Any, leaves: Any
+    phase: Callable[..., Any], serial: bool, lanes: int, sharding: SingleDeviceSharding, structure: Any, leaves: Any
 ) -> Callable[[], Any]:
     """Traces a phase, and returns a function that compiles it on its first call."""
     arguments = _per_lane([jax.ShapeDtypeStruct((), bool), *jax.tree.unflatten(structure, leaves)], lanes, sharding)
     local = functools.partial(_in_turn if serial else _in_lockstep, jax.jit(phase))
-    sharded = jax.shard_map(local, mesh=sharding.mesh, in_specs=_LANES, out_specs=_LANES, check_vma=False)
-    lowered = jax.jit(sharded, donate_argnums=1, keep_unused=True).lower(*arguments)
+    lowered = jax.jit(local, donate_argnums=1, keep_unused=True).lower(*arguments)
     return functools.cache(lowered.compile)
 
 
@@ -114,5 +111,5 @@ def _in_lockstep(phase: Callable[..., Any], live: Array, carried: Any, *inputs: 
     return jax.vmap(lane)(live, carried, *inputs)
 
 
-def _per_lane(shapes: Any, lanes: int, sharding: NamedSharding) -> Any:
+def _per_lane(shapes: Any, lanes: int, sharding: SingleDeviceSharding) -> Any:
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((lanes, *leaf.shape), leaf.dtype, sharding=sharding), shapes)
