@@ -3,7 +3,7 @@
     python experiments/vdptag_hint.py pomcpow|vomcpow
 
 That action is a hand-written policy, which the library's solvers don't have. This plays the episodes of
-vdptag.toml with it, to show how much of the published return it explains. A second run resumes.
+comparison.toml with it, to show how much of the published return it explains. A second run resumes.
 """
 
 import json
@@ -21,7 +21,7 @@ from advt_jax.planning.results import half_width
 from advt_jax.search.solver import capacities
 from advt_jax.search.tree import empty_tree
 
-EPISODES, SIMULATIONS = 256, 20_000
+EPISODES, SIMULATIONS = 128, 2000
 
 
 class HintedUniform(aj.ActionWidening):

@@ -62,8 +62,10 @@ class Parameters:
 
 def coerce(name: str, value: Any, kind: str) -> Any:
     """Converts `value` to the kind of parameter that an annotation such as `float | None` names."""
-    if isinstance(value, jax.core.Tracer) or (value is None and "None" in kind):
+    if isinstance(value, jax.core.Tracer):
         return value
+    if "None" in kind and (value is None or (isinstance(value, str) and value == "none" and "str" not in kind)):
+        return None  # TOML has no other way to write it.
     if "Array" in kind or "ndarray" in kind:
         try:
             return np.asarray(value, None if hasattr(value, "dtype") else float)
