@@ -130,12 +130,13 @@ class FocusedVoronoiTree(VoronoiTree):
     """A Voronoi tree that also splits, on some visits, wherever a random step from the best action lands.
 
     Attributes:
-      focus: The share of visits that do so.
+      focus: The share of visits that do so. Each new action claims visits of its own, so a high share needs
+        a low `exploration`, or nothing is searched in depth.
       largest_step: The step's deviation is log-uniform up to this share of each range,
       smallest_step: and down to this one.
     """
 
-    focus: float = 0.3
+    focus: float = 0.03
     largest_step: float = 0.3
     smallest_step: float = 0.01
 

@@ -49,7 +49,8 @@ class Table(Generic[Record]):
                 columns.append(_Column(leaf.dtype.name, sum(part.size for part in row), leaf.shape))
                 row.append(leaf.ravel())
             layout.append((name, structure, tuple(columns)))
-        blanks = {dtype: jnp.concatenate(row)[None] for dtype, row in parts.items()}
+        # Naming the dtype drops weak typing, which a first write would change and so cause a second compilation.
+        blanks = {dtype: jnp.array(jnp.concatenate(row), dtype)[None] for dtype, row in parts.items()}
         rows = {dtype: jnp.broadcast_to(row, (capacity + 2, row.size)) for dtype, row in blanks.items()}
         return cls(rows, blanks, jnp.int32(FIRST), tuple(layout))
 

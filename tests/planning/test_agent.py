@@ -8,7 +8,7 @@ from tests.toys import Linear, Needle, Peek, kalman
 SMALL = aj.Solver(simulations=200, particles=5000, max_depth=2, capacity=50_000)
 
 
-def test_an_agent_peeks_then_guesses_and_explains_itself():
+def test_an_agent_peeks_then_guesses_and_explains_itself(compilations):
     agent = aj.Agent(Peek(), aj.Solver(simulations=20_000, max_depth=2))
     action = agent.act()
     assert action[1] == 1
@@ -19,6 +19,7 @@ def test_an_agent_peeks_then_guesses_and_explains_itself():
     assert np.all(agent.particles["prize"] > 0)
     np.testing.assert_allclose(agent.act(), [0.6, 0], atol=0.05)
     assert agent.explain().visits.sum() > 20_000  # The subtree was kept.
+    assert compilations.count("jit(_search)") == 1
 
 
 def test_observe_takes_any_action_in_any_form_and_without_act():
