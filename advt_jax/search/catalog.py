@@ -7,9 +7,10 @@ from advt_jax.errors import InputError, lookup
 from advt_jax.model import calls
 from advt_jax.model.problem import Problem, defines
 from advt_jax.model.signatures import check_signatures
+from advt_jax.model.spaces import Space
 from advt_jax.search.action_rules import ActionRule, ActionWidening, VoronoiOptimistic
 from advt_jax.search.observation_rules import ObservationWidening
-from advt_jax.search.partitions import FocusedVoronoiTree, Rectangles
+from advt_jax.search.partitions import FocusedVoronoiTree, Rectangles, VoronoiTree
 from advt_jax.search.solver import Solver
 
 
@@ -53,6 +54,10 @@ def make_solver(name: str, problem: Problem, **parameters: Any) -> Solver:
         raise InputError(f"make_solver takes a name and then a Problem instance, not {problem!r}")
     entry = SOLVERS[name]
     solver = Solver(name=name, **entry.settings)
+    if isinstance(solver.actions, VoronoiTree) and isinstance(getattr(problem, "action_space", None), Space):
+        # A few boundary points underestimate a diameter more in more dimensions, which would stall the splits.
+        growth = max(problem.action_space.continuous.sum() / 3, 1) ** 2
+        solver = solver.replace(refinement=solver.refinement * growth)
     if entry.if_continuous:
         check_signatures(problem)
         if calls.is_continuous(calls.shapes(problem)[1]):

@@ -42,7 +42,7 @@ def test_contract(name, compilations):
 def test_lockstep_lanes_agree_with_lanes_in_turn(name):
     with jax.enable_x64():
         problem = Peek()
-        solver = aj.make_solver(name, problem, simulations=150, particles=50, max_depth=3)
+        solver = aj.make_solver(name, problem, simulations=1000, particles=50, max_depth=3)
         serial, lockstep = (
             aj.evaluate(problem, solver.replace(batching=b), episodes=7, batch_size=3) for b in ("serial", "lockstep")
         )
