@@ -25,8 +25,13 @@ from advt_jax.search.search import PlanInfo, search
 from advt_jax.search.solver import Solver, capacities
 from advt_jax.search.tree import Tree
 
-ROOMY_BYTES = 2**27
-"""The size of an agent's tree unless the solver sets a capacity: a budget in seconds can't be foreseen."""
+ROOMY_BYTES = 2**25
+"""The size of an agent's tree unless the solver sets a capacity: a budget in seconds can't be foreseen.
+
+Each call of the search has a fixed cost that grows with it.
+"""
+
+SMALLEST_SLICE = 16
 
 _PROBLEMS = {
     BeliefStatus.LOST: "no state was found that explains the observations so far, so the belief ignores one",
@@ -55,7 +60,7 @@ class Agent:
         self._model = jax.device_put((problem, solver))
         self._observation = calls.shapes(problem)[1]
         self._key, self._calls = jax.random.key(seed), 0
-        self._rate: float | None = None
+        self._rate, self._compiled = 0.0, False
         self.reset()
 
     def reset(self) -> None:
@@ -127,6 +132,7 @@ class Agent:
             *self._model, self._tree, self._belief.particles, np.int32(self._step), self._key, tick, *span
         )
         action, info = jax.device_get((action, info))
+        self._compiled = True
         if error := calls.fault_error(info.fault, info.fault_action):
             self._tree = self._tree._replace(root=jnp.zeros_like(self._tree.root))  # Its values are spoilt.
             raise error
@@ -137,17 +143,16 @@ class Agent:
 
     def _search_for(self, tick: np.uint32, seconds: float) -> np.ndarray:
         """Searches in slices, each meant to take half of the time that is left."""
-        deadline = time.perf_counter() + seconds
-        if self._rate is None:
+        if not self._compiled:
             self._search(tick, 1)
-            deadline = time.perf_counter() + seconds
+        deadline, shortest = time.perf_counter() + seconds, seconds
         while True:
             started = time.perf_counter()
-            count = max(int((self._rate or 0) * (deadline - started) / 2), 16)
+            count = max(int(self._rate * (deadline - started) / 2), SMALLEST_SLICE)
             action = self._search(tick, count)
             now = time.perf_counter()
-            self._rate = count / (now - started)
-            if deadline - now < max(0.02 * seconds, (now - started) / 2):
+            self._rate, shortest = count / (now - started), min(shortest, now - started)
+            if deadline - now < max(0.02 * seconds, shortest / 2):
                 return action
 
     def _tick(self) -> np.uint32:

@@ -72,7 +72,7 @@ def test_a_budget_in_seconds_is_spent_in_slices(monkeypatch, compilations):
     monkeypatch.setattr("time.perf_counter", lambda: agent.simulations * 1e-4)  # A clock that runs on simulations.
     monkeypatch.setattr(agent, "simulations", 0)
     agent.act(seconds=0.5)
-    assert 4800 <= agent.simulations <= 5000
+    assert 4900 <= agent.simulations <= 5000
     assert agent.explain().visits.sum() == 200 + agent.simulations
     assert len(compilations) == before
 
