@@ -145,7 +145,7 @@ class Agent:
         """Searches in slices, each meant to take half of the time that is left."""
         if not self._compiled:
             self._search(tick, 1)
-        deadline, shortest = time.perf_counter() + seconds, seconds
+        deadline, shortest = time.perf_counter() + seconds, seconds / 5
         while True:
             started = time.perf_counter()
             count = max(int(self._rate * (deadline - started) / 2), SMALLEST_SLICE)
