@@ -74,11 +74,12 @@ class VDPTag(Benchmark):
             total += weight * jnp.where(tagged, 100.0, -1.0)
             return (x, y, target_x, target_y, total, jnp.where(tagged, 0, weight * self.discount))
 
-        def step(carry: tuple[Array, ...], noise: Array) -> tuple[tuple[Array, ...], None]:
-            return jax.lax.cond(carry[-1] > 0, chase, lambda carry, _: carry, carry, noise), None
+        def step(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            noise = jax.lax.dynamic_slice_in_dim(noises, 2 * index, 2)
+            return jax.lax.cond(carry[-1] > 0, chase, lambda carry, _: carry, carry, noise)
 
-        noises = self.target_noise * jax.random.normal(key, (self.rollout_steps, 2))
-        return jax.lax.scan(step, (*state, jnp.zeros(()), jnp.ones(())), noises)[0][4]
+        noises = self.target_noise * jax.random.normal(key, (2 * self.rollout_steps,))
+        return jax.lax.fori_loop(0, self.rollout_steps, step, (*state, jnp.zeros(()), jnp.ones(())))[4]
 
     def draw(self, axes: "Axes", states: Any, particles: Any) -> None:
         from advt_problems.drawings import draw_vdptag

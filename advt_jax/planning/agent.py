@@ -22,7 +22,7 @@ from advt_jax.planning.preflight import preflight, record_bytes
 from advt_jax.search.explanation import Explanation, explain
 from advt_jax.search.reuse import take_step
 from advt_jax.search.search import PlanInfo, search
-from advt_jax.search.solver import Solver, capacities
+from advt_jax.search.solver import Solver, capacities, keeps_particles
 from advt_jax.search.tree import Tree
 
 ROOMY_BYTES = 2**25
@@ -54,7 +54,7 @@ class Agent:
         preflight(problem, solver)
         if solver.capacity is None:
             record, particle = record_bytes(problem)
-            roomy = ROOMY_BYTES // (record + particle * solver.max_depth * solver.observations.weighted)
+            roomy = ROOMY_BYTES // (record + particle * solver.max_depth * keeps_particles(solver))
             solver = solver.replace(capacity=max(capacities(solver)[0], roomy))
         self.problem, self.solver = problem, solver
         self._model = jax.device_put((problem, solver))

@@ -11,7 +11,7 @@ from advt_jax.model.problem import Problem
 from advt_jax.search.observation_rules import matching_child
 from advt_jax.search.ranking import Bound, rerank
 from advt_jax.search.solver import Solver
-from advt_jax.search.tree import ROOT, NodeView, Tree
+from advt_jax.search.tree import NodeView, Tree
 from advt_jax.xla.control import apart, while_any
 from advt_jax.xla.kernel import kernel
 from advt_jax.xla.table import FIRST, NONE, Table
@@ -39,12 +39,13 @@ def take_step(problem: Problem, solver: Solver, tree: Tree, action: Array, obser
 
 
 def clear(tree: Tree, enabled: Array) -> Tree:
-    """Drops every record, if `enabled`."""
+    """Leaves only a blank root, if `enabled`."""
 
     def emptied(table: Table) -> Table:
         return table.cut(jnp.where(enabled, FIRST, table.end))
 
-    return tree._replace(nodes=emptied(tree.nodes), actions=emptied(tree.actions), particles=emptied(tree.particles))
+    nodes = emptied(tree.nodes).append(enabled)
+    return tree._replace(nodes=nodes, actions=emptied(tree.actions), particles=emptied(tree.particles))
 
 
 def keep_subtree(tree: Tree, bound: Bound, enabled: Array) -> Tree:
@@ -52,7 +53,6 @@ def keep_subtree(tree: Tree, bound: Bound, enabled: Array) -> Tree:
 
     A record is younger than its parent, so one pass in order finds the subtree, and a second moves it in place.
     """
-    enabled &= tree.root != NONE
     nodes = _number(
         tree.nodes,
         enabled,
@@ -79,11 +79,6 @@ def keep_subtree(tree: Tree, bound: Bound, enabled: Array) -> Tree:
         return rerank(actions, bound, tree.nodes[index].visits, tree.nodes[index].first, jnp.int32(NONE))
 
     return tree._replace(actions=_each(tree.nodes, enabled, rank, tree.actions))
-
-
-def ensure_root(tree: Tree) -> Tree:
-    """Gives an empty tree its root."""
-    return tree._replace(nodes=tree.nodes.append(tree.nodes.end == FIRST), root=jnp.int32(ROOT))
 
 
 def _each(table: Table, enabled: Array, visit: Callable[[Array, Any], Any], start: Any) -> Any:

@@ -9,7 +9,7 @@ from jax import Array
 from advt_jax.model import calls
 from advt_jax.model.problem import Problem, State
 from advt_jax.search.ranking import Bound
-from advt_jax.search.reuse import clear, ensure_root, keep_subtree
+from advt_jax.search.reuse import clear, keep_subtree
 from advt_jax.search.simulation import Report, Simulator
 from advt_jax.search.solver import Solver, estimate
 from advt_jax.search.tree import ROOT, NodeView, Tree
@@ -62,12 +62,13 @@ def search(
         )
 
     def run() -> tuple[Array, Tree, PlanInfo]:
-        begins = start == 0
-        grown = clear(tree._replace(delta=delta), begins & ((tree.root == NONE) | (not solver.reuse)))
+        begins, reuses = start == 0, (tree.root != NONE) & solver.reuse
+        grown = clear(tree, begins & ~reuses)
         if solver.reuse:
-            grown = keep_subtree(grown, bound, begins)
+            grown = keep_subtree(grown, bound, begins & reuses)
+        grown = grown._replace(root=jnp.int32(ROOT), delta=delta)
         nothing = Report(jnp.int32(0), jnp.bool_(False), jnp.int32(0), jnp.zeros(problem.action_space.size))
-        _, grown, report = while_any(lambda loop: loop[0] < stop, simulate, (start, ensure_root(grown), nothing))
+        _, grown, report = while_any(lambda loop: loop[0] < stop, simulate, (start, grown, nothing))
         root = NodeView(problem.action_space, grown, jnp.int32(ROOT))
         chosen = root[final_choice(root, solver.min_visits)]
         size = grown.nodes.end - FIRST

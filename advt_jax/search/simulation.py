@@ -16,7 +16,7 @@ from advt_jax.search.expansion import add_action, add_node
 from advt_jax.search.observation_rules import Edge
 from advt_jax.search.particles import add_particle
 from advt_jax.search.ranking import Bound, rerank
-from advt_jax.search.solver import Solver
+from advt_jax.search.solver import Solver, keeps_particles
 from advt_jax.search.tree import ROOT, NodeView, Tree
 from advt_jax.search.walkers import Move, OneState, Scenarios, Turn
 from advt_jax.xla.control import apart, when, while_any
@@ -71,7 +71,7 @@ class Simulator:
         fault = move.fault | Fault.HEURISTIC.unless(jnp.isfinite(value))
         last = episode.steps[depth]
 
-        worth_a_node = self.solver.observations.weighted | (move.survival > 0)
+        worth_a_node = keeps_particles(self.solver) | (move.survival > 0)
         wants_node = (move.edge.child == NONE) & self._deepens(depth) & worth_a_node
         filled = episode.crowded | (wants_node & ~tree.nodes.has_room)
         adds_node = wants_node & tree.nodes.has_room
@@ -81,7 +81,7 @@ class Simulator:
 
         split = jnp.where(episode.is_new, episode.split.origin, NONE)
         tree = self._back_up(tree, episode.steps, child, value, split)
-        if self.solver.observations.weighted:
+        if keeps_particles(self.solver):
             filled |= ~tree.particles.has_room
         return tree, Report(depth, filled, fault, episode.split.action)
 
@@ -161,6 +161,7 @@ class Simulator:
             tree = tree._replace(nodes=nodes, actions=rerank(actions, self.bound, node_visits, step.action, split))
             if self.solver.observations.weighted:
                 tree = tree._replace(nodes=tree.nodes.set(child, depth != NONE, generated=generated))
+            if keeps_particles(self.solver):
                 tree = add_particle(tree, jnp.where(depth != NONE, child, NONE), *step.particle)
             if self.solver.backup == "bellman":
                 sample = apart(lambda: self._node_value(tree, step.node))
@@ -186,7 +187,7 @@ class Simulator:
         """An episode that stands at the root."""
         zero, no = jnp.zeros(()), jnp.bool_(False)
         split = _as_split(jnp.asarray(self.problem.action_space.low))
-        particle = (load, zero) if self.solver.observations.weighted else None
+        particle = (load, zero) if keeps_particles(self.solver) else None
         observation = jnp.zeros_like(tree.nodes[NONE].observation)
         move = Move(load, zero, zero, observation, Edge(jnp.int32(ROOT), no), particle, jnp.int32(0))
         blank = Step(jnp.int32(NONE), jnp.int32(NONE), zero, zero, jnp.int32(0), jax.tree.map(jnp.zeros_like, particle))

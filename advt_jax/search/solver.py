@@ -35,6 +35,7 @@ class Solver(Parameters):
       exploration: C. By default it follows the spread of the returns at the current belief.
       lipschitz: L, for diameters relative to the whole space's. By default it follows that spread too.
       random_rollout: Values new nodes by this many random actions, in place of the problem's heuristic.
+      heuristic_weight: Scales those values. Below 1 it offsets a heuristic that takes the state as known.
       scenarios: How many states each simulation carries.
       common_noise: Gives the n-th visit of every root action the same state and noise, as scenarios always have.
       prior_visits: The weight, in visits, that a node's heuristic value keeps in a Bellman backup.
@@ -56,6 +57,7 @@ class Solver(Parameters):
     exploration: float | None = None
     lipschitz: float | None = None
     random_rollout: int | None = None
+    heuristic_weight: float = 1.0
     scenarios: int = 1
     common_noise: bool = False
     prior_visits: float = 0.0
@@ -88,12 +90,11 @@ class Solver(Parameters):
             require(name, getattr(self, name), 1)
             if (getattr(self, name) or 0) > _MOST // 3:
                 raise InputError(f"{name}={getattr(self, name):,} can't fit in memory")
-        for name in ("exploration", "lipschitz", "prior_visits", "min_visits", "refresh_below", "random_rollout"):
+        amounts = "exploration", "lipschitz", "heuristic_weight", "prior_visits", "min_visits", "refresh_below"
+        for name in *amounts, "random_rollout":
             require(name, getattr(self, name), 0)
         vars(self)["backup"] = lookup("backup", self.backup, ("bellman", "monte_carlo"))
         vars(self)["batching"] = lookup("batching", self.batching, BATCHING)
-        if self.scenarios > 1 and self.observations.weighted:
-            raise InputError("scenarios must be 1 under observation widening, which draws one state at a time")
 
     def _assign(self, values: dict[str, Any]) -> None:
         for slot, kind in zip(_RULES, (ActionRule, ObservationRule), strict=True):
@@ -111,8 +112,15 @@ class Solver(Parameters):
 def estimate(problem: Problem, solver: Solver, key: Array, state: State) -> Array:
     """The value that the solver gives a state at a new node or at the depth limit."""
     if solver.random_rollout is None:
-        return calls.heuristic(problem, key, state)
-    return Problem.heuristic(problem.replace(rollout_steps=solver.random_rollout), key, state)
+        value = calls.heuristic(problem, key, state)
+    else:
+        value = Problem.heuristic(problem.replace(rollout_steps=solver.random_rollout), key, state)
+    return solver.heuristic_weight * value
+
+
+def keeps_particles(solver: Solver) -> bool:
+    """Whether nodes hold weighted particles. Scenarios carry weights of their own."""
+    return solver.observations.weighted and solver.scenarios == 1
 
 
 def capacities(solver: Solver) -> tuple[int, int]:
@@ -121,4 +129,4 @@ def capacities(solver: Solver) -> tuple[int, int]:
     A simulation adds at most one node and one action. The rest is for the subtree of the previous step.
     """
     records = solver.capacity or (3 if solver.reuse else 1) * solver.simulations + 1
-    return records, min(records * solver.max_depth, _MOST) if solver.observations.weighted else 0
+    return records, min(records * solver.max_depth, _MOST) if keeps_particles(solver) else 0

@@ -161,8 +161,9 @@ class Scenarios:
         observation, edge = _branch(self.solver, tree, turn, edge_key, observe_one)
 
         def reweigh() -> tuple[Array, Array]:
+            label = tree.nodes[edge.child].observation if self.solver.observations.weighted else observation
             log_weights = each(
-                lambda key, s, n: calls.log_likelihood(problem, key, observation, s, action, n),
+                lambda key, s, n: calls.log_likelihood(problem, key, label, s, action, n),
                 likelihood_key,
                 states,
                 moved,

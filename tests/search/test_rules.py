@@ -11,7 +11,7 @@ from advt_jax.geometry.cell import Cell
 from advt_jax.plots.cells import owners
 from advt_jax.search.explanation import explain
 from advt_jax.search.particles import add_particle, draw_particle
-from advt_jax.search.reuse import ensure_root
+from advt_jax.search.reuse import clear
 from advt_jax.search.tree import ROOT, empty_tree
 from tests.toys import Linear, Peek, Target
 
@@ -54,7 +54,7 @@ def test_widening_counts_and_particle_weights():
 
 def test_particles_are_drawn_by_weight():
     weights = np.random.default_rng(0).random(41) * (np.arange(41) % 5 != 1)
-    tree, node = ensure_root(empty_tree(Linear(), 2, 50)), jnp.int32(ROOT)
+    tree, node = clear(empty_tree(Linear(), 2, 50), jnp.bool_(True)), jnp.int32(ROOT)
     logs = jnp.log(weights) - 300  # Far below what float32 can hold outside log space.
     for index in range(40):
         tree = jax.jit(add_particle)(tree, node, float(index), logs[index])
