@@ -1,6 +1,7 @@
 """How the library calls a problem: with the problem's kind of key, and results in canonical types."""
 
 import enum
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,9 @@ from jax import Array
 from advt_jax.errors import ModelError
 from advt_jax.model.problem import Problem, State, defines
 from advt_jax.xla.random import FAST
+
+_traced_once = functools.partial(jax.jit, inline=True)
+"""A step calls each function from many places, and tracing it anew at each is much of the time to start."""
 
 
 class Fault(enum.IntFlag):
@@ -52,22 +56,27 @@ def model_key(problem: Problem, key: Array) -> Array:
     return jax.random.wrap_key_data(jax.random.bits(key, words, jnp.uint32), impl=generator)
 
 
+@_traced_once
 def initial_state(problem: Problem, key: Array) -> State:
     return jax.tree.map(_strong, problem.initial_state(key))
 
 
+@_traced_once
 def transition(problem: Problem, key: Array, state: State, action: Array) -> State:
     return jax.tree.map(_strong, problem.transition(key, state, action))
 
 
+@_traced_once
 def reward(problem: Problem, state: State, action: Array, next_state: State) -> Array:
     return jnp.asarray(problem.reward(state, action, next_state)).astype(float)
 
 
+@_traced_once
 def terminal(problem: Problem, state: State) -> Array:
     return jnp.asarray(problem.terminal(state), bool)
 
 
+@_traced_once
 def heuristic(problem: Problem, key: Array, state: State) -> Array:
     return jnp.asarray(problem.heuristic(key, state)).astype(float)
 
@@ -77,11 +86,13 @@ def step(problem: Problem, key: Array, state: State, action: Array) -> Outcome:
     return Outcome(next_state, reward(problem, state, action, next_state), terminal(problem, next_state))
 
 
+@_traced_once
 def observe(problem: Problem, key: Array, state: State, action: Array, next_state: State) -> Array:
     observation = jnp.asarray(problem.observe(key, state, action, next_state))
     return observation.astype(float if is_continuous(observation) else jnp.int32)
 
 
+@_traced_once
 def log_likelihood(
     problem: Problem, key: Array, observation: Array, state: State, action: Array, next_state: State
 ) -> Array:
@@ -105,13 +116,13 @@ def is_finite(values: Any) -> Array:
 
 def shapes(problem: Problem) -> tuple[State, jax.ShapeDtypeStruct]:
     """The shapes and types of a state and of an observation."""
+    return jax.eval_shape(_first_draws, problem)
 
-    def draw(problem: Problem) -> tuple[State, Array]:
-        key = jax.random.key(0, impl=problem.prng or FAST)
-        state = initial_state(problem, key)
-        return state, observe(problem, key, state, problem.action_space.sample(key), state)
 
-    return jax.eval_shape(draw, problem)
+def _first_draws(problem: Problem) -> tuple[State, Array]:
+    key = jax.random.key(0, impl=problem.prng or FAST)
+    state = initial_state(problem, key)
+    return state, observe(problem, key, state, problem.action_space.sample(key), state)
 
 
 def _strong(value: Any) -> Array:

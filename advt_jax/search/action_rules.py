@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from advt_jax.geometry.cross_entropy import Score
 from advt_jax.model.parameters import Parameters, require
 from advt_jax.model.spaces import Space
 from advt_jax.search.tree import NodeView
@@ -31,6 +32,13 @@ class ActionRule(Parameters):
     def propose(self, key: Array, node: NodeView) -> Array | Split:
         """Returns the new action. The search clips it to the space."""
         raise NotImplementedError
+
+    def suggest(self, key: Array, space: Space, score: Score) -> Array | None:
+        """Returns an action that one visit of the root then finds as `node.suggestion`, or None.
+
+        It runs once a search. `score(n, action)` is the action's one-step value on the n-th bundle of scenarios.
+        """
+        return None
 
     def check_space(self, space: Space) -> None:
         """Raises `InputError` if the rule's parameters don't suit the action space."""

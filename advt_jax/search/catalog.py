@@ -36,7 +36,7 @@ SOLVERS: dict[str, Entry] = {
     "advt-plus": Entry(
         "advt on bundles of scenarios, with splits near the best action and a careful final choice",
         {"actions": FocusedVoronoiTree(), "scenarios": 16, "prior_visits": 2.0, "min_visits": 5.0},
-        _WEIGHTED | {"scenarios": 1, "common_noise": True},
+        _WEIGHTED | {"backup": "bellman"},
     ),
     "advt-r": Entry("advt with halved rectangles for cells", {"actions": Rectangles()}),
     "advt-l0": Entry("advt without the diameter term", {"lipschitz": 0.0}),

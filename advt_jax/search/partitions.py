@@ -7,6 +7,7 @@ from jax import Array
 
 from advt_jax.errors import InputError
 from advt_jax.geometry.cell import Cell
+from advt_jax.geometry.cross_entropy import Score, cross_entropy
 from advt_jax.geometry.diameter import relative_diameter
 from advt_jax.geometry.rectangles import halve
 from advt_jax.geometry.sampling import hit_and_run, pull_toward, random_directions
@@ -134,15 +135,28 @@ class FocusedVoronoiTree(VoronoiTree):
         a low `exploration`, or nothing is searched in depth.
       largest_step: The step's deviation is log-uniform up to this share of each range,
       smallest_step: and down to this one.
+      rounds: Also splits the root's cells once at the action that so many cross-entropy rounds find.
+      population: How many actions a round scores, each one step ahead on one bundle of scenarios.
     """
 
     focus: float = 0.03
     largest_step: float = 0.3
     smallest_step: float = 0.01
+    rounds: int = 0
+    population: int = 64
 
     def widens(self, key: Array, node: NodeView) -> Array:
         focused = (jax.random.uniform(key) < self.focus) & node.space.continuous.any()
-        return super().widens(key, node) | focused
+        return super().widens(key, node) | focused | node.suggested
+
+    def suggest(self, key: Array, space: Space, score: Score) -> Array | None:
+        if not self.rounds or not space.continuous.any():
+            return None
+        first_key, key = jax.random.split(key)
+        first = jax.vmap(lambda key: self._pulled(key, Cell(space), space.sample(key)))(
+            jax.random.split(first_key, self.population)
+        )
+        return cross_entropy(key, space, score, first, self.rounds)
 
     def _site(self, key: Array, node: NodeView) -> tuple[Array, Array, Cell]:
         def near_best() -> tuple[Array, Array]:
@@ -150,9 +164,11 @@ class FocusedVoronoiTree(VoronoiTree):
             size = self.largest_step * (self.smallest_step / self.largest_step) ** jax.random.uniform(size_key)
             step = size * jax.random.normal(step_key, (node.space.size,)) * node.space.width
             action = node.space.clip(node[node.best].action + step)
+            if node.suggestion is not None:
+                action = jnp.where(node.suggested, node.suggestion, action)
             return node.locate(action), action
 
-        due = self._due(node)
+        due = self._due(node) & jnp.logical_not(node.suggested)
         origin, action = when(~due, near_best, (node.last_played, node[node.last_played].action))
         cell = self._cell(node, origin)
         return origin, when(due, lambda: self._sample(key, cell, action), action), cell
@@ -160,5 +176,7 @@ class FocusedVoronoiTree(VoronoiTree):
     def validate(self) -> None:
         super().validate()
         require("focus", self.focus, 0, 1)
+        require("rounds", self.rounds, 0)
+        require("population", self.population, 2, 4096)
         require("largest_step", self.largest_step, 1e-6)
         require("smallest_step", self.smallest_step, 1e-6)

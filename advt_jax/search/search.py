@@ -14,7 +14,7 @@ from advt_jax.search.simulation import Report, Simulator
 from advt_jax.search.solver import Solver, estimate
 from advt_jax.search.tree import ROOT, NodeView, Tree
 from advt_jax.search.walkers import OneState, Scenarios
-from advt_jax.xla.control import select, while_any
+from advt_jax.xla.control import select, when, while_any
 from advt_jax.xla.kernel import kernel
 from advt_jax.xla.table import FIRST, NONE
 
@@ -44,16 +44,18 @@ def search(
     pilot_key, scenario_key, simulation_key = jax.random.split(calls.model_key(problem, key), 3)
     start, stop = jnp.asarray(start, jnp.int32), jnp.asarray(stop, jnp.int32)
     bound, delta = calibrate(problem, solver, particles, pilot_key)
-    walker: OneState | Scenarios = OneState(problem, solver, particles)
-    if solver.scenarios > 1:
-        walker = Scenarios.draw(problem, solver, particles, scenario_key)
+    scenarios = Scenarios.draw(problem, solver, particles, scenario_key)
+    walker = scenarios if solver.scenarios > 1 else OneState(problem, solver, particles)
     # An agent may outlive the horizon, and then plans as if there were none.
     steps_left = jnp.where(step < problem.horizon, problem.horizon - step, solver.max_depth + 1)
-    simulator = Simulator(problem, solver, walker, bound, steps_left, scenario_key)
+    # The suggestion joins once the root has a cell for every combination of choices.
+    turn = problem.action_space.choice_count
+    suggestion = suggest(solver, scenarios, steps_left == 1, pilot_key, (start <= turn) & (turn < stop))
+    simulator = Simulator(problem, solver, walker, bound, steps_left, suggestion)
 
     def simulate(loop: tuple[Array, Tree, Report]) -> tuple[Array, Tree, Report]:
         count, tree, total = loop
-        tree, report = simulator.simulate(tree, jax.random.fold_in(simulation_key, count))
+        tree, report = simulator.simulate(tree, jax.random.fold_in(simulation_key, count), count == turn)
         fault, action = select(total.fault == 0, (report.fault, report.action), (total.fault, total.action))
         return (
             count + 1,
@@ -87,6 +89,16 @@ def final_choice(root: NodeView, min_visits: float) -> Array:
         return jnp.where(wins, index, chosen)
 
     return root.fold(better, jnp.int32(NONE))
+
+
+def suggest(solver: Solver, scenarios: Scenarios, final: Array, key: Array, wanted: Array) -> Array | None:
+    """The action rule's suggestion for the root, if it makes any."""
+    space = scenarios.problem.action_space
+
+    def compute() -> Any:
+        return solver.actions.suggest(key, space, lambda number, action: scenarios.score(number, action, final))
+
+    return None if jax.eval_shape(compute) is None else when(wanted, compute, jnp.asarray(space.low))
 
 
 def calibrate(problem: Problem, solver: Solver, particles: State, key: Array) -> tuple[Bound, Array]:

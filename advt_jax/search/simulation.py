@@ -63,10 +63,10 @@ class Simulator:
     walker: OneState | Scenarios
     bound: Bound
     steps_left: Array
-    common_key: Array
+    suggestion: Array | None  # The action rule's, for the root.
 
-    def simulate(self, tree: Tree, key: Array) -> tuple[Tree, Report]:
-        episode, value = apart(lambda: self._sample_episode(tree, key))
+    def simulate(self, tree: Tree, key: Array, suggests: Array) -> tuple[Tree, Report]:
+        episode, value = apart(lambda: self._sample_episode(tree, key, suggests))
         depth, move = episode.steps.end - FIRST, episode.move
         fault = move.fault | Fault.HEURISTIC.unless(jnp.isfinite(value))
         last = episode.steps[depth]
@@ -85,13 +85,17 @@ class Simulator:
             filled |= ~tree.particles.has_room
         return tree, Report(depth, filled, fault, episode.split.action)
 
-    def _sample_episode(self, tree: Tree, key: Array) -> tuple[Episode, Array]:
+    def _sample_episode(self, tree: Tree, key: Array, suggests: Array) -> tuple[Episode, Array]:
         """Descends from the root without changing the tree, and values the state where it stops."""
         space, rule = self.problem.action_space, self.solver.actions
 
+        def view_of(node: Array) -> NodeView:
+            suggested = self.suggestion is not None and suggests & (node == ROOT)
+            return NodeView(space, tree, node, self.suggestion, suggested)
+
         def select_action(node: Array, key: Array) -> tuple[Array, Array]:
             """The action with the highest bound, or NONE for a new one, and whether room ran out."""
-            view = NodeView(space, tree, node)
+            view = view_of(node)
             widens = (view.action_count == 0) | rule.widens(jax.random.fold_in(key, 0), view)
             leader = tree.actions[tree.nodes[node].first].leader
             return jnp.where(widens & tree.actions.has_room, NONE, leader), widens & ~tree.actions.has_room
@@ -102,18 +106,13 @@ class Simulator:
             index, crowded = apart(lambda: select_action(node, step_key))
             split = when(
                 index == NONE,
-                lambda: self._propose(jax.random.fold_in(step_key, 1), NodeView(space, tree, node)),
+                lambda: self._propose(jax.random.fold_in(step_key, 1), view_of(node)),
                 _as_split(tree.actions[index].action),
             )
             # Even an idle lane, or a rule that returns NaN, hands the model an action of the space.
             split = split._replace(action=space.clip(jnp.nan_to_num(split.action)))
-            turn = Turn(
-                jax.random.fold_in(jax.random.fold_in(noise_key, depth), 2),
-                index,
-                split.action,
-                self._deepens(depth),
-                depth >= self.steps_left,
-            )
+            final = depth >= self.steps_left
+            turn = Turn(jax.random.fold_in(step_key, 2), index, split.action, self._deepens(depth), final)
             move = self.walker.play(tree, episode.move.load, turn)
             steps = episode.steps.append(
                 jnp.bool_(True),
@@ -131,12 +130,11 @@ class Simulator:
 
         root = jnp.int32(ROOT)
         visits = tree.actions[select_action(root, jax.random.fold_in(key, FIRST))[0]].visits
-        noise_key = jax.random.fold_in(self.common_key, visits) if self.solver.common_noise else key
-        start = self._no_episode(tree, self.walker.start(jax.random.fold_in(noise_key, 0), visits))
+        start = self._no_episode(tree, self.walker.start(jax.random.fold_in(key, 0), visits))
         episode = jax.lax.while_loop(lambda episode: episode.running, play, start)
         value = when(
             (episode.move.survival > 0) & (episode.steps.end - FIRST < self.steps_left),
-            lambda: self.walker.leaf_value(jax.random.fold_in(noise_key, episode.steps.end), episode.move.load),
+            lambda: self.walker.leaf_value(jax.random.fold_in(key, episode.steps.end), episode.move.load),
             jnp.zeros(()),
         )
         return episode, value

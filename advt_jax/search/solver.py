@@ -37,7 +37,6 @@ class Solver(Parameters):
       random_rollout: Values new nodes by this many random actions, in place of the problem's heuristic.
       heuristic_weight: Scales those values. Below 1 it offsets a heuristic that takes the state as known.
       scenarios: How many states each simulation carries.
-      common_noise: Gives the n-th visit of every root action the same state and noise, as scenarios always have.
       prior_visits: The weight, in visits, that a node's heuristic value keeps in a Bellman backup.
       min_visits: The final choice is among the actions with this many visits, or else the most visited.
       refresh_below: The filter rebuilds the belief from the history when fewer distinct particles survive.
@@ -59,7 +58,6 @@ class Solver(Parameters):
     random_rollout: int | None = None
     heuristic_weight: float = 1.0
     scenarios: int = 1
-    common_noise: bool = False
     prior_visits: float = 0.0
     min_visits: float = 1.0
     refresh_below: float = 32.0

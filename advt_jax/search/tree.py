@@ -117,6 +117,8 @@ class NodeView:
     space: Space
     _tree: Tree
     _index: Array
+    suggestion: Array | None = None  # What the rule's `suggest` returned,
+    suggested: Array | bool = False  # if this is the visit that is meant to add it.
 
     @property
     def is_root(self) -> Array:

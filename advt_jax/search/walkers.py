@@ -92,6 +92,16 @@ class _Bundle(NamedTuple):
     key: Array  # Common to all simulations with this bundle.
 
 
+class _Advance(NamedTuple):
+    """Each scenario after one action, and the shaped reward of them all."""
+
+    states: State
+    rewards: Array
+    ended: Array
+    estimates: Array
+    reward: Array
+
+
 @dataclasses.dataclass(frozen=True)
 class Scenarios:
     """Carries `solver.scenarios` weighted states at once, and scores an action by their mean.
@@ -125,23 +135,17 @@ class Scenarios:
         bundle = jax.tree.map(lambda leaf: leaf[visits % BLOCKS], self.blocks)
         return bundle._replace(key=jax.random.fold_in(bundle.key, visits))
 
+    def score(self, number: Array, action: Array, final: Array) -> Array:
+        """The value of `action`, one step ahead, on the bundle of its `number`-th visit."""
+        bundle = self.start(self.blocks.key[0], number)
+        return self._advance(bundle, action, final).reward
+
     def play(self, tree: Tree, bundle: _Bundle, turn: Turn) -> Move:
         problem, action, count = self.problem, turn.action, self.solver.scenarios
-        move_key, heuristic_key, likelihood_key, next_key = jax.random.split(bundle.key, 4)
+        likelihood_key, next_key = jax.random.split(bundle.key, 4)[2:]
         leader_key, observe_key, edge_key = jax.random.split(turn.key, 3)
-
-        def each(function: Callable[..., Any], key: Array, *states: State) -> Any:
-            return jax.vmap(function, (0, *[-1] * len(states)), -1)(jax.random.split(key, count), *states)
-
-        def score(key: Array, state: State, next_state: State) -> tuple[Array, Array, Array]:
-            ended = calls.terminal(problem, next_state)
-            value = jnp.where(ended | turn.final, 0, estimate(problem, self.solver, key, next_state))
-            return calls.reward(problem, state, action, next_state), ended, value
-
         states = bundle.states
-        moved = apart(lambda: each(lambda key, s: calls.transition(problem, key, s, action), move_key, states))
-        rewards, ended, estimates = apart(lambda: each(score, heuristic_key, states, moved))
-        reward = jnp.sum(bundle.weights * (rewards + problem.discount * estimates - bundle.estimates))
+        moved, rewards, ended, estimates, reward = self._advance(bundle, action, turn.final)
         alive = jnp.where(ended, 0, bundle.weights)
         fault = when(
             ~jnp.isfinite(reward),
@@ -162,7 +166,7 @@ class Scenarios:
 
         def reweigh() -> tuple[Array, Array]:
             label = tree.nodes[edge.child].observation if self.solver.observations.weighted else observation
-            log_weights = each(
+            log_weights = self._each(
                 lambda key, s, n: calls.log_likelihood(problem, key, label, s, action, n),
                 likelihood_key,
                 states,
@@ -182,6 +186,24 @@ class Scenarios:
 
     def leaf_value(self, key: Array, bundle: _Bundle) -> Array:
         return jnp.zeros(())  # The shaped reward has counted the heuristic.
+
+    def _advance(self, bundle: _Bundle, action: Array, final: Array) -> _Advance:
+        problem, states = self.problem, bundle.states
+        move_key, heuristic_key = jax.random.split(bundle.key, 4)[:2]
+
+        def assess(key: Array, state: State, next_state: State) -> tuple[Array, Array, Array]:
+            ended = calls.terminal(problem, next_state)
+            value = jnp.where(ended | final, 0, estimate(problem, self.solver, key, next_state))
+            return calls.reward(problem, state, action, next_state), ended, value
+
+        moved = apart(lambda: self._each(lambda key, s: calls.transition(problem, key, s, action), move_key, states))
+        rewards, ended, estimates = apart(lambda: self._each(assess, heuristic_key, states, moved))
+        reward = jnp.sum(bundle.weights * (rewards + problem.discount * estimates - bundle.estimates))
+        return _Advance(moved, rewards, ended, estimates, reward)
+
+    def _each(self, function: Callable[..., Any], key: Array, *states: State) -> Any:
+        keys = jax.random.split(key, self.solver.scenarios)
+        return jax.vmap(function, (0, *[-1] * len(states)), -1)(keys, *states)
 
 
 def _branch(solver: Solver, tree: Tree, turn: Turn, key: Array, observe: Callable[[], Array]) -> tuple[Array, Edge]:
