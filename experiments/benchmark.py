@@ -94,10 +94,6 @@ def budgets(measure: Runner) -> None:
 
 def batches(measure: Runner) -> None:
     one, two = (measure("whole", cache="pushbox2d", cores=cores, episodes=256, simulations=2000) for cores in (1, 2))
-    few = measure("whole", cache="pushbox2d", cores=2, episodes=32, simulations=2000)
-    large = measure(
-        "whole", cache="pushbox2d", cores=2, episodes=256, simulations=round(measure.cpp_rate("pushbox2d")), max_steps=2
-    )
     grid = measure("grid", cache="pushbox2d")
     rows = [
         ["one core, simulations/s", f"{one['rate']:,.0f}"],
@@ -106,11 +102,20 @@ def batches(measure: Runner) -> None:
             f"{two['rate'] / one['rate']:.2f}, {one['seconds'] / two['seconds']:.2f}",
         ],
         ["live lanes on two cores", f"{two['live_share']:.0%}"],
-        ["peak MiB with 32 and with 256 episodes", f"{few['peak_mib']:,.0f}, {two['peak_mib']:,.0f}"],
-        ["peak MiB, 256 episodes of 2 steps at the C++'s budget", f"{large['peak_mib']:,.0f}"],
         ["time of a 16-point grid over that of one cell", f"{grid['grid'] / grid['single']:.2f}"],
     ]
     table(["pushbox2d", "measured"], rows)
+
+
+def memory(measure: Runner) -> None:
+    rows, budget = [], round(measure.cpp_rate("pushbox2d"))
+    runs = [(32, 50, 2000), (256, 50, 2000), (32, 5, 2000), (32, 5, 20_000), (32, 5, 200_000), (256, 50, budget)]
+    for episodes, steps, simulations in runs:
+        settings: dict[str, Any] = {"cache": "pushbox2d", "cores": 2, "simulations": simulations, "max_steps": steps}
+        measure("whole", episodes=1, **settings)  # Fills the cache, or the compiler would set the peak.
+        peak = measure("whole", episodes=episodes, **settings)["peak_mib"]
+        rows.append([f"{figure:,.0f}" for figure in (episodes, steps, simulations, peak)])
+    table(["pushbox2d episodes", "most steps", "simulations", "peak, MiB"], rows)
 
 
 def solvers(measure: Runner) -> None:
@@ -140,7 +145,7 @@ def peers(measure: Runner) -> None:
 
 
 def main() -> None:
-    sections = {section.__name__: section for section in (problems, budgets, batches, solvers, peers)}
+    sections = {section.__name__: section for section in (problems, budgets, batches, memory, solvers, peers)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--out", type=Path, default=Path("results/benchmark.json"))
     parser.add_argument("--only", nargs="+", choices=sections, default=sections)

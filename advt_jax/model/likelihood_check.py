@@ -5,9 +5,9 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from jax.scipy.stats import norm
-from scipy.special import bdtr, bdtrc
 
 from advt_jax.model import calls
 from advt_jax.model.problem import Problem, State
@@ -62,7 +62,7 @@ def _compare_frequencies(observations: np.ndarray, fits: np.ndarray) -> str | No
     _, firsts, counts = np.unique(observations.reshape(DRAWS, -1), axis=0, return_index=True, return_counts=True)
     stated = np.exp(fits[firsts].astype(float))
     chance = np.clip(stated, 1e-5, 1 - 1e-5)
-    tails = np.minimum(bdtr(counts, DRAWS, chance), bdtrc(counts - 1, DRAWS, chance))
+    tails = np.minimum(scipy.special.bdtr(counts, DRAWS, chance), scipy.special.bdtrc(counts - 1, DRAWS, chance))
     worst = np.argmin(np.where(stated > 1.001, 0, tails))
     if stated[worst] > 1.001 or tails[worst] < 1e-9:
         observation, share = observations[firsts[worst]].tolist(), counts[worst] / DRAWS

@@ -26,10 +26,7 @@ from advt_jax.search.solver import Solver, capacities, keeps_particles
 from advt_jax.search.tree import Tree
 
 ROOMY_BYTES = 2**25
-"""The size of an agent's tree unless the solver sets a capacity: a budget in seconds can't be foreseen.
-
-Each call of the search has a fixed cost that grows with it.
-"""
+"""The size of an agent's tree unless the solver sets a capacity: a budget in seconds can't be foreseen."""
 
 SMALLEST_SLICE = 16
 
@@ -142,16 +139,19 @@ class Agent:
         return np.array(action)
 
     def _search_for(self, tick: np.uint32, seconds: float) -> np.ndarray:
-        """Searches in slices, each meant to take half of the time that is left."""
+        """Searches in slices, each meant to take half of the time that is left.
+
+        The first aims at less, because its rate was measured on the previous step's tree.
+        """
         if not self._compiled:
             self._search(tick, 1)
-        deadline, shortest = time.perf_counter() + seconds, seconds / 5
+        deadline, shortest, share = time.perf_counter() + seconds, seconds / 5, 0.2
         while True:
             started = time.perf_counter()
-            count = max(int(self._rate * (deadline - started) / 2), SMALLEST_SLICE)
+            count = max(int(self._rate * (deadline - started) * share), SMALLEST_SLICE)
             action = self._search(tick, count)
             now = time.perf_counter()
-            self._rate, shortest = count / (now - started), min(shortest, now - started)
+            self._rate, shortest, share = count / (now - started), min(shortest, now - started), 0.5
             if deadline - now < max(0.02 * seconds, shortest / 2):
                 return action
 

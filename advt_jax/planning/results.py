@@ -5,7 +5,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
+import scipy
 
 EPISODE = np.dtype(
     [
@@ -135,7 +135,9 @@ class Result:
 def half_width(values: np.ndarray) -> float:
     """The half-width of a 95% Student interval for the mean; NaN for a single value."""
     count = len(values)
-    return float(stdtrit(count - 1, 0.975) * np.std(values, ddof=1)) / math.sqrt(count) if count > 1 else math.nan
+    if count < 2:
+        return math.nan
+    return float(scipy.special.stdtrit(count - 1, 0.975) * np.std(values, ddof=1)) / math.sqrt(count)
 
 
 def wilson_interval(rate: float, count: int) -> tuple[float, float]:

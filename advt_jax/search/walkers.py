@@ -132,13 +132,11 @@ class Scenarios:
         return cls(problem, solver, jax.vmap(block)(jax.random.split(key, BLOCKS)))
 
     def start(self, key: Array, visits: Array) -> _Bundle:
-        bundle = jax.tree.map(lambda leaf: leaf[visits % BLOCKS], self.blocks)
-        return bundle._replace(key=jax.random.fold_in(bundle.key, visits))
+        return self._bundle(visits)
 
     def score(self, number: Array, action: Array, final: Array) -> Array:
         """The value of `action`, one step ahead, on the bundle of its `number`-th visit."""
-        bundle = self.start(self.blocks.key[0], number)
-        return self._advance(bundle, action, final).reward
+        return self._advance(self._bundle(number), action, final).reward
 
     def play(self, tree: Tree, bundle: _Bundle, turn: Turn) -> Move:
         problem, action, count = self.problem, turn.action, self.solver.scenarios
@@ -186,6 +184,10 @@ class Scenarios:
 
     def leaf_value(self, key: Array, bundle: _Bundle) -> Array:
         return jnp.zeros(())  # The shaped reward has counted the heuristic.
+
+    def _bundle(self, number: Array) -> _Bundle:
+        bundle = jax.tree.map(lambda leaf: leaf[number % BLOCKS], self.blocks)
+        return bundle._replace(key=jax.random.fold_in(bundle.key, number))
 
     def _advance(self, bundle: _Bundle, action: Array, final: Array) -> _Advance:
         problem, states = self.problem, bundle.states

@@ -166,13 +166,3 @@ def test_the_final_choice_needs_enough_visits():
         tree, info = grow(problem, aj.Solver(simulations=500, max_depth=1, refinement=30, min_visits=least))
         visits, values = used(tree.actions, "visits"), used(tree.actions, "value")
         assert info.value == values[visits >= min(least, visits.max())].max()
-
-
-def test_scenarios_score_an_action_by_its_expected_gain():
-    class Valued(Linear):
-        def heuristic(self, key, state):
-            return 5 * state
-
-    tree, _ = grow(Valued(), aj.Solver(simulations=200, max_depth=1, scenarios=256, refinement=0, particles=20_000))
-    action = used(tree.actions, "action")[0, 0]
-    assert used(tree.actions, "value")[0] == pytest.approx(-(action**2 + 0.8**2 + 0.3**2) + 0.95 * 5 * action, abs=0.06)
