@@ -1,5 +1,6 @@
 """SensorPlacement: an arm with uncertain joint angles feels its way along a wall to a mounting point."""
 
+import functools
 import math
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -115,6 +116,7 @@ class SensorPlacement12(SensorPlacement):
     action_space = Box([-0.5] * 12, [0.5] * 12)
 
 
+@functools.partial(jax.jit, static_argnames="reach", inline=True)  # Traced once, for its many callers.
 def end_effector(angles: Array, reach: float = 1 + TIP) -> tuple[Array, Array, Array]:
     """The point `reach` along the last link, carried from that link's frame back to the base's."""
     cosines, sines = cos_sin(angles)

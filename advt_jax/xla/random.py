@@ -7,6 +7,7 @@ The key is one word, so that a batch of keys fills vector registers. Two of a mi
 which a Monte Carlo mean doesn't notice. Every step of an episode starts from keys of its own.
 """
 
+import functools
 import math
 
 import jax
@@ -26,6 +27,7 @@ def _mix(word: Array) -> Array:
     return word ^ (word >> 16)
 
 
+@functools.partial(jax.jit, static_argnums=2, inline=True)  # Traced once for each shape.
 def _hash(key: Array, counter: Array, stream: np.uint32) -> Array:
     return _mix(_mix(key[0] + counter * _GOLDEN) ^ key[0] ^ stream)
 
