@@ -12,6 +12,8 @@ def configure_jax() -> None:
     """Makes each core a device and keeps compiled programs on disk, unless the environment says otherwise."""
     if "JAX_NUM_CPU_DEVICES" not in os.environ and "host_platform_device_count" not in os.environ.get("XLA_FLAGS", ""):
         jax.config.update("jax_num_cpu_devices", usable_cores())
+    if "JAX_CPU_ENABLE_ASYNC_DISPATCH" not in os.environ:  # Each core's thread then runs its own calls.
+        jax.config.update("jax_cpu_enable_async_dispatch", False)
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         caches = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
         jax.config.update("jax_compilation_cache_dir", str(caches / "advt-jax"))

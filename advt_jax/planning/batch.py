@@ -20,8 +20,10 @@ from advt_jax.planning.shard import Finished, Job, Shard
 from advt_jax.search.solver import Solver
 from advt_jax.xla.kernel import is_serial
 
-SERIAL_LANES = 4
-"""Lanes for each CPU core. They take turns, so a few are enough to spread the cost of a call from Python."""
+FEW_LANES, MANY_LANES = 4, 12
+"""Lanes for each CPU core. They take turns, and only spread the cost of a call from Python, which holds the GIL."""
+SHORT_SEARCH = 5000
+"""Up to this many simulations that cost matters, and trees are small, so a core has many lanes."""
 LOCKSTEP_LANES = 1024
 
 
@@ -31,7 +33,10 @@ def lane_count(problem: Problem, solver: Solver, episodes: int, batch_size: int 
     shared = jax.default_backend() == "cpu"  # CPU devices share the machine's memory.
     if batch_size is None:
         fitting = max(device_memory() // 2 // needed, 1) * (1 if shared else devices)
-        wanted = SERIAL_LANES if is_serial(solver.batching) else min(LOCKSTEP_LANES, math.ceil(episodes / devices))
+        if is_serial(solver.batching):
+            wanted = MANY_LANES if solver.simulations <= SHORT_SEARCH else FEW_LANES
+        else:
+            wanted = min(LOCKSTEP_LANES, math.ceil(episodes / devices))
         batch_size = min(fitting, devices * wanted)
     batch_size = whole_number("batch_size", batch_size, 1)
     devices = min(devices, batch_size)
