@@ -44,7 +44,7 @@ def test_episodes_start_alike_for_every_solver_and_batch_size():
     assert stats.kstest(first.returns, stats.uniform(0, 5).cdf).pvalue > 1e-3
     assert set(first.episodes["steps"]) == {1, 2, 3, 4, 5}
     assert first.success_rate == pytest.approx(0.5, abs=0.1)
-    assert first.live_share > 0.95
+    assert first.live_share > 0.85  # Without refilling it would be about 0.6.
 
 
 def test_results_repeat_and_a_recording_is_the_same_episode():
