@@ -109,7 +109,7 @@ class Pushbox3D(Pushbox):
     goal_is_ball: bool = False  # Otherwise the goal ignores z.
 
     def _at_goal(self, state: Array) -> Array:
-        return sum((state[3 + axis] - GOAL[axis]) ** 2 for axis in range(2 + self.goal_is_ball)) < 0.25
+        return jnp.less(sum((state[3 + axis] - GOAL[axis]) ** 2 for axis in range(2 + self.goal_is_ball)), 0.25)
 
 
 def _dot(first: Array, second: Array) -> Any:

@@ -41,7 +41,8 @@ def ascend(
         updates, state = chosen.update(gradient, state, point)
         return (project(optax.apply_updates(point, updates)), state), (point, -loss, is_finite(gradient))
 
-    _, (points, values, finite) = jax.lax.scan(step, (start, chosen.init(start)), jnp.arange(iterations))
+    _, visited = jax.lax.scan(step, (start, chosen.init(start)), jnp.arange(iterations))
+    points, values, finite = visited
     for what, fine in ("objective", np.isfinite(values)), ("gradient", np.asarray(finite)):
         if not fine[: np.argmin(np.append(finite, False)) + 1].all():
             raise ModelError(
