@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -7,10 +8,15 @@ from hypothesis import settings
 
 from tests.commands import write_project
 
-# Command-line tests share one cache of compiled programs, and leave the user's own alone.
+# All tests and their child processes share one cache of compiled programs, and leave the user's own alone.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", tempfile.mkdtemp(prefix="advt-tests-"))
-# Compiling takes most of the tests' time, and these flags save a third of it. Child processes run without them.
-os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false"
+jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+gc.set_threshold(50_000, 20, 100)  # Tracing makes many objects, and little garbage.
+# Compiling takes most of the tests' time, and these flags save much of it. Child processes run without them.
+os.environ["XLA_FLAGS"] = (
+    "--xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false "
+    "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+)
 jax.devices()
 jax.numpy.zeros(1).block_until_ready()
 del os.environ["XLA_FLAGS"]
