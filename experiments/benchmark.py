@@ -45,8 +45,11 @@ class Runner:
         if "yardstick" not in self.results:
             self.results["yardstick"] = min(timeit.repeat(YARDSTICK, number=1, repeat=7))
 
-    def __call__(self, function: str, *, cores: int = 1, cache: str = "", **arguments: Any) -> dict[str, Any]:
+    def __call__(
+        self, function: str, *, cores: int = 1, cache: str = "", repeat: int = 0, **arguments: Any
+    ) -> dict[str, Any]:
         key = " ".join([function, f"cores={cores}", *(f"{name}={value}" for name, value in arguments.items())])
+        key += f" repeat={repeat}" if repeat else ""
         if key not in self.results:
             print(key, file=sys.stderr)
             environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(self.caches / (cache or "shared"))}
@@ -64,6 +67,10 @@ def table(headings: list[str], rows: list[list[str]]) -> None:
     for row in headings, ["---", *["--:"] * (len(headings) - 1)], *rows:
         print(f"| {' | '.join(row)} |")
     print()
+
+
+def spread(values: list[float], form: str) -> str:
+    return f"{statistics.median(values):{form}} ({min(values):{form}} to {max(values):{form}})"
 
 
 def problems(measure: Runner) -> None:
@@ -93,15 +100,15 @@ def budgets(measure: Runner) -> None:
 
 
 def batches(measure: Runner) -> None:
-    one, two = (measure("whole", cache="pushbox2d", cores=cores, episodes=256, simulations=2000) for cores in (1, 2))
+    settings: dict[str, Any] = {"cache": "pushbox2d", "episodes": 256, "simulations": 2000}
+    # By turns, because a shared machine's speed drifts.
+    pairs = [[measure("whole", cores=cores, repeat=repeat, **settings) for cores in (1, 2)] for repeat in range(4)]
     grid = measure("grid", cache="pushbox2d")
     rows = [
-        ["one core, simulations/s", f"{one['rate']:,.0f}"],
-        [
-            "two cores over one: search, whole run",
-            f"{two['rate'] / one['rate']:.2f}, {one['seconds'] / two['seconds']:.2f}",
-        ],
-        ["live lanes on two cores", f"{two['live_share']:.0%}"],
+        ["one core, simulations/s", spread([one["rate"] for one, _ in pairs], ",.0f")],
+        ["two cores over one, search", spread([two["rate"] / one["rate"] for one, two in pairs], ".2f")],
+        ["two cores over one, whole run", spread([one["seconds"] / two["seconds"] for one, two in pairs], ".2f")],
+        ["live lanes on two cores", spread([two["live_share"] for _, two in pairs], ".0%")],
         ["time of a 16-point grid over that of one cell", f"{grid['grid'] / grid['single']:.2f}"],
     ]
     table(["pushbox2d", "measured"], rows)

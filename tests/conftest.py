@@ -25,6 +25,13 @@ os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
+LONG_FILES = {"test_contract", "test_durability", "test_docs", "test_compiled", "test_evaluation", "test_rules"}
+
+
+def pytest_collection_modifyitems(items):
+    """Long files go first, so that the workers finish together."""
+    items.sort(key=lambda item: item.path.stem not in LONG_FILES)
+
 
 @pytest.fixture(autouse=True, scope="module")
 def _release_programs():
