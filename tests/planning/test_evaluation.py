@@ -36,7 +36,7 @@ class Lottery(Linear):
 
 
 def test_episodes_start_alike_for_every_solver_and_batch_size():
-    first = aj.evaluate(Lottery(), SMALL, episodes=256)
+    first = aj.evaluate(Lottery(), SMALL, episodes=256, batch_size=4)
     other = aj.evaluate(
         Lottery(), aj.make_solver("pomcpow", Lottery(), simulations=20, particles=100), episodes=40, batch_size=7
     )
@@ -44,7 +44,7 @@ def test_episodes_start_alike_for_every_solver_and_batch_size():
     assert stats.kstest(first.returns, stats.uniform(0, 5).cdf).pvalue > 1e-3
     assert set(first.episodes["steps"]) == {1, 2, 3, 4, 5}
     assert first.success_rate == pytest.approx(0.5, abs=0.1)
-    assert first.live_share > 0.85  # Without refilling it would be about 0.6.
+    assert first.live_share > 0.95
 
 
 def test_results_repeat_and_a_recording_is_the_same_episode():
