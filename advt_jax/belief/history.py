@@ -58,6 +58,7 @@ def empty_history(problem: Problem, anchor: State) -> History:
     return History(records, jnp.int32(0), anchor, jnp.bool_(False))
 
 
+@jax.jit  # A rebuild steps its chains in two places, which then share one trace.
 def advance(problem: Problem, keys: Array, states: State, record: Record) -> tuple[State, Array]:
     """Takes states through a real step. One that ends gets a log-weight of −∞, since the real episode went on."""
 

@@ -49,7 +49,7 @@ def rebuild(problem: Problem, key: Array, history: History) -> tuple[State, Hist
     replayer = _Replayer(problem, noise_key, start)
     tapes = jax.random.bits(tape_key, (CHAINS, words + 1), jnp.uint32)
     seeds = jax.random.bits(seed_key, (CHAINS, len(history.records.use) + 1), jnp.uint32)
-    chains = replayer.replay(history, tapes, seeds, 0)
+    chains = replayer.begin(history, tapes, seeds)
 
     def proceed(progress: _Progress) -> _Progress:
         key, sweep_key, seed_key, draw_key = jax.random.split(progress.key, 4)
@@ -95,19 +95,24 @@ class _Replayer:
     key: Array
     start: Callable[[Array, Array], State]
 
-    def replay(self, history: History, tapes: Array, seeds: Array, steps: Array | int) -> _Chains:
-        """Runs every chain's bits through the first `steps` of the history."""
+    def begin(self, history: History, tapes: Array, seeds: Array) -> _Chains:
+        """Turns every chain's bits into a state from before the history."""
         drawn = jax.vmap(self.start)(tapes, self._keys(seeds[:, -1]))
         anchors = len(jax.tree.leaves(history.anchor)[0])
         chosen = jnp.minimum((tapes[:, -1] / 2.0**32 * anchors).astype(jnp.int32), anchors - 1)
         states = select(history.anchored, jax.tree.map(lambda leaf: leaf[chosen], history.anchor), drawn)
         ended = jax.vmap(lambda state: calls.terminal(self.problem, state))(states)
+        return _Chains(tapes, seeds, states, jnp.where(ended, -jnp.inf, 0.0))
+
+    def replay(self, history: History, tapes: Array, seeds: Array, steps: Array) -> _Chains:
+        """Runs every chain's bits through the first `steps` of the history."""
 
         def extend(step: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
             states, log_weights = self.extend(history, seeds, carry[0], step)
             return states, carry[1] + log_weights
 
-        return _Chains(tapes, seeds, *jax.lax.fori_loop(0, steps, extend, (states, jnp.where(ended, -jnp.inf, 0.0))))
+        first = self.begin(history, tapes, seeds)
+        return _Chains(tapes, seeds, *jax.lax.fori_loop(0, steps, extend, (first.states, first.fits)))
 
     def extend(self, history: History, seeds: Array, states: State, step: Array) -> tuple[State, Array]:
         states, log_weights = advance(self.problem, self._keys(seeds[:, step]), states, history.at(step))

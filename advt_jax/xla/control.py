@@ -26,6 +26,17 @@ def _any_lane_batched(size: int, batched: list[bool], flags: Array) -> tuple[Arr
     return any_lane(jnp.any(flags)), False
 
 
+@jax.custom_batching.custom_vmap
+def _this_lane(flag: Array) -> Array:
+    """`flag`, where `any_lane(flag)` holds. Without `vmap` it is a constant, which XLA folds away."""
+    return jnp.bool_(True)
+
+
+@_this_lane.def_vmap
+def _this_lane_batched(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return flags, True
+
+
 def select(flag: Array, chosen: T, otherwise: T) -> T:
     """`jnp.where` over pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, otherwise)
@@ -33,12 +44,19 @@ def select(flag: Array, chosen: T, otherwise: T) -> T:
 
 def when(flag: Array, compute: Callable[[], T], otherwise: T) -> T:
     """Returns `compute()` if `flag` is set, and skips the work if no lane needs it."""
-    return jax.lax.cond(any_lane(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)
+    return jax.lax.cond(any_lane(flag), lambda: select(_this_lane(flag), compute(), otherwise), lambda: otherwise)
 
 
 def while_any(running: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
     """A loop that may write to tables. `body` must change nothing in a lane that has finished."""
     return jax.lax.while_loop(lambda carry: any_lane(running(carry)), body, start)
+
+
+def running_total(values: Array) -> Array:
+    """`jnp.cumsum` of a vector. For a CPU, XLA compiles that as nine functions, and a plain loop as one."""
+    if jax.default_backend() != "cpu":
+        return jnp.cumsum(values)
+    return jax.lax.scan(lambda total, value: (total + value,) * 2, jnp.zeros((), values.dtype), values)[1]
 
 
 def apart(compute: Callable[[], T], **attributes: str) -> T:
