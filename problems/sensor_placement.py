@@ -116,7 +116,7 @@ class SensorPlacement12(SensorPlacement):
     action_space = Box([-0.5] * 12, [0.5] * 12)
 
 
-@functools.partial(jax.jit, static_argnames="reach", inline=True)  # Traced once, for its many callers.
+@functools.partial(jax.jit, static_argnames="reach")  # Traced once, for its many callers.
 def end_effector(angles: Array, reach: float = 1 + TIP) -> tuple[Array, Array, Array]:
     """The point `reach` along the last link, carried from that link's frame back to the base's."""
     cosines, sines = cos_sin(angles)

@@ -1,6 +1,7 @@
-"""JAX's global settings, which the command may change and the library may not."""
+"""The process's global settings, which the command may change and the library may not."""
 
 import contextlib
+import gc
 import math
 import os
 from pathlib import Path
@@ -19,6 +20,7 @@ def configure_jax() -> None:
         jax.config.update("jax_compilation_cache_dir", str(caches / "advt-jax"))
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    gc.set_threshold(50_000)  # Tracing makes many objects and little garbage, and looking for it takes a tenth.
 
 
 def usable_cores() -> int:

@@ -20,10 +20,12 @@ from advt_jax.planning.shard import Finished, Job, Shard
 from advt_jax.search.solver import Solver
 from advt_jax.xla.kernel import is_serial
 
-FEW_LANES, MANY_LANES = 4, 12
-"""Lanes for each CPU core. They take turns, and only spread the cost of a call from Python, which holds the GIL."""
-SHORT_SEARCH = 5000
-"""Up to this many simulations that cost matters, and trees are small, so a core has many lanes."""
+SERIAL_LANES, CALL_SIMULATIONS = 12, 80_000
+"""The most lanes of a CPU core, and the most simulations that several may make in one call.
+
+They take turns, and only spread the cost of a call from Python, which holds the GIL. Each turn copies its tree in
+and out, which a single lane is spared.
+"""
 LOCKSTEP_LANES = 1024
 
 
@@ -34,7 +36,7 @@ def lane_count(problem: Problem, solver: Solver, episodes: int, batch_size: int 
     if batch_size is None:
         fitting = max(device_memory() // 2 // needed, 1) * (1 if shared else devices)
         if is_serial(solver.batching):
-            wanted = MANY_LANES if solver.simulations <= SHORT_SEARCH else FEW_LANES
+            wanted = min(SERIAL_LANES, max(CALL_SIMULATIONS // solver.simulations, 1))
         else:
             wanted = min(LOCKSTEP_LANES, math.ceil(episodes / devices))
         batch_size = min(fitting, devices * wanted)

@@ -1,5 +1,6 @@
 """One simulated episode, cut into the three phases that a batch runs and times apart."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -55,6 +56,7 @@ class Event(NamedTuple):
     fault: Array
 
 
+@functools.partial(jax.jit, static_argnums=1)
 def begin(problem: Problem, particles: int, ticket: Ticket) -> tuple[World, Event]:
     state = calls.initial_state(problem, calls.model_key(problem, ticket.key(_START)))
     world = World(state, initial_belief(problem, ticket.key(_BELIEF), particles))

@@ -42,9 +42,10 @@ def compile_programs(problem: Problem, solver: Solver, lanes: int, device: Any) 
     """Returns the programs for pairs of this structure. Each real-valued parameter varies by lane."""
     started, misses = time.perf_counter(), _lower.cache_info().misses
     sharding = SingleDeviceSharding(device)
-    ticket = Ticket.issue(0, 0, 0)
+    # As the programs see them, without weak types, or the model would be traced twice.
+    problem, ticket = jax.tree.unflatten(*signature((problem, Ticket.issue(0, 0, 0))))
     action = jax.ShapeDtypeStruct((problem.action_space.size,), jnp.result_type(float))
-    world, event = jax.eval_shape(lambda p: episode.begin(p, solver.particles, ticket), problem)
+    world, event = episode.begin.eval_shape(problem, solver.particles, ticket)
     tree = jax.eval_shape(lambda p: empty_tree(p, *capacities(solver)), problem)
     phases = [
         (_decide, tree, problem, solver, world.belief.particles, ticket, action, event.observation),

@@ -20,7 +20,7 @@ from advt_jax.search.tree import empty_tree
 
 KEPT_PARTICLES = 500
 
-_begin, _decide, _act = jax.jit(phases.begin, static_argnums=1), jax.jit(phases.decide), jax.jit(phases.act)
+_decide, _act = jax.jit(phases.decide), jax.jit(phases.act)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ def record(problem: Problem, solver: Solver, *, seed: int = 0, episode: int = 0)
     preflight(problem, solver)
     seed, episode = whole_number("seed", seed, 0, LAST_SEED), whole_number("episode", episode, 0, LAST_SEED)
     ticket = phases.Ticket.issue(seed, episode, 0)
-    world, event = _begin(problem, solver.particles, ticket)
+    world, event = phases.begin(problem, solver.particles, ticket)
     tree, action = empty_tree(problem, *capacities(solver)), jnp.asarray(problem.action_space.low)
     stride = -(-solver.particles // KEPT_PARTICLES)
     scenes, steps, explanations = [], [], []

@@ -1,5 +1,6 @@
 """The search of one step: the inner loop of Algorithm 1."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ from jax import Array
 
 from advt_jax.model import calls
 from advt_jax.model.problem import Problem, State
+from advt_jax.search.action_rules import ActionRule
 from advt_jax.search.ranking import Bound
 from advt_jax.search.reuse import clear, keep_subtree
 from advt_jax.search.simulation import Report, Simulator
@@ -44,13 +46,15 @@ def search(
     pilot_key, scenario_key, simulation_key = jax.random.split(calls.model_key(problem, key), 3)
     start, stop = jnp.asarray(start, jnp.int32), jnp.asarray(stop, jnp.int32)
     bound, delta = calibrate(problem, solver, particles, pilot_key)
-    scenarios = Scenarios.draw(problem, solver, particles, scenario_key)
-    walker = scenarios if solver.scenarios > 1 else OneState(problem, solver, particles)
+    draw_scenarios = functools.cache(lambda: Scenarios.draw(problem, solver, particles, scenario_key))
+    walker = draw_scenarios() if solver.scenarios > 1 else OneState(problem, solver, particles)
     # An agent may outlive the horizon, and then plans as if there were none.
     steps_left = jnp.where(step < problem.horizon, problem.horizon - step, solver.max_depth + 1)
     # The suggestion joins once the root has a cell for every combination of choices.
     turn = problem.action_space.choice_count
-    suggestion = suggest(solver, scenarios, steps_left == 1, pilot_key, (start <= turn) & (turn < stop))
+    suggestion = None
+    if type(solver.actions).suggest is not ActionRule.suggest:
+        suggestion = suggest(solver, draw_scenarios(), steps_left == 1, pilot_key, (start <= turn) & (turn < stop))
     simulator = Simulator(problem, solver, walker, bound, steps_left, suggestion)
 
     def simulate(loop: tuple[Array, Tree, Report]) -> tuple[Array, Tree, Report]:
@@ -95,6 +99,7 @@ def suggest(solver: Solver, scenarios: Scenarios, final: Array, key: Array, want
     """The action rule's suggestion for the root, if it makes any."""
     space = scenarios.problem.action_space
 
+    @functools.partial(jax.jit, inline=True)  # So that it is traced once.
     def compute() -> Any:
         return solver.actions.suggest(key, space, lambda number, action: scenarios.score(number, action, final))
 
