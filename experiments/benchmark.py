@@ -8,6 +8,7 @@ the output file, and a second run goes on from there.
 """
 
 import argparse
+import itertools
 import json
 import os
 import statistics
@@ -74,28 +75,39 @@ def spread(values: list[float], form: str) -> str:
 
 
 def problems(measure: Runner) -> None:
-    rows, ratios = [], []
-    for name, (_, depth) in CPP.items():
-        rate = measure.cpp_rate(name)
-        settings: dict[str, Any] = {"problem": name, "simulations": round(rate), "max_depth": depth}
-        cold = measure("batched", cache=name, **settings)
-        warm = measure("start", cache=name, **settings)
-        alone = measure("agent", **settings)
-        ratios.append(cold["rate"] / rate)
-        speeds = f"{rate:,.0f}", f"{cold['rate']:,.0f}", f"{ratios[-1]:.1f}", f"{alone['rate']:,.0f}"
-        steps = f"{alone['least_ms']:.0f} to {alone['most_ms']:.0f}", f"{alone['update_ms']:.1f}"
-        costs = f"{cold['compile']:.1f}", f"{warm['seconds']:.1f}", f"{cold['peak_mib']:,.0f}"
-        rows.append([name, *speeds, *steps, *costs])
-    headings = ["problem", "C++, /s", "batched, /s", "times the C++", "agent, /s", "act(seconds=0.1), ms"]
-    table([*headings, "update, ms", "cold compile, s", "second start, s", "peak, MiB"], rows)
+    settings: dict[str, Any] = {
+        name: {"problem": name, "simulations": round(measure.cpp_rate(name)), "max_depth": depth}
+        for name, (_, depth) in CPP.items()
+    }
+    runs: dict[str, list[dict[str, Any]]] = {name: [] for name in CPP}
+    # A problem's runs lie minutes apart, so that one slow spell of the machine can't spoil them all.
+    for seed, name in itertools.product(range(3), CPP):
+        cold = measure("batched", cache=f"{name}-{seed}", seed=seed, **settings[name])
+        runs[name].append(cold | measure("start", cache=f"{name}-{seed}", repeat=seed, **settings[name]))
+    speeds, costs, ratios = [], [], []
+    for name, batched in runs.items():
+        rate, alone = measure.cpp_rate(name), measure("agent", **settings[name])
+        rates, compiles, starts, peaks = (
+            [run[figure] for run in batched] for figure in ("rate", "compile", "seconds", "peak_mib")
+        )
+        ratios.append(statistics.median(rates) / rate)
+        timed = f"{alone['least_ms']:.0f} to {alone['most_ms']:.0f}"
+        speeds.append(
+            [name, f"{rate:,.0f}", spread(rates, ",.0f"), f"{ratios[-1]:.1f}", f"{alone['rate']:,.0f}", timed]
+        )
+        update = f"{alone['update_ms']:.1f}"
+        costs.append([name, update, spread(compiles, ".1f"), spread(starts, ".1f"), f"{max(peaks):,.0f}"])
+    table(["problem", "C++, /s", "batched, /s", "times the C++", "agent, /s", "act(seconds=0.1), ms"], speeds)
     print(f"Geometric mean: {statistics.geometric_mean(ratios):.1f} times the C++.\n")
+    table(["problem", "update, ms", "cold compile, s", "second start, s", "peak, MiB"], costs)
 
 
 def budgets(measure: Runner) -> None:
     rows = []
     for name, (_, depth) in CPP.items():
-        both = measure("budgets", cache=name, problem=name, max_depth=depth)
-        rows.append([name, f"{both['5000']:,.0f}", f"{both['50000']:,.0f}", f"{both['50000'] / both['5000']:.0%}"])
+        pairs = measure("budgets", cache=name, problem=name, max_depth=depth)["rates"]
+        medians = [f"{statistics.median(rates):,.0f}" for rates in zip(*pairs, strict=True)]
+        rows.append([name, *medians, spread([large / small for small, large in pairs], ".0%")])
     table(["problem", "at 5,000, /s", "at 50,000, /s", "kept"], rows)
 
 

@@ -33,32 +33,43 @@ def _peak_mib() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def _rate(problem: aj.Problem, solver: aj.Solver, simulations: float) -> tuple[float, float]:
-    """Simulations/s over whole episodes that hold about this many simulations, and the compile time."""
-    batch = Batch(problem, solver, 2**20)
-    steps = seconds = 0.0
+class _Meter:
+    """A compiled batch, to be timed on the episodes of any seed."""
 
-    def jobs() -> Any:
-        episode = 0
-        while episode < batch.size or steps * solver.simulations < simulations:
-            yield Job(problem, solver, 0, episode)
-            episode += 1
+    def __init__(self, problem: str, solver: str = "advt", **settings: Any) -> None:
+        self.problem, self.solver = _pair(problem, solver, **settings)
+        self.batch = Batch(self.problem, self.solver, 2**20)
 
-    for _, record in batch.run(jobs()):
-        if isinstance(record, Exception):
-            raise record
-        steps, seconds = steps + float(record["steps"]), seconds + float(record["search_seconds"])
-    return float(steps * solver.simulations * batch.devices / seconds), batch.compile_seconds
+    def rate(self, seed: int, simulations: float, episodes: int = 4) -> float:
+        """Simulations/s over whole episodes that fill the lanes, and reach both of these counts."""
+        steps = seconds = 0.0
+
+        def jobs() -> Any:
+            episode = 0
+            while episode < max(self.batch.size, episodes) or steps * self.solver.simulations < simulations:
+                yield Job(self.problem, self.solver, seed, episode)
+                episode += 1
+
+        for _, record in self.batch.run(jobs()):
+            if isinstance(record, Exception):
+                raise record
+            steps, seconds = steps + float(record["steps"]), seconds + float(record["search_seconds"])
+        return float(steps * self.solver.simulations * self.batch.devices / seconds)
 
 
-def batched(problem: str, **settings: Any) -> Figures:
-    rate, compile_seconds = _rate(*_pair(problem, **settings), 3e5)
-    return {"rate": rate, "compile": compile_seconds, "peak_mib": _peak_mib(), "device": jax.devices()[0].device_kind}
+def batched(problem: str, seed: int, **settings: Any) -> Figures:
+    meter = _Meter(problem, **settings)
+    return {
+        "rate": meter.rate(seed, 3e5),
+        "compile": meter.batch.compile_seconds,
+        "peak_mib": _peak_mib(),
+        "device": jax.devices()[0].device_kind,
+    }
 
 
 def start(problem: str, **settings: Any) -> Figures:
     """From the start of the process until the batch is ready, with its programs in the cache."""
-    Batch(*_pair(problem, **settings), 2**20)
+    _Meter(problem, **settings)
     return {"seconds": time.perf_counter() - STARTED}
 
 
@@ -94,7 +105,9 @@ def agent(problem: str, **settings: Any) -> Figures:
 
 
 def budgets(problem: str, **settings: Any) -> Figures:
-    return {str(budget): _rate(*_pair(problem, simulations=budget, **settings), 3e5)[0] for budget in (5000, 50_000)}
+    """The rates at both budgets on each of seven seeds, by turns, because a shared machine's speed drifts."""
+    meters = [_Meter(problem, simulations=budget, **settings) for budget in (5000, 50_000)]
+    return {"rates": [[meter.rate(seed, 5e5, episodes=2) for meter in meters] for seed in range(7)]}
 
 
 def whole(episodes: int, simulations: int, max_steps: int | None = None) -> Figures:
@@ -132,7 +145,7 @@ def grid() -> Figures:
 def solvers(problem: str, **settings: Any) -> Figures:
     """Every solver at 2,000 simulations a step, on the problem's own heuristic."""
     names = [name for name in SOLVERS if not (problem == "vdptag" and name.endswith(("-i", "-b")))]
-    return {name: _rate(*_pair(problem, name, random_rollout=None, **settings), 1e5)[0] for name in names}
+    return {name: _Meter(problem, name, random_rollout=None, **settings).rate(0, 1e5) for name in names}
 
 
 if __name__ == "__main__":
