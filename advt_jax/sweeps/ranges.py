@@ -30,10 +30,7 @@ def search_space(
 ) -> dict[str, Range]:
     values = solver.parameters()
     if None in (values["exploration"], values["lipschitz"], values.get("delta", 0)):
-        key = jax.random.key(0)
-        particles = initial_belief(problem, key, solver.particles).particles
-        bound, delta = calibrate(problem, solver, particles, calls.model_key(problem, key))
-        measured = bound._asdict() | {"delta": delta}
+        measured = _first_step_scales(problem, solver)
         values |= {name: float(f"{float(measured[name]):.3g}") for name in measured if values.get(name, 0) is None}
     if ranges is None:
         # A parameter at 0 is switched off, as L is in advt-l0, and stays so.
@@ -54,3 +51,12 @@ def search_space(
     if not space:
         raise InputError("there is no parameter to tune; give ranges")
     return space
+
+
+@jax.jit
+def _first_step_scales(problem: Problem, solver: Solver) -> dict[str, jax.Array]:
+    """The C, L and δ that a search from the initial belief would use."""
+    key = jax.random.key(0)
+    particles = initial_belief(problem, key, solver.particles).particles
+    bound, delta = calibrate(problem, solver, particles, calls.model_key(problem, key))
+    return bound._asdict() | {"delta": delta}
