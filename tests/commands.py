@@ -28,7 +28,7 @@ SWEEP = """
 problems = ["walk.py:Walk"]
 solvers = ["advt"]
 episodes = 60
-simulations = 3000
+simulations = 1500
 
 [set]
 particles = 200

@@ -1,5 +1,7 @@
+import atexit
 import gc
 import os
+import shutil
 import tempfile
 
 import jax
@@ -9,17 +11,17 @@ from hypothesis import settings
 from tests.commands import write_project
 
 # All tests and their child processes share one cache of compiled programs, and leave the user's own alone.
-os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", tempfile.mkdtemp(prefix="advt-tests-"))
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="advt-tests-")
+    atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-gc.set_threshold(50_000, 20, 100)  # Tracing makes many objects, and little garbage.
-# Compiling takes most of the tests' time, and these flags save much of it. Child processes run without them.
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+gc.set_threshold(50_000)  # As the command does.
+# Compiling takes most of the tests' time, and these flags save much of it.
 os.environ["XLA_FLAGS"] = (
     "--xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false "
     "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
 )
-jax.devices()
-jax.numpy.zeros(1).block_until_ready()
-del os.environ["XLA_FLAGS"]
 os.environ["MPLBACKEND"] = "Agg"
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)

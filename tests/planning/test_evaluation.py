@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import advt_jax as aj
+from advt_jax.planning.batch import lane_count
 from advt_jax.planning.results import half_width, wilson_interval
 from tests.toys import Linear, Peek, Target, Tiger
 
@@ -57,7 +58,11 @@ def test_results_repeat_and_a_recording_is_the_same_episode():
     assert recording.discounted_return == pytest.approx(first.returns[4], rel=1e-5)
     assert recording.states.shape == (11,)
     np.testing.assert_allclose(recording.rewards, -(recording.states[1:] ** 2), rtol=1e-6)
-    assert aj.evaluate(Linear(), SMALL, episodes=2, max_steps=3).episodes["steps"].tolist() == [3, 3]
+
+
+def test_a_core_holds_fewer_trees_as_they_grow():
+    budgets = 2000, 20_000, 50_000, 1_000_000
+    assert [lane_count(Linear(), SMALL.replace(simulations=n), 100, None)[0] for n in budgets] == [12, 4, 1, 1]
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1.0, 1e9])

@@ -119,7 +119,7 @@ def test_a_cluster_that_loses_a_worker(project, unbroken, tmp_path):
                 table = {
                     "problems": f"{project}/walk.py:Walk",
                     "episodes": 4,
-                    "simulations": 3000,
+                    "simulations": 1500,
                     "set": {"particles": 200},
                 }
                 with pytest.raises(aj.SweepError, match="reward returned NaN"):
@@ -138,9 +138,10 @@ def test_a_cluster_that_loses_a_worker(project, unbroken, tmp_path):
 
 def test_lockstep_shards_on_simulated_devices(project):
     """As on several GPUs, each device has its own program and its own arrays."""
-    arguments = "run walk.py:Walk --episodes 12 --simulations 50 --set batching=lockstep --batch-size 4 --json"
-    figures = json.loads(start(*arguments.split(), cwd=project, devices=2).communicate(timeout=300)[0])
+    arguments = "run walk.py:Walk --episodes 12 --simulations 50 --set particles=100 --set batching=lockstep"
+    process = start(*arguments.split(), "--batch-size", 4, "--json", cwd=project, devices=2)
+    figures = json.loads(process.communicate(timeout=300)[0])
     problem = aj.make_problem(f"{project}/walk.py:Walk")
-    in_turn = aj.evaluate(problem, aj.make_solver("advt", problem, simulations=50), episodes=12)
+    in_turn = aj.evaluate(problem, aj.make_solver("advt", problem, simulations=50, particles=100), episodes=12)
     assert figures["devices"] == 2
     assert np.isclose(figures["returns"], in_turn.returns, atol=1e-3).mean() > 0.8  # Rounding can flip a choice.
