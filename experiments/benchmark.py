@@ -114,13 +114,15 @@ def budgets(measure: Runner) -> None:
 def batches(measure: Runner) -> None:
     settings: dict[str, Any] = {"cache": "pushbox2d", "episodes": 256, "simulations": 2000}
     # By turns, because a shared machine's speed drifts.
-    pairs = [[measure("whole", cores=cores, repeat=repeat, **settings) for cores in (1, 2)] for repeat in range(4)]
+    turns = ("whole", 1), ("whole", 2), ("side_by_side", 2)
+    runs = [[measure(name, cores=cores, repeat=repeat, **settings) for name, cores in turns] for repeat in range(9)]
     grid = measure("grid", cache="pushbox2d")
     rows = [
-        ["one core, simulations/s", spread([one["rate"] for one, _ in pairs], ",.0f")],
-        ["two cores over one, search", spread([two["rate"] / one["rate"] for one, two in pairs], ".2f")],
-        ["two cores over one, whole run", spread([one["seconds"] / two["seconds"] for one, two in pairs], ".2f")],
-        ["live lanes on two cores", spread([two["live_share"] for _, two in pairs], ".0%")],
+        ["one core, simulations/s", spread([one["rate"] for one, _, _ in runs], ",.0f")],
+        ["two cores over one, search", spread([two["rate"] / one["rate"] for one, two, _ in runs], ".2f")],
+        ["two cores over one, whole run", spread([one["seconds"] / two["seconds"] for one, two, _ in runs], ".2f")],
+        ["two separate runs over one, search", spread([both["rate"] / one["rate"] for one, _, both in runs], ".2f")],
+        ["live lanes on two cores", spread([two["live_share"] for _, two, _ in runs], ".0%")],
         ["time of a 16-point grid over that of one cell", f"{grid['grid'] / grid['single']:.2f}"],
     ]
     table(["pushbox2d", "measured"], rows)

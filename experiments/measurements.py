@@ -1,8 +1,14 @@
-"""The measurements behind benchmark.py, which runs each in a process of its own."""
+"""The measurements behind benchmark.py, which runs each in a process of its own.
+
+    python measurements.py FUNCTION CORES ARGUMENTS
+
+CORES is a count, or a range such as 1:2, and ARGUMENTS is a JSON object.
+"""
 
 import json
 import os
 import resource
+import subprocess
 import sys
 import tempfile
 import time
@@ -10,7 +16,7 @@ from typing import Any
 
 STARTED = time.perf_counter()
 if __name__ == "__main__" and hasattr(os, "sched_setaffinity"):  # Before JAX starts its threads.
-    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[2])])
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[slice(*map(int, sys.argv[2].split(":")))])
 
 import jax  # noqa: E402
 import numpy as np  # noqa: E402
@@ -120,6 +126,13 @@ def whole(episodes: int, simulations: int, max_steps: int | None = None) -> Figu
         "live_share": result.live_share,
         "peak_mib": _peak_mib(),
     }
+
+
+def side_by_side(**settings: Any) -> Figures:
+    """The joint rate of two separate runs on a core each, which is the most that the machine's cores give."""
+    commands = [[sys.executable, __file__, "whole", cores, json.dumps(settings)] for cores in ("0:1", "1:2")]
+    processes = [subprocess.Popen(command, stdout=subprocess.PIPE) for command in commands]
+    return {"rate": sum(json.loads(process.communicate()[0])["rate"] for process in processes)}
 
 
 def grid() -> Figures:
