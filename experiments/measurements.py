@@ -131,7 +131,8 @@ def whole(episodes: int, simulations: int, max_steps: int | None = None) -> Figu
 def side_by_side(**settings: Any) -> Figures:
     """The joint rate of two separate runs on a core each, which is the most that the machine's cores give."""
     commands = [[sys.executable, __file__, "whole", cores, json.dumps(settings)] for cores in ("0:1", "1:2")]
-    processes = [subprocess.Popen(command, stdout=subprocess.PIPE) for command in commands]
+    environment = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}  # Or the first would take a whole GPU.
+    processes = [subprocess.Popen(command, env=environment, stdout=subprocess.PIPE) for command in commands]
     return {"rate": sum(json.loads(process.communicate()[0])["rate"] for process in processes)}
 
 
