@@ -105,10 +105,10 @@ def test_no_function_ever_gets_an_action_out_of_bounds(batching):
     assert np.all((seen[:, 0] >= 5) & (seen[:, 0] <= 6) & np.isin(seen[:, 1], [3, 4]))
 
 
-def test_one_simulation_one_particle_one_lane_and_a_cut_horizon():
-    result = aj.evaluate(Linear(), aj.Solver(simulations=1, particles=1), episodes=3, batch_size=1, max_steps=9)
+@pytest.mark.parametrize("batch_size", [None, 1])
+def test_one_simulation_and_one_particle(batch_size):
+    result = aj.evaluate(Linear(), aj.Solver(simulations=1, particles=1), episodes=3, batch_size=batch_size)
     assert np.isfinite(result.returns).all()
-    assert result.episodes["steps"].tolist() == [9, 9, 9]
 
 
 def test_a_discount_of_one_in_float64():

@@ -58,6 +58,7 @@ def test_results_repeat_and_a_recording_is_the_same_episode():
     assert recording.discounted_return == pytest.approx(first.returns[4], rel=1e-5)
     assert recording.states.shape == (11,)
     np.testing.assert_allclose(recording.rewards, -(recording.states[1:] ** 2), rtol=1e-6)
+    assert aj.evaluate(Linear(), SMALL, episodes=2, max_steps=3).episodes["steps"].tolist() == [3, 3]
 
 
 def test_a_core_holds_fewer_trees_as_they_grow():
