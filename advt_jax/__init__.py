@@ -4,11 +4,11 @@ from advt_jax.belief.filter import BeliefStatus
 from advt_jax.errors import AdvtError, AdvtWarning, InputError, ModelError
 from advt_jax.gradients.fitting import fit_parameters, log_evidence
 from advt_jax.gradients.returns import expected_return, optimize_actions, optimize_policy
-from advt_jax.model.checker import check
 from advt_jax.model.problem import Problem
 from advt_jax.model.registry import make_problem
 from advt_jax.model.spaces import Angle, Box, Choice, Metric, Product
 from advt_jax.planning.agent import Agent
+from advt_jax.planning.checking import check
 from advt_jax.planning.evaluation import evaluate
 from advt_jax.planning.planner import init, plan, update
 from advt_jax.planning.recording import record

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+ROOT = Path(__file__).parent.parent
 PROBLEM = """
 import jax, jax.numpy as jnp
 import advt_jax as aj
@@ -58,3 +59,12 @@ def start(*arguments, cwd, devices=1, **options):
 def lines(folder):
     path = Path(folder) / "episodes.jsonl"
     return path.read_bytes().count(b"\n") if path.exists() else 0
+
+
+def as_a_user(*arguments, cwd=ROOT, **environment):
+    """Runs Python in a child that may abort, with the compiler flags that users get, and returns what it printed."""
+    inherited = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    command = [sys.executable, *map(str, arguments)]
+    child = subprocess.run(command, cwd=cwd, env=inherited | environment, capture_output=True, text=True, timeout=500)
+    assert child.returncode == 0, child.stdout[-500:] + child.stderr[-3000:]
+    return child.stdout + child.stderr

@@ -18,10 +18,10 @@ jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 gc.set_threshold(50_000)  # As the command does.
 # Compiling takes most of the tests' time, and these flags save much of it.
-os.environ["XLA_FLAGS"] = (
-    "--xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false "
-    "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
-)
+os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1 --xla_backend_optimization_level=1"
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+os.environ["XDG_CACHE_HOME"] = os.environ["JAX_COMPILATION_CACHE_DIR"]
 os.environ["MPLBACKEND"] = "Agg"
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)

@@ -1,7 +1,8 @@
 """A bootstrap particle filter that rebuilds its belief when it runs thin."""
 
 import enum
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +44,7 @@ class UpdateInfo(NamedTuple):
     fault: Array  # Not 0 if the model returned NaN or infinity.
 
 
+@functools.partial(jax.jit, static_argnums=2, inline=True)  # Traced once, for its shapes and for its program.
 def initial_belief(problem: Problem, key: Array, count: int) -> Belief:
     """Draws `count` particles that are not terminal, unless every one of 1,024 draws or more is."""
     state_key, draw_key = jax.random.split(calls.model_key(problem, key))
@@ -57,7 +59,19 @@ def update_belief(
     problem: Problem, belief: Belief, key: Array, action: Array, observation: Array, refresh_below: float
 ) -> tuple[Belief, UpdateInfo]:
     """Conditions the belief on a real step after which the episode goes on."""
-    move_key, draw_key, rebuild_key = jax.random.split(calls.model_key(problem, key), 3)
+    belief, info = filter_belief(problem, belief, key, action, observation, refresh_below)
+    return when(needs_rebuild(info), lambda: rebuild_belief(problem, belief, key, info), (belief, info))
+
+
+def needs_rebuild(info: UpdateInfo) -> Any:
+    return info.status != BeliefStatus.FILTERED
+
+
+def filter_belief(
+    problem: Problem, belief: Belief, key: Array, action: Array, observation: Array, refresh_below: float
+) -> tuple[Belief, UpdateInfo]:
+    """The usual update. Any status but FILTERED asks for `rebuild_belief`, with the same key, to finish it."""
+    move_key, draw_key, _ = jax.random.split(calls.model_key(problem, key), 3)
     count = len(jax.tree.leaves(belief.particles)[0])
     keys = jax.random.split(move_key, count)
     record = Record(action, observation, _bandwidth(problem, belief, keys, action), jnp.int32(Use.WHOLE))
@@ -72,21 +86,26 @@ def update_belief(
     particles = _take(moved, systematic(draw_key, jnp.where(explained, log_weights, 0), count))
     distinct = _distinct(particles)
 
-    def rebuilt() -> tuple[Belief, Array]:
-        states, marked = rebuild(problem, rebuild_key, history)
-        states = _thin(states, count)
-        fits = jnp.all(marked.records.use == history.records.use)
-        status = jnp.where(marked.at(history.length - 1).use == Use.NOTHING, BeliefStatus.ENDED, BeliefStatus.LOST)
-        status = jnp.where(fits, jnp.where(explained, BeliefStatus.REFRESHED, BeliefStatus.RECOVERED), status)
-        # A few particles that fit the whole history are better than many that don't.
-        kept = Belief(particles, history, distinct), jnp.int32(BeliefStatus.FILTERED)
-        return select(explained & ~fits, kept, (Belief(states, marked, _distinct(states)), status.astype(jnp.int32)))
-
     # A model with few states never has many distinct particles, so only a real loss of variety counts.
     thin = distinct < jnp.minimum(refresh_below, belief.variety / 4)
-    filtered = Belief(particles, history, belief.variety), jnp.int32(BeliefStatus.FILTERED)
-    belief, status = when(~explained | thin, rebuilt, filtered)
-    return belief, UpdateInfo(status, jnp.where(status == BeliefStatus.FILTERED, distinct, belief.variety), fault)
+    status = jnp.where(
+        explained, jnp.where(thin, BeliefStatus.REFRESHED, BeliefStatus.FILTERED), BeliefStatus.RECOVERED
+    )
+    return Belief(particles, history, belief.variety), UpdateInfo(status.astype(jnp.int32), distinct, fault)
+
+
+def rebuild_belief(problem: Problem, belief: Belief, key: Array, info: UpdateInfo) -> tuple[Belief, UpdateInfo]:
+    history = belief.history
+    states, marked = rebuild(problem, jax.random.split(calls.model_key(problem, key), 3)[2], history)
+    states = _thin(states, len(jax.tree.leaves(belief.particles)[0]))
+    fits = jnp.all(marked.records.use == history.records.use)
+    status = jnp.where(marked.at(history.length - 1).use == Use.NOTHING, BeliefStatus.ENDED, BeliefStatus.LOST)
+    status = jnp.where(fits, info.status, status).astype(jnp.int32)
+    # A few particles that fit the whole history are better than many that don't.
+    kept = belief._replace(variety=info.distinct), jnp.int32(BeliefStatus.FILTERED)
+    keeps = (info.status == BeliefStatus.REFRESHED) & ~fits
+    belief, status = select(keeps, kept, (Belief(states, marked, _distinct(states)), status))
+    return belief, UpdateInfo(status, belief.variety, info.fault)
 
 
 def _remember(belief: Belief, record: Record) -> History:

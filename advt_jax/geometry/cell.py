@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from advt_jax.model.spaces import Space
-from advt_jax.xla.control import apart
 
 T = TypeVar("T")
 
@@ -99,8 +98,8 @@ class Cell:
             return ends[0], ends[1]
         if self.block is not None:
             approach = sum(self.block[0] * (direction * self.space.scale)[:, None])
-            rates = apart(lambda: approach / jnp.maximum(self._gaps(origin), 1e-12))
-            back, ahead = jnp.maximum(back, -1 / _greatest(-rates)), jnp.minimum(ahead, 1 / _greatest(rates))
+            forward, backward = _extremes(approach / jnp.maximum(self._gaps(origin), 1e-12))
+            back, ahead = jnp.maximum(back, -1 / backward), jnp.minimum(ahead, 1 / forward)
         wall = _chord_of_arc if self.space.wraps.any() else _chord_of_half_space
 
         def narrow(chord: tuple[Array, Array], own: Array, other: Array) -> tuple[Array, Array]:
@@ -128,10 +127,16 @@ class Cell:
         return jax.lax.fori_loop(0, BISECTION_STEPS + 1, halve, (jnp.zeros_like(limit), limit))[0]
 
 
-def _greatest(values: Array) -> Array:
-    """The greatest value, or 0. Positive floats sort as their bits do, and an integer maximum vectorises."""
-    bits = jax.lax.bitcast_convert_type(values, f"int{8 * values.dtype.itemsize}")
-    return jax.lax.bitcast_convert_type(jnp.max(bits, initial=0), values.dtype)
+def _extremes(values: Array) -> tuple[Array, Array]:
+    """The greatest value and the greatest negated one, or 0.
+
+    Positive floats sort as their bits do, and an integer maximum vectorises. XLA would cut a reduction of one array
+    into pieces too short for that, but leaves one of two arrays whole.
+    """
+    kind = np.dtype(f"int{8 * values.dtype.itemsize}")
+    bits = tuple(jax.lax.bitcast_convert_type(side, kind) for side in (values, -values))
+    both = jax.lax.reduce(bits, (kind.type(0),) * 2, lambda a, b: tuple(map(jax.lax.max, a, b)), (0,))
+    return jax.lax.bitcast_convert_type(both[0], values.dtype), jax.lax.bitcast_convert_type(both[1], values.dtype)
 
 
 def _chord_of_space(space: Space, origin: Array, direction: Array) -> tuple[Array, Array]:
@@ -139,8 +144,8 @@ def _chord_of_space(space: Space, origin: Array, direction: Array) -> tuple[Arra
     least = np.where(space.continuous, 1e-12 * space.width, 1)
     below = jnp.maximum(jnp.where(space.wraps, space.width / 2, origin - space.low), least)
     above = jnp.maximum(jnp.where(space.wraps, space.width / 2, space.high - origin), least)
-    rates = jnp.concatenate([direction / above, -direction / below])
-    return -1 / _greatest(-rates), 1 / _greatest(rates)
+    forward, backward = _extremes(jnp.concatenate([direction / above, -direction / below]))
+    return -1 / backward, 1 / forward
 
 
 def _chord_of_half_space(

@@ -6,6 +6,7 @@ from jax import Array
 
 from advt_jax.geometry.cell import Cell
 from advt_jax.model.spaces import Space
+from advt_jax.xla.control import apart
 
 
 def random_directions(key: Array, space: Space, count: int) -> Array:
@@ -14,7 +15,8 @@ def random_directions(key: Array, space: Space, count: int) -> Array:
     They are uniform in a cube, which takes a fifth of the time of a sphere. Hit-and-run needs only that a
     direction and its opposite are equally likely.
     """
-    return (jax.random.uniform(key, (count, space.size)) - 0.5) * space.width
+    draws = apart(lambda: jax.random.uniform(key, (count * space.size,)))  # Only a flat array is drawn as vectors.
+    return (draws.reshape(count, space.size) - 0.5) * space.width
 
 
 def hit_and_run(key: Array, cell: Cell, start: Array, steps: int) -> Array:

@@ -1,5 +1,6 @@
 """How the library calls a problem: with the problem's kind of key, and results in canonical types."""
 
+import copy
 import enum
 import functools
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from advt_jax.errors import ModelError
-from advt_jax.model.problem import Problem, State, defines
+from advt_jax.model.problem import STEPS_LEFT, Problem, State, defines
 from advt_jax.xla.random import FAST
 
 _traced_once = functools.partial(jax.jit, inline=True)
@@ -26,6 +27,7 @@ class Fault(enum.IntFlag):
     REWARD = enum.auto()
     HEURISTIC = enum.auto()
     LOG_LIKELIHOOD = enum.auto()
+    ROLLOUT = enum.auto()  # The reward, in the random rollout that stands in for a heuristic.
 
     def unless(self, fine: Array) -> Array:
         return jnp.where(fine, jnp.int32(0), jnp.int32(self))
@@ -38,7 +40,13 @@ def fault_error(fault: Any, action: Any) -> ModelError | None:
     function = next(iter(Fault(int(fault))))
     shown = np.array2string(np.asarray(action), precision=4, separator=", ", max_line_width=10_000)
     where = "" if function == Fault.INITIAL_STATE else f" at or just after the action {shown}"
-    return ModelError(f"the problem's {str(function.name).lower()} returned NaN or infinity{where}")
+    if function == Fault.ROLLOUT:
+        return ModelError(
+            f"the problem's reward returned NaN or infinity in a random rollout after the action {shown}, or its "
+            "transition did; give a forbidden state a large finite penalty"
+        )
+    hint = "; if it calls rollout, a reward met there may be the cause" if function == Fault.HEURISTIC else ""
+    return ModelError(f"the problem's {str(function.name).lower()} returned NaN or infinity{where}{hint}")
 
 
 class Outcome(NamedTuple):
@@ -77,8 +85,20 @@ def terminal(problem: Problem, state: State) -> Array:
 
 
 @_traced_once
-def heuristic(problem: Problem, key: Array, state: State) -> Array:
-    return jnp.asarray(problem.heuristic(key, state)).astype(float)
+def heuristic(problem: Problem, key: Array, state: State, steps_left: Array | None = None) -> Array:
+    return jnp.asarray(_limited(problem, steps_left).heuristic(key, state)).astype(float)
+
+
+@_traced_once
+def random_rollout(problem: Problem, key: Array, state: State, steps_left: Array) -> Array:
+    return Problem.heuristic(_limited(problem, steps_left), key, state).astype(float)
+
+
+def _limited(problem: Problem, steps_left: Array | None) -> Problem:
+    if steps_left is not None:
+        problem = copy.copy(problem)
+        vars(problem)[STEPS_LEFT] = steps_left
+    return problem
 
 
 def step(problem: Problem, key: Array, state: State, action: Array) -> Outcome:

@@ -14,7 +14,6 @@ from advt_jax.model import calls
 from advt_jax.model.likelihood_check import likelihood_disagreement
 from advt_jax.model.problem import Problem, State, defines
 from advt_jax.model.signatures import check_signatures
-from advt_jax.xla.kernel import unsupported
 
 EPISODES, STEPS = 256, 20
 
@@ -25,6 +24,7 @@ class Findings:
 
     errors: list[str]
     warnings: list[str]
+    traceable: bool = True
 
     @property
     def ok(self) -> bool:
@@ -45,12 +45,12 @@ class _Steps(NamedTuple):
     observation: Array
 
 
-def check(problem: Problem, *, seed: int = 0) -> Findings:
+def check_model(problem: Problem, seed: int) -> Findings:
     """Checks a problem's signatures, values, randomness, likelihood and gradients."""
     try:
         check_signatures(problem)
     except AdvtError as error:
-        return Findings([str(error)], [])
+        return Findings([str(error)], [], traceable=False)
     key = calls.model_key(problem, jax.random.key(seed))
     steps, running = _sample(problem, key)
     findings = Findings([], [])
@@ -61,8 +61,6 @@ def check(problem: Problem, *, seed: int = 0) -> Findings:
 
     findings.errors.extend(_values_not_finite(problem, steps))
     findings.warnings.extend(_ignored_keys(problem, steps))
-    if obstacles := unsupported(jax.make_jaxpr(_everything)(problem, jax.tree.map(lambda leaf: leaf[0], steps)).jaxpr):
-        findings.warnings.append(f"on a CPU, {', '.join(sorted(obstacles))} makes the search several times slower")
     if not findings.ok:
         return findings
     if defines(problem, "log_likelihood"):

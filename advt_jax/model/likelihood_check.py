@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax import Array
-from jax.scipy.stats import norm
 
 from advt_jax.model import calls
 from advt_jax.model.problem import Problem, State
@@ -102,7 +101,9 @@ def _probe_density(problem: Problem, key: Array, observations: Array, *step: Sta
 
     deviates = noise(wide_key)
     log_weights = density(jnp.where(varies, mean + 1.2 * spread * deviates, start))
-    log_weights -= jnp.sum(jnp.where(varies, norm.logpdf(deviates) - jnp.log(1.2 * spread), 0), axis=1)
+    log_weights -= jnp.sum(
+        jnp.where(varies, -(deviates**2) / 2 - jnp.log(1.2 * np.sqrt(2 * np.pi) * spread), 0), axis=1
+    )
     error = jnp.sqrt(jnp.sum(jax.nn.softmax(log_weights) ** 2))
     slack = jnp.where(error < 0.1, 0.05 + DEVIATIONS * error, jnp.inf)  # Too few draws count to say anything.
     return drift, jnp.nan_to_num(jax.nn.logsumexp(log_weights) - jnp.log(DRAWS)), slack

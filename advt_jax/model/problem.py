@@ -9,12 +9,16 @@ from jax import Array
 
 from advt_jax.model.parameters import Parameters, require
 from advt_jax.model.spaces import Space
+from advt_jax.xla.noise import part
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 State = Any
 """One unbatched state: any pytree of arrays."""
+
+STEPS_LEFT = "_steps_left"
+"""The attribute by which a search tells `rollout` how far off the horizon is."""
 
 
 class Problem(Parameters):
@@ -85,19 +89,29 @@ class Problem(Parameters):
         return ()
 
     def rollout(self, key: Array, state: State, policy: Callable[[Array, State], Array]) -> Array:
-        """The discounted return of `rollout_steps` steps of `policy(key, state)`, for use in a heuristic."""
+        """The discounted return of `policy(key, state)`, for use in a heuristic.
 
-        def advance(carry: Any, keys: Array) -> tuple[Any, None]:
-            state, total, weight, ended = carry
+        It takes `rollout_steps` steps. Within a search it earns nothing beyond the episode's horizon.
+        """
+
+        def step(keys: Array, state: State) -> tuple[State, Array, Array]:
             action = self.action_space.clip(policy(keys[0], state))
             next_state = self.transition(keys[1], state, action)
-            total += jnp.where(ended, 0, weight * self.reward(state, action, next_state))
-            ended |= self.terminal(next_state)
+            return next_state, self.reward(state, action, next_state), self.terminal(next_state)
+
+        def advance(carry: Any, inputs: tuple[Array, Any]) -> tuple[Any, None]:
+            (state, total, weight, ended), (taken, draws) = carry, inputs
+            ended |= taken >= getattr(self, STEPS_LEFT, self.rollout_steps)
+            next_state, reward, ends = parted.finish(draws, state)
+            total += jnp.where(ended, 0, weight * reward)
+            ended |= jnp.asarray(ends, bool)
             state = jax.tree.map(lambda old, new: jnp.where(ended, old, new), state, next_state)
             return (state, total, weight * self.discount, ended), None
 
+        parted = part(step, jax.random.split(key), state)
+        draws = jax.vmap(parted.draw)(jax.random.split(key, (self.rollout_steps, 2)))
         start = (state, jnp.zeros(()), jnp.ones(()), jnp.asarray(self.terminal(state), bool))
-        return jax.lax.scan(advance, start, jax.random.split(key, (self.rollout_steps, 2)))[0][1]
+        return jax.lax.scan(advance, start, (jnp.arange(self.rollout_steps), draws))[0][1]
 
     def validate(self) -> None:
         require("discount", self.discount, 0, 1)

@@ -120,6 +120,15 @@ class Space:
             inside &= jnp.any(action[index] == jnp.array(axis.options))
         return inside
 
+    def nearly_contains(self, action: np.ndarray) -> bool:
+        """`contains` in NumPy, allowing for rounding, as from float64, and for an angle's further turns."""
+        slack = 1e-6 * np.maximum(np.abs(self.low), np.abs(self.high))
+        inside = self.wraps | ((action >= self.low - slack) & (action <= self.high + slack))
+        chosen = (
+            np.abs(np.array(axis.options) - action[index]).min() <= slack[index] for index, axis in self._choices()
+        )
+        return bool(inside.all() and all(chosen))
+
     def offset(self, start: Array, end: Array) -> Array:
         """The shortest move from `start` to `end` along the continuous entries."""
         move = (end - start) * self.continuous

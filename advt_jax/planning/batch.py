@@ -1,6 +1,6 @@
-"""Spreads a stream of episodes over all devices, each of which runs a shard of the batch.
+"""Spreads a stream of episodes over all cores or accelerators, each of which runs a shard of the batch.
 
-Every device runs the same one-device program from a thread of its own. So none waits for another, and results
+Every shard runs the same one-device programs from a thread of its own. So none waits for another, and results
 don't depend on the number of devices, as they would under `shard_map`, whose programs round differently.
 """
 
@@ -9,64 +9,59 @@ import math
 import queue
 import threading
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import jax
 
 from advt_jax.model.parameters import whole_number
 from advt_jax.model.problem import Problem
-from advt_jax.planning.preflight import device_memory, preflight, require_memory
-from advt_jax.planning.programs import compile_programs
+from advt_jax.planning.preflight import preflight, require_memory
+from advt_jax.planning.programs import Programs
 from advt_jax.planning.shard import Finished, Job, Shard
-from advt_jax.search.solver import Solver
+from advt_jax.search.contract import Planner
+from advt_jax.xla.devices import device_memory, workers
 from advt_jax.xla.kernel import is_serial
 
-SERIAL_LANES, CALL_SIMULATIONS = 12, 80_000
-"""The most lanes of a CPU core, and the most simulations that several may make in one call.
-
-They take turns, and only spread the cost of a call from Python, which holds the GIL. Each turn copies its tree in
-and out, which a single lane is spared.
-"""
 LOCKSTEP_LANES = 1024
 
 
-def lane_count(problem: Problem, solver: Solver, episodes: int, batch_size: int | None) -> tuple[int, int]:
-    """How many lanes each device runs, and how many devices do."""
-    needed, devices = preflight(problem, solver), jax.local_device_count()
+def lane_count(problem: Problem, solver: Planner, episodes: int, batch_size: int | None) -> tuple[int, list[Any]]:
+    """How many lanes each shard runs, and the device of each shard."""
+    needed, serial = preflight(problem, solver), is_serial(solver.batching)
+    devices = workers(serial)
     shared = jax.default_backend() == "cpu"  # CPU devices share the machine's memory.
     if batch_size is None:
-        fitting = max(device_memory() // 2 // needed, 1) * (1 if shared else devices)
-        if is_serial(solver.batching):
-            wanted = min(SERIAL_LANES, max(CALL_SIMULATIONS // solver.simulations, 1))
-        else:
-            wanted = min(LOCKSTEP_LANES, math.ceil(episodes / devices))
-        batch_size = min(fitting, devices * wanted)
+        fitting = max(device_memory() // 2 // needed, 1) * (1 if shared else len(devices))
+        wanted = 1 if serial else min(LOCKSTEP_LANES, math.ceil(episodes / len(devices)))
+        batch_size = min(fitting, len(devices) * wanted)
     batch_size = whole_number("batch_size", batch_size, 1)
-    devices = min(devices, batch_size)
-    lanes = batch_size // devices
-    require_memory(needed * lanes * (devices if shared else 1), f"a batch of {lanes * devices:,} episodes")
-    return lanes, min(devices, episodes)
+    devices = devices[:batch_size]
+    lanes = batch_size // len(devices)
+    require_memory(needed * lanes * (len(devices) if shared else 1), f"a batch of {lanes * len(devices):,} episodes")
+    return 1 if serial else lanes, devices[:episodes]
 
 
 class Batch:
     """A batch for about `episodes` jobs of the structure of `problem` and `solver`. Making it compiles."""
 
-    def __init__(self, problem: Problem, solver: Solver, episodes: int, batch_size: int | None = None) -> None:
-        lanes, self.devices = lane_count(problem, solver, episodes, batch_size)
-        self.size = lanes * self.devices
-        devices = jax.local_devices()[: self.devices]
-        if jax.default_backend() == "cpu" and is_serial(solver.batching):
-            # Calls from different threads run on different cores, so one compiled program serves them all.
-            devices = devices[:1] * self.devices
-        programs = {device: compile_programs(problem, solver, lanes, device) for device in dict.fromkeys(devices)}
-        self.compile_seconds = sum(each.compile_seconds for each in programs.values())
+    def __init__(self, problem: Problem, solver: Planner, episodes: int, batch_size: int | None = None) -> None:
+        lanes, devices = lane_count(problem, solver, episodes, batch_size)
+        self.devices, self.size = len(devices), lanes * len(devices)
+        self._programs = {device: Programs(problem, solver, lanes, device) for device in dict.fromkeys(devices)}
         fair_share = min(lanes, math.ceil(episodes / self.devices))
-        self._shards = [Shard(programs[device], problem, solver, lanes, fair_share) for device in devices]
+        self._shards = [Shard(self._programs[device], fair_share) for device in devices]
+
+    @property
+    def compile_seconds(self) -> float:
+        """So far. The belief's rebuild is compiled when an episode first needs it."""
+        at_first = sum(each.compile_seconds for each in self._programs.values())
+        return at_first + max(shard.compile_seconds for shard in self._shards)
 
     @property
     def live_share(self) -> float:
         """The share of the lanes' steps so far that belonged to running episodes."""
-        rounds = max(shard.rounds for shard in self._shards)
-        return sum(shard.live_steps for shard in self._shards) / max(rounds * self.size, 1)
+        rounds = sum(shard.rounds for shard in self._shards)
+        return sum(shard.live_steps for shard in self._shards) / max(rounds * self.size // self.devices, 1)
 
     def run(self, jobs: Iterable[Job]) -> Iterator[Finished]:
         """Yields each job as it finishes, with its record or with the fault of its model."""

@@ -1,6 +1,8 @@
-"""One simulated episode, cut into the three phases that a batch runs and times apart."""
+"""The phases of an episode, which `Agent` and batches compile and time apart.
 
-import functools
+Each takes what it carries from step to step first, and returns that and its outputs.
+"""
+
 from typing import Any, NamedTuple
 
 import jax
@@ -8,19 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from advt_jax.belief.filter import Belief, BeliefStatus, UpdateInfo, initial_belief, update_belief
+from advt_jax.belief.filter import Belief, BeliefStatus, UpdateInfo, filter_belief, initial_belief, rebuild_belief
 from advt_jax.model import calls
 from advt_jax.model.calls import Fault
 from advt_jax.model.problem import Problem, State, defines
-from advt_jax.search.reuse import take_step
-from advt_jax.search.search import PlanInfo, search
-from advt_jax.search.solver import Solver
-from advt_jax.search.tree import Tree
+from advt_jax.search.contract import Memory, PlanInfo, Situation
+from advt_jax.xla.compiling import Packed
 from advt_jax.xla.control import when
+from advt_jax.xla.kernel import aside
 from advt_jax.xla.random import FAST
-from advt_jax.xla.table import NONE
 
-_STREAMS = _START, _BELIEF, _WORLD, _SEARCH, _FILTER = range(5)
+STREAMS = START, BELIEF, WORLD, SEARCH, FILTER = range(5)
 
 
 class Ticket(NamedTuple):
@@ -32,10 +32,22 @@ class Ticket(NamedTuple):
     @classmethod
     def issue(cls, seed: int, episode: int, step: int) -> "Ticket":
         """Depends on nothing else, so an episode is the same in any batch and under any solver."""
-        return cls(np.random.SeedSequence([seed, episode, step]).generate_state(len(_STREAMS)), np.int32(step))
+        return cls(np.random.SeedSequence([seed, episode, step]).generate_state(len(STREAMS)), np.int32(step))
 
     def key(self, stream: int) -> Array:
         return jax.random.wrap_key_data(self.words[stream : stream + 1], impl=FAST)
+
+
+class Request(NamedTuple):
+    """What a search is to do."""
+
+    action: Any  # Of the latest real step,
+    observation: Any
+    counts: Any  # The real steps since the previous search, and the simulations to start from and to stop at.
+
+    @classmethod
+    def of(cls, action: Any, observation: Any, steps: int, start: int, stop: int) -> "Request":
+        return cls(action, observation, np.array([steps, start, stop], np.int32))
 
 
 class World(NamedTuple):
@@ -48,57 +60,72 @@ class World(NamedTuple):
 class Event(NamedTuple):
     """What happened in a real step."""
 
-    observation: Array
+    observation: Any
     reward: Array
     ended: Array
     success: Array
-    status: Array  # A BeliefStatus.
-    fault: Array
+    update: UpdateInfo
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def begin(problem: Problem, particles: int, ticket: Ticket) -> tuple[World, Event]:
-    state = calls.initial_state(problem, calls.model_key(problem, ticket.key(_START)))
-    world = World(state, initial_belief(problem, ticket.key(_BELIEF), particles))
-    observation, nothing = jnp.zeros_like(calls.shapes(problem)[1]), jnp.int32(0)
-    fault = Fault.INITIAL_STATE.unless(calls.is_finite(state))
-    return world, Event(
-        observation, jnp.zeros(()), calls.terminal(problem, state), _success(problem, state), nothing, fault
-    )
+def begin(world: World, model: Packed, ticket: Ticket) -> tuple[World, Event]:
+    """Starts an episode in place of `world`."""
+    particles = len(jax.tree.leaves(world.belief.particles)[0])
+    return aside(lambda problem, ticket: first_world(problem, particles, ticket), model.open(), ticket)
+
+
+def first_world(problem: Problem, particles: int, ticket: Ticket) -> tuple[World, Event]:
+    state = calls.initial_state(problem, calls.model_key(problem, ticket.key(START)))
+    world = World(state, initial_belief(problem, ticket.key(BELIEF), particles))
+    observation = jnp.zeros_like(calls.shapes(problem)[1])
+    update = _no_update(Fault.INITIAL_STATE.unless(calls.is_finite(state)))
+    return world, Event(observation, jnp.zeros(()), calls.terminal(problem, state), _success(problem, state), update)
 
 
 def decide(
-    problem: Problem, solver: Solver, tree: Tree, particles: State, ticket: Ticket, action: Array, observation: Array
-) -> tuple[Tree, tuple[Array, PlanInfo]]:
-    """Follows the previous step's action and observation down the tree, and searches."""
-    tree = take_step(
-        problem, solver, tree._replace(root=jnp.where(ticket.step == 0, NONE, tree.root)), action, observation
+    memory: Memory, pair: Packed, particles: State, ticket: Ticket, request: Request
+) -> tuple[Memory, tuple[Array, PlanInfo]]:
+    """Follows the real steps since the previous search, and searches."""
+    (problem, solver), (steps, start, stop) = pair.open(), request.counts
+    memory = solver.follow(memory, request.action, request.observation, steps)
+    action, memory, info = solver.plan(
+        problem, memory, Situation(particles, ticket.step, ticket.key(SEARCH)), start, stop
     )
-    action, tree, info = search(
-        problem, solver, tree, particles, ticket.step, ticket.key(_SEARCH), 0, solver.simulations
-    )
-    return tree, (action, info)
+    return memory, (action, info)
 
 
-def act(problem: Problem, refresh_below: float, world: World, ticket: Ticket, action: Array) -> tuple[World, Event]:
-    """Plays `action` in the true state, and updates the belief if the episode goes on."""
-    move_key, observe_key = jax.random.split(calls.model_key(problem, ticket.key(_WORLD)))
+def act(world: World, model: Packed, refresh_below: Array, ticket: Ticket, action: Array) -> tuple[World, Event]:
+    """Plays `action` in the true state, and filters the belief if the episode goes on."""
+    problem = model.open()
+    state, action, event = aside(_move, problem, world.state, ticket, action)
+    belief, update = when(
+        ~event.ended & (event.update.fault == 0),
+        lambda: filter_belief(problem, world.belief, ticket.key(FILTER), action, event.observation, refresh_below),
+        (world.belief, event.update),
+    )
+    return World(state, belief), event._replace(update=update)
+
+
+def _move(problem: Problem, state: State, ticket: Ticket, action: Array) -> tuple[State, Array, Event]:
+    move_key, observe_key = jax.random.split(calls.model_key(problem, ticket.key(WORLD)))
     action = problem.action_space.clip(action)
-    outcome = calls.step(problem, move_key, world.state, action)
-    observation = calls.observe(problem, observe_key, world.state, action, outcome.state)
+    moved, reward, terminal = calls.step(problem, move_key, state, action)
+    observation = calls.observe(problem, observe_key, state, action, moved)
     fault = (
-        Fault.TRANSITION.unless(calls.is_finite(outcome.state))
+        Fault.TRANSITION.unless(calls.is_finite(moved))
         | Fault.OBSERVE.unless(calls.is_finite(observation))
-        | Fault.REWARD.unless(jnp.isfinite(outcome.reward))
+        | Fault.REWARD.unless(jnp.isfinite(reward))
     )
-    ended = outcome.terminal | (ticket.step + 1 >= problem.horizon)
-    belief, info = when(
-        ~ended & (fault == 0),
-        lambda: update_belief(problem, world.belief, ticket.key(_FILTER), action, observation, refresh_below),
-        (world.belief, UpdateInfo(jnp.int32(BeliefStatus.FILTERED), jnp.int32(0), fault)),
-    )
-    event = Event(observation, outcome.reward, ended, _success(problem, outcome.state), info.status, info.fault)
-    return World(outcome.state, belief), event
+    ended = terminal | (ticket.step + 1 >= problem.horizon)
+    return moved, action, Event(observation, reward, ended, _success(problem, moved), _no_update(fault))
+
+
+def rebuild(belief: Belief, model: Packed, ticket: Ticket, update: UpdateInfo) -> tuple[Belief, UpdateInfo]:
+    """Finishes an update that left the belief thin. Most episodes never need it, so it is compiled on demand."""
+    return rebuild_belief(model.open(), belief, ticket.key(FILTER), update)
+
+
+def _no_update(fault: Array) -> UpdateInfo:
+    return UpdateInfo(jnp.int32(BeliefStatus.FILTERED), jnp.int32(0), fault)
 
 
 def _success(problem: Problem, state: State) -> Array:

@@ -1,11 +1,10 @@
 """Evaluates a solver on many independent episodes."""
 
 import contextlib
+import sys
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from rich import progress as bars
-from rich.console import Console
 
 from advt_jax.errors import ModelError
 from advt_jax.model.parameters import whole_number
@@ -15,14 +14,14 @@ from advt_jax.planning.batch import Batch
 from advt_jax.planning.preflight import preflight, require_memory
 from advt_jax.planning.results import EPISODE, Result
 from advt_jax.planning.shard import Job
-from advt_jax.search.solver import Solver
+from advt_jax.search.contract import Planner
 
 LAST_SEED = 2**32 - 1
 
 
 def evaluate(
     problem: Problem,
-    solver: Solver,
+    solver: Planner,
     *,
     episodes: int = 128,
     seed: int = 0,
@@ -30,7 +29,7 @@ def evaluate(
     batch_size: int | None = None,
     progress: bool | None = None,
 ) -> Result:
-    """Plans whole episodes against the problem's own model, on all of JAX's local devices.
+    """Plans whole episodes against the problem's own model, on every core or accelerator.
 
     Episode i of a seed has the same start and the same noise under every solver and batch size.
 
@@ -40,8 +39,8 @@ def evaluate(
       episodes: How many to run.
       seed: From 0 to 2³² − 1.
       max_steps: Takes the place of the problem's horizon.
-      batch_size: How many episodes run at once, rounded down to a multiple of the devices. By default it
-        suits the device and its memory.
+      batch_size: The most episodes that run at once, rounded down to a multiple of the devices. A CPU core runs
+        one. By default it suits the device and its memory.
       progress: Whether to show a bar on standard error. By default, only on a terminal.
     """
     episodes, seed = (whole_number("episodes", episodes, 1, LAST_SEED), whole_number("seed", seed, 0, LAST_SEED))
@@ -63,23 +62,26 @@ def evaluate(
         variant,
         solver.name,
         seed,
-        solver.simulations,
+        solver.budget,
         records,
         batch.devices,
         batch.compile_seconds,
         batch.live_share,
-        solver.random_rollout,
+        heuristic=solver.leaf_values(problem),
+        random_rollout=solver.parameters().get("random_rollout"),
     )
 
 
 @contextlib.contextmanager
 def progress_bar(total: int, shown: bool | None, unit: str = "episodes") -> Iterator[Callable[[int], None]]:
     """Shows a bar with the time left on standard error, and yields a function that advances it."""
-    console = Console(stderr=True)
+    if not (sys.stderr is not None and sys.stderr.isatty() if shown is None else shown):
+        yield lambda count: None
+        return
+    from rich import progress as bars  # It is slow to import.
+    from rich.console import Console
+
     columns = bars.TextColumn(unit), bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeRemainingColumn()
-    hidden = not (console.is_terminal if shown is None else shown)
-    with bars.Progress(
-        *columns, console=console, disable=hidden, refresh_per_second=2, speed_estimate_period=300
-    ) as bar:
+    with bars.Progress(*columns, console=Console(stderr=True), refresh_per_second=2, speed_estimate_period=300) as bar:
         task = bar.add_task(unit, total=total)
         yield lambda count: bar.advance(task, count)

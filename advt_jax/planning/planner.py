@@ -1,6 +1,6 @@
 """The pure functions under `Agent` and `evaluate`. They can be used under `jit`, `vmap` and `scan`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,47 +11,60 @@ from advt_jax.belief.filter import Belief, UpdateInfo, initial_belief, update_be
 from advt_jax.model import calls
 from advt_jax.model.problem import Problem
 from advt_jax.planning.preflight import preflight
-from advt_jax.search.reuse import take_step
-from advt_jax.search.search import PlanInfo, search
-from advt_jax.search.solver import Solver, capacities
-from advt_jax.search.tree import Tree, empty_tree
+from advt_jax.search.contract import Memory, PlanInfo, Planner, Situation
+from advt_jax.xla.compiling import compiled
+from advt_jax.xla.kernel import is_serial, marking
 
 
 class PlannerState(NamedTuple):
     """All that a planner knows. It never holds the true state."""
 
     belief: Belief
-    tree: Tree
+    tree: Memory
     step: Array
 
 
-def init(problem: Problem, solver: Solver, key: Array) -> PlannerState:
+def init(problem: Problem, solver: Planner, key: Array) -> PlannerState:
     """Returns the planner's state at the start of an episode."""
     preflight(problem, solver)
     return _init(problem, solver, key)
 
 
-@jax.jit
-def _init(problem: Problem, solver: Solver, key: Array) -> PlannerState:
-    belief = initial_belief(problem, key, solver.particles)
-    return PlannerState(belief, empty_tree(problem, *capacities(solver)), jnp.int32(0))
-
-
-@jax.jit
-def plan(problem: Problem, solver: Solver, state: PlannerState, key: Array) -> tuple[Array, PlannerState, PlanInfo]:
-    """Searches for `solver.simulations` simulations, and returns the best action and the grown tree."""
-    action, tree, info = search(
-        problem, solver, state.tree, state.belief.particles, state.step, key, 0, solver.simulations
-    )
-    return action, state._replace(tree=tree), info
+def plan(problem: Problem, solver: Planner, state: PlannerState, key: Array) -> tuple[Array, PlannerState, PlanInfo]:
+    """Searches for the solver's budget, and returns the best action and the grown tree."""
+    arguments = problem, solver, state, key
+    if not is_serial(solver.batching) or not solver.uses_kernel:
+        return _traced_plan(*arguments)
+    # XLA may refuse the CPU's fast path. Compiling the search by itself finds that out, also within a user's `jit`.
+    program = compiled(_plan, *arguments)
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
+        return program(*arguments)
+    program.wait()
+    with marking(program.marked):
+        return _traced_plan(*arguments)
 
 
 @jax.jit
 def update(
-    problem: Problem, solver: Solver, state: PlannerState, key: Array, action: ArrayLike, observation: ArrayLike
+    problem: Problem, solver: Planner, state: PlannerState, key: Array, action: ArrayLike, observation: Any
 ) -> tuple[PlannerState, UpdateInfo]:
     """Takes in a real step after which the episode goes on. The action need not be the planned one."""
     action = problem.action_space.clip(action)
     observation = jnp.asarray(observation, calls.shapes(problem)[1].dtype)
     belief, info = update_belief(problem, state.belief, key, action, observation, solver.refresh_below)
-    return PlannerState(belief, take_step(problem, solver, state.tree, action, observation), state.step + 1), info
+    return PlannerState(belief, solver.follow(state.tree, action, observation, jnp.int32(1)), state.step + 1), info
+
+
+@jax.jit
+def _init(problem: Problem, solver: Planner, key: Array) -> PlannerState:
+    memory = jax.tree.map(jnp.zeros_like, solver.memory(problem))
+    return PlannerState(initial_belief(problem, key, solver.particles), memory, jnp.int32(0))
+
+
+def _plan(problem: Problem, solver: Planner, state: PlannerState, key: Array) -> tuple[Array, PlannerState, PlanInfo]:
+    situation = Situation(state.belief.particles, state.step, key)
+    action, memory, info = solver.plan(problem, state.tree, situation, 0, solver.budget)
+    return action, state._replace(tree=memory), info
+
+
+_traced_plan = jax.jit(_plan)

@@ -1,116 +1,92 @@
-"""Compiles the phases of an episode for the lanes of one device."""
+"""Compiles the phases of an episode for the lanes of one device.
 
-import concurrent.futures
-import dataclasses
+A lane runs one episode at a time. A CPU core has a single one. An accelerator has many, which advance in lockstep,
+and then every array has a leading axis of lanes and every program also takes the lanes that it is to change.
+"""
+
 import functools
+import math
 import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.sharding import SingleDeviceSharding
 
 from advt_jax.model.problem import Problem
 from advt_jax.planning import episode
-from advt_jax.planning.episode import Ticket
-from advt_jax.planning.preflight import signature
-from advt_jax.search.solver import Solver, capacities
-from advt_jax.search.tree import empty_tree
-from advt_jax.xla.kernel import is_serial
+from advt_jax.planning.episode import Request, Ticket
+from advt_jax.search.contract import Planner
+from advt_jax.xla.compiling import Compiled, Packed, abstract, compiled, zeros
+from advt_jax.xla.devices import placement
+
+REBUILT_SHARE = 1 / 16
+"""The share of the lanes whose beliefs one call rebuilds, so that a thin lane doesn't make all the others pay."""
 
 
-@dataclasses.dataclass(frozen=True)
 class Programs:
-    """Each program is `(live, carried, *inputs) -> (carried, outputs)`, with a leading axis of lanes.
+    """The programs for pairs of this structure. Each real-valued parameter may vary by lane. Making them compiles."""
 
-    It changes `carried` in place, and what it holds or returns for a lane that is not live means nothing.
-    """
+    def __init__(self, problem: Problem, solver: Planner, lanes: int, device: Any) -> None:
+        started = time.perf_counter()
+        self.lanes, self.sharding = lanes, placement(device)
+        self.rebuilt_lanes = math.ceil(lanes * REBUILT_SHARE)
+        problem, solver, ticket = abstract((problem, solver, Ticket.issue(0, 0, 0)))
+        world, event = jax.eval_shape(lambda p, t: episode.first_world(p, solver.particles, t), problem, ticket)
+        self.action, self.event = problem.action_space.low, zeros(event)
+        memory, model = solver.memory(problem), Packed.of(problem)
+        self._carried = self._per_lane((world, memory))
 
-    begin: Callable[..., Any]
-    decide: Callable[..., Any]
-    act: Callable[..., Any]
-    worlds: Any  # The shapes of what they carry.
-    trees: Any
-    observations: jax.ShapeDtypeStruct
-    sharding: SingleDeviceSharding
-    compile_seconds: float
+        def program(phase: Callable[..., Any], *arguments: Any, some: int = 0) -> Compiled:
+            if lanes == 1:
+                return compiled(phase, *arguments, donated=(0,), device=device)
+            which = np.zeros(some, np.int32) if some else np.zeros(lanes, bool)
+            spread = (_in_some_lanes if some else _in_lockstep)(phase)
+            return compiled(spread, *self._per_lane(arguments), which, donated=(0,), device=device)
 
+        request = Request.of(self.action, event.observation, 0, 0, 0)
+        self.decide = program(
+            episode.decide, memory, Packed.of((problem, solver)), world.belief.particles, ticket, request
+        )
+        # The belief's programs don't depend on the search, so solvers share them.
+        self.act = program(episode.act, world, model, solver.refresh_below, ticket, self.action)
+        self.begin = program(episode.begin, world, model, ticket)
+        self.rebuild = program(episode.rebuild, world.belief, model, ticket, event.update, some=self.rebuilt_lanes)
+        needed = self.decide, self.act, self.begin
+        for each in needed:
+            each.start()
+        waited = sum(each.wait() for each in needed)
+        self.compile_seconds = time.perf_counter() - started if waited else 0.0
 
-def compile_programs(problem: Problem, solver: Solver, lanes: int, device: Any) -> Programs:
-    """Returns the programs for pairs of this structure. Each real-valued parameter varies by lane."""
-    started, misses = time.perf_counter(), _lower.cache_info().misses
-    sharding = SingleDeviceSharding(device)
-    # As the programs see them, without weak types, or the model would be traced twice.
-    problem, ticket = jax.tree.unflatten(*signature((problem, Ticket.issue(0, 0, 0))))
-    action = jax.ShapeDtypeStruct((problem.action_space.size,), jnp.result_type(float))
-    world, event = episode.begin.eval_shape(problem, solver.particles, ticket)
-    tree = jax.eval_shape(lambda p: empty_tree(p, *capacities(solver)), problem)
-    phases = [
-        (_decide, tree, problem, solver, world.belief.particles, ticket, action, event.observation),
-        (_act, world, problem, solver.refresh_below, ticket, action),
-        (_begin, world, problem, ticket),
-    ]
-    # The belief's programs don't depend on the search, so solvers share them. XLA compiles outside the GIL.
-    with concurrent.futures.ThreadPoolExecutor(len(phases)) as pool:
-        pending = [
-            pool.submit(_lower(phase, is_serial(solver.batching), lanes, sharding, *signature(arguments)))
-            for phase, *arguments in phases
-        ]
-    decide, act, begin = (program.result() for program in pending)
-    worlds, trees, observations = _per_lane((world, tree, event.observation), lanes, sharding)
-    seconds = time.perf_counter() - started if _lower.cache_info().misses > misses else 0.0
-    return Programs(begin, decide, act, worlds, trees, observations, sharding, seconds)
+    def blank(self) -> tuple[episode.World, Any]:
+        """New worlds and memories for the programs to carry."""
+        return jax.device_put(zeros(self._carried), self.sharding)
 
-
-def _begin(world: episode.World, problem: Problem, ticket: Ticket) -> Any:
-    return episode.begin(problem, len(jax.tree.leaves(world.belief.particles)[0]), ticket)
+    def _per_lane(self, values: Any) -> Any:
+        axis = (self.lanes,) if self.lanes > 1 else ()
+        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((*axis, *leaf.shape), leaf.dtype), abstract(values))
 
 
-def _decide(tree: Any, problem: Problem, solver: Solver, *inputs: Any) -> Any:
-    return episode.decide(problem, solver, tree, *inputs)
+@functools.cache
+def _in_lockstep(phase: Callable[..., Any]) -> Callable[..., Any]:
+    """Every lane runs, and those that are not live keep what they carry."""
+
+    def lane(carried: Any, *inputs: Any) -> Any:
+        changed, outputs = phase(carried, *inputs[:-1])
+        return jax.tree.map(lambda new, old: jnp.where(inputs[-1], new, old), changed, carried), outputs
+
+    return functools.wraps(phase)(jax.vmap(lane))
 
 
-def _act(world: episode.World, problem: Problem, refresh_below: float, *inputs: Any) -> Any:
-    return episode.act(problem, refresh_below, world, *inputs)
+@functools.cache
+def _in_some_lanes(phase: Callable[..., Any]) -> Callable[..., Any]:
+    """Only the listed lanes run, and the outputs are theirs. A lane may be listed twice."""
 
+    def run(carried: Any, *inputs: Any) -> Any:
+        listed: Array = inputs[-1]
+        changed, outputs = jax.vmap(phase)(*jax.tree.map(lambda leaf: leaf[listed], (carried, *inputs[:-1])))
+        return jax.tree.map(lambda old, new: old.at[listed].set(new), carried, changed), outputs
 
-@functools.lru_cache(maxsize=24)
-def _lower(
-    phase: Callable[..., Any], serial: bool, lanes: int, sharding: SingleDeviceSharding, structure: Any, leaves: Any
-) -> Callable[[], Any]:
-    """Traces a phase, and returns a function that compiles it on its first call."""
-    arguments = _per_lane([jax.ShapeDtypeStruct((), bool), *jax.tree.unflatten(structure, leaves)], lanes, sharding)
-    local = functools.partial(_in_turn if serial else _in_lockstep, jax.jit(phase))
-    lowered = jax.jit(local, donate_argnums=1, keep_unused=True).lower(*arguments)
-    return functools.cache(lowered.compile)
-
-
-def _in_turn(phase: Callable[..., Any], live: Array, carried: Any, *inputs: Any) -> Any:
-    """Runs the live lanes one after another, so that idle ones cost nothing."""
-
-    def lane(values: Any, index: Any) -> Any:
-        return jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False), values)
-
-    def turn(count: Array, results: Any) -> Any:
-        index = order[count]
-        result = phase(lane(results[0], index), *lane(inputs, index))
-        return jax.tree.map(lambda all, one: jax.lax.dynamic_update_index_in_dim(all, one, index, 0), results, result)
-
-    order = jnp.argsort(~live)
-    outputs = jax.eval_shape(phase, *lane((carried, *inputs), 0))[1]
-    outputs = jax.tree.map(lambda leaf: jnp.zeros((len(live), *leaf.shape), leaf.dtype), outputs)
-    return jax.lax.fori_loop(0, jnp.sum(live), turn, (carried, outputs))
-
-
-def _in_lockstep(phase: Callable[..., Any], live: Array, carried: Any, *inputs: Any) -> Any:
-    def lane(live: Array, carried: Any, *inputs: Any) -> Any:
-        changed, outputs = phase(carried, *inputs)
-        return jax.tree.map(lambda new, old: jnp.where(live, new, old), changed, carried), outputs
-
-    return jax.vmap(lane)(live, carried, *inputs)
-
-
-def _per_lane(shapes: Any, lanes: int, sharding: SingleDeviceSharding) -> Any:
-    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((lanes, *leaf.shape), leaf.dtype, sharding=sharding), shapes)
+    return functools.wraps(phase)(run)

@@ -1,26 +1,25 @@
 """Runs one episode and keeps every step of it."""
 
 import dataclasses
+import threading
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from advt_jax.belief.filter import BeliefStatus
-from advt_jax.model.calls import fault_error
+from advt_jax.errors import ModelError
 from advt_jax.model.parameters import whole_number
 from advt_jax.model.problem import Problem, State
-from advt_jax.planning import episode as phases
+from advt_jax.planning.batch import lane_count
 from advt_jax.planning.evaluation import LAST_SEED
-from advt_jax.planning.preflight import preflight
-from advt_jax.search.explanation import Explanation, explain
-from advt_jax.search.solver import Solver, capacities
-from advt_jax.search.tree import empty_tree
+from advt_jax.planning.programs import Programs
+from advt_jax.planning.shard import Job, Lane, Shard
+from advt_jax.search.contract import Planner
+from advt_jax.search.explanation import Explanation
+from advt_jax.xla.compiling import on_host
 
 KEPT_PARTICLES = 500
-
-_decide, _act = jax.jit(phases.decide), jax.jit(phases.act)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,33 +48,27 @@ class Recording:
         return float(self.rewards @ float(self.problem.discount) ** np.arange(len(self.rewards)))
 
 
-def record(problem: Problem, solver: Solver, *, seed: int = 0, episode: int = 0) -> Recording:
+def record(problem: Problem, solver: Planner, *, seed: int = 0, episode: int = 0) -> Recording:
     """Plays the episode that `evaluate` gives this seed and number."""
-    preflight(problem, solver)
+    (device,) = lane_count(problem, solver, 1, 1)[1]
     seed, episode = whole_number("seed", seed, 0, LAST_SEED), whole_number("episode", episode, 0, LAST_SEED)
-    ticket = phases.Ticket.issue(seed, episode, 0)
-    world, event = phases.begin(problem, solver.particles, ticket)
-    tree, action = empty_tree(problem, *capacities(solver)), jnp.asarray(problem.action_space.low)
     stride = -(-solver.particles // KEPT_PARTICLES)
     scenes, steps, explanations = [], [], []
-    while True:
-        if error := fault_error(event.fault, action):
-            raise error
-        scenes.append(
-            (world.state, jax.tree.map(lambda leaf: np.asarray(leaf)[::stride].copy(), world.belief.particles))
-        )
-        steps.append((action, event))
-        if event.ended:
-            break
-        tree, (action, info) = _decide(problem, solver, tree, world.belief.particles, ticket, action, event.observation)
-        if error := fault_error(info.fault, info.fault_action):
-            raise error
-        explanations.append(explain(problem, solver, tree, info))
-        world, event = _act(problem, solver.refresh_below, world, ticket, action)
-        ticket = phases.Ticket.issue(seed, episode, len(steps))
+
+    def watch(lane: Lane) -> None:
+        state, particles = on_host((shard.worlds.state, shard.worlds.belief.particles))
+        scenes.append((state, jax.tree.map(lambda leaf: leaf[::stride].copy(), particles)))
+        steps.append((lane.action, lane.event))
+        if lane.info is not None:
+            explanations.append(solver.explain(problem, shard.memories, lane.info))
+
+    shard, jobs = Shard(Programs(problem, solver, 1, device), 1, watch), iter([Job(problem, solver, seed, episode)])
+    for _, outcome in shard.run(lambda: next(jobs, None), threading.Event()):
+        if isinstance(outcome, ModelError):
+            raise outcome
     actions, events = jax.tree.map(lambda leaf: leaf[1:], _stack(steps))  # The first entry only marks the start.
     states, particles = _stack(scenes)
-    statuses = [BeliefStatus(status) for status in events.status]
+    statuses = [BeliefStatus(status) for status in events.update.status]
     return Recording(problem, states, particles, actions, events.observation, events.reward, statuses, explanations)
 
 

@@ -35,6 +35,7 @@ class Result:
       live_share: The share of the lanes' steps that belonged to running episodes. Not stored.
       random_rollout: The solver's, if it did not use the problem's heuristic.
       grid: The values that a sweep's grid gave this cell.
+      heuristic: What valued the states where the search stopped.
     """
 
     problem: str
@@ -48,6 +49,12 @@ class Result:
     live_share: float = math.nan
     random_rollout: int | None = None
     grid: dict[str, Any] = dataclasses.field(default_factory=dict)
+    heuristic: str = ""
+
+    def __post_init__(self) -> None:
+        if not self.heuristic:
+            steps = self.random_rollout
+            object.__setattr__(self, "heuristic", "the problem's" if steps is None else f"{steps} random steps")
 
     @property
     def returns(self) -> np.ndarray:
@@ -66,11 +73,6 @@ class Result:
     def success_rate(self) -> float:
         """NaN if the problem has no `success`."""
         return float(self.episodes["success"].mean())
-
-    @property
-    def heuristic(self) -> str:
-        """What valued new nodes."""
-        return "the problem's" if self.random_rollout is None else f"{self.random_rollout} random steps"
 
     @property
     def seconds_per_step(self) -> float:

@@ -1,7 +1,7 @@
 """Runs a stream of episodes through the lanes of one device, refilling each lane as its episode ends."""
 
+import collections
 import dataclasses
-import itertools
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -10,16 +10,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from advt_jax.belief.filter import BeliefStatus
+from advt_jax.belief.filter import BeliefStatus, needs_rebuild
 from advt_jax.errors import ModelError
 from advt_jax.model.calls import fault_error
 from advt_jax.model.problem import Problem
-from advt_jax.planning.episode import Event, Ticket
+from advt_jax.planning.episode import Event, Request, Ticket
 from advt_jax.planning.programs import Programs
 from advt_jax.planning.results import EPISODE
-from advt_jax.search.solver import Solver, capacities
-from advt_jax.search.tree import empty_tree
-from advt_jax.xla.kernel import is_serial
+from advt_jax.search.contract import FORGET, PlanInfo, Planner
+from advt_jax.xla.compiling import Packed, on_host
 
 _COUNTED = {
     BeliefStatus.REFRESHED: "refreshes",
@@ -33,7 +32,7 @@ class Job(NamedTuple):
     """One episode to run. Jobs of one batch may differ in real-valued parameters, but not in sizes."""
 
     problem: Problem
-    solver: Solver
+    solver: Planner
     seed: int
     episode: int
     tag: Any = None
@@ -43,117 +42,142 @@ Finished = tuple[Job, np.ndarray | ModelError]
 
 
 @dataclasses.dataclass
-class _Lane:
+class Lane:
+    """An episode, and its latest step."""
+
     job: Job
-    record: np.ndarray
+    action: np.ndarray
+    event: Event
+    info: PlanInfo | None = None
+    live: bool = True
+    steps: int = 0
     weight: float = 1.0  # The discount so far.
+    totals: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
 
 
 class Shard:
-    """The `size` lanes of one device, of which at most `most_live` run at once."""
+    """The lanes of one device, of which at most `most_live` run at once.
 
-    def __init__(self, programs: Programs, problem: Problem, solver: Solver, size: int, most_live: int) -> None:
-        self._programs, self._pair, self.size, self._most_live = programs, (problem, solver), size, most_live
+    Attributes:
+      watch: Is called with a lane at the start of its episode and after each step.
+      compile_seconds: What compiling the belief's rebuild has taken.
+    """
+
+    def __init__(self, programs: Programs, most_live: int, watch: Callable[[Lane], None] | None = None) -> None:
+        self._programs, self._most_live, self.watch = programs, most_live, watch
         self.rounds = self.live_steps = 0
+        self.compile_seconds = 0.0
+        self._lanes: list[Lane] = []
 
     def run(self, next_job: Callable[[], Job | None], stop: threading.Event) -> Iterator[Finished]:
         """Yields each job as it finishes, until there are no more or `stop` is set."""
-        self._reset()
+        self._lanes = []
         while not stop.is_set():
-            idle = [index for index in range(self._most_live) if self._lanes[index] is None]
+            idle = [index for index in range(self._most_live) if not (self._lanes and self._lanes[index].live)]
             if fresh := dict(zip(idle, iter(next_job, None), strict=False)):
                 yield from self._begin(fresh)
-            elif not any(self._lanes):
+            elif len(idle) == self._most_live:
                 return
-            if any(self._lanes):
+            if any(lane.live for lane in self._lanes):
                 yield from self._step()
 
-    def _reset(self) -> None:
-        programs, (problem, solver) = self._programs, self._pair
-        self._lanes: list[_Lane | None] = [None] * self.size
-        self._actions = np.tile(problem.action_space.low, (self.size, 1))
-        self._observations = np.zeros(programs.observations.shape, programs.observations.dtype)
-        self._parameters = jax.tree.map(
-            lambda leaf: np.stack([np.asarray(leaf, jax.typeof(leaf).dtype)] * self.size), self._pair
-        )
-        self._on_device = jax.device_put(self._parameters, programs.sharding)
-        blank = jax.device_get(jax.jit(empty_tree, static_argnums=(1, 2))(problem, *capacities(solver)))
-        self._trees, self._worlds = jax.device_put(
-            (
-                jax.tree.map(lambda leaf: np.stack([leaf] * self.size), blank),
-                jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), programs.worlds),
-            ),
-            programs.sharding,
-        )
-        if not is_serial(solver.batching):  # Idle lanes run too, so they need real states.
-            self._worlds, _ = programs.begin(
-                np.ones(self.size, bool), self._worlds, self._on_device[0], self._tickets()
-            )
-
-    def _tickets(self) -> Ticket:
-        """The lanes' next steps, stacked."""
-        steps = [
-            (lane.job.seed, lane.job.episode, int(lane.record["steps"])) if lane else (0, 0, 0) for lane in self._lanes
-        ]
-        return Ticket(*map(np.stack, zip(*itertools.starmap(Ticket.issue, steps), strict=True)))
-
     def _begin(self, fresh: dict[int, Job]) -> Iterator[Finished]:
-        changed = False
+        programs, starting = self._programs, list(fresh)
+        changed = not self._lanes
+        if changed:  # Idle lanes run too, so they need real states.
+            self.worlds, self.memories = programs.blank()
+            self._lanes = [Lane(fresh[0], programs.action, programs.event, live=False)] * programs.lanes
+            starting = list(range(programs.lanes))
         for index, job in fresh.items():
-            self._lanes[index] = lane = _Lane(job, np.zeros((), EPISODE))
-            lane.record["episode"] = job.episode
-            for column, value in zip(jax.tree.leaves(self._parameters), jax.tree.leaves(job[:2]), strict=True):
-                changed |= bool(np.any(column[index] != np.asarray(value, column.dtype)))
-                column[index] = value
+            changed |= any(new is not old for new, old in zip(job[:2], self._lanes[index].job, strict=False))
+            self._lanes[index] = Lane(job, programs.action, programs.event)
         if changed:
-            self._on_device = jax.device_put(jax.tree.map(np.copy, self._parameters), self._programs.sharding)
-        starting = np.isin(np.arange(self.size), list(fresh))
-        self._worlds, events = self._programs.begin(starting, self._worlds, self._on_device[0], self._tickets())
-        events = jax.device_get(events)
-        for index in fresh:
-            yield from self._close_if_over(index, events, None)
+            self._load_parameters()
+        self.worlds, events = self._call(programs.begin, starting, self.worlds, self._model, self._tickets())
+        for index, event in zip(fresh, self._of_lanes(events, list(fresh)), strict=True):
+            self._lanes[index].event = event
+            yield from self._close_if_over(self._lanes[index])
 
     def _step(self) -> Iterator[Finished]:
-        programs, (problems, solvers) = self._programs, self._on_device
-        live = np.array([lane is not None for lane in self._lanes])
-        tickets, started = self._tickets(), time.perf_counter()
-        self._trees, decisions = programs.decide(
-            live,
-            self._trees,
-            problems,
-            solvers,
-            self._worlds.belief.particles,
-            tickets,
-            self._actions,
-            self._observations,
+        programs, live = self._programs, [index for index, lane in enumerate(self._lanes) if lane.live]
+        tickets = self._tickets()
+        requests = self._stacked(
+            Request.of(lane.action, lane.event.observation, 1 if lane.steps else FORGET, 0, lane.job.solver.budget)
+            for lane in self._lanes
         )
-        self._actions, info = jax.device_get(decisions)
+        started, particles = time.perf_counter(), self.worlds.belief.particles
+        self.memories, decisions = self._call(
+            programs.decide, live, self.memories, self._pair, particles, tickets, requests
+        )
         decided = time.perf_counter()
-        self._worlds, events = programs.act(live, self._worlds, problems, solvers.refresh_below, tickets, self._actions)
-        events = jax.device_get(events)
-        share = 1 / live.sum()
-        search_seconds, update_seconds = (decided - started) * share, (time.perf_counter() - decided) * share
-        self._observations = events.observation
-        self.rounds, self.live_steps = self.rounds + 1, self.live_steps + int(live.sum())
+        self.worlds, events = self._call(
+            programs.act, live, self.worlds, self._model, self._refresh_below, tickets, decisions[0]
+        )
+        share = 1 / len(live)
+        seconds = {
+            "search_seconds": (decided - started) * share,
+            "update_seconds": (time.perf_counter() - decided) * share,
+        }
+        for index, ((action, info), event) in zip(live, self._of_lanes((decisions, events), live), strict=True):
+            lane = self._lanes[index]
+            lane.action, lane.info, lane.event = action, info, event
+        self._rebuild([index for index in live if needs_rebuild(self._lanes[index].event.update)], tickets, events)
+        self.rounds, self.live_steps = self.rounds + 1, self.live_steps + len(live)
 
-        for index, lane in enumerate(self._lanes):
-            if lane is None:
-                continue
-            record = lane.record
-            record["return"] += lane.weight * float(events.reward[index])
-            lane.weight *= float(lane.job.problem.discount)
-            record["steps"] += 1
-            record["filled"] |= info.filled[index]
-            record["search_seconds"] += search_seconds
-            record["update_seconds"] += update_seconds
-            if events.status[index] in _COUNTED:
-                record[_COUNTED[events.status[index]]] += 1
-            yield from self._close_if_over(index, events, fault_error(info.fault[index], info.fault_action[index]))
+        for lane in (self._lanes[index] for index in live):
+            assert lane.info is not None
+            gains = {"return": lane.weight * float(lane.event.reward), "filled": int(lane.info.filled)}
+            lane.totals.update(seconds | gains)
+            lane.steps, lane.weight = lane.steps + 1, lane.weight * float(lane.job.problem.discount)
+            if counted := _COUNTED.get(BeliefStatus(int(lane.event.update.status))):
+                lane.totals[counted] += 1
+            yield from self._close_if_over(lane)
 
-    def _close_if_over(self, index: int, events: Event, error: ModelError | None) -> Iterator[Finished]:
-        lane = self._lanes[index]
-        error = error or fault_error(events.fault[index], self._actions[index])
-        if lane and (error or events.ended[index]):
-            lane.record["success"] = events.success[index]
-            self._lanes[index] = None
-            yield lane.job, error or lane.record
+    def _rebuild(self, thin: list[int], tickets: Ticket, events: Event) -> None:
+        program, count = self._programs.rebuild, self._programs.rebuilt_lanes
+        for some in (thin[first : first + count] for first in range(0, len(thin), count)):
+            self.compile_seconds += program.wait()
+            started = time.perf_counter()
+            listed = [np.resize(np.array(some, np.int32), count)] if self._programs.lanes > 1 else []
+            belief, updates = program(self.worlds.belief, self._model, tickets, events.update, *listed)
+            self.worlds = self.worlds._replace(belief=belief)
+            for index, update in zip(some, self._of_lanes(on_host(updates), list(range(len(some)))), strict=True):
+                lane = self._lanes[index]
+                lane.event = lane.event._replace(update=update)
+                lane.totals.update({"update_seconds": (time.perf_counter() - started) / len(some)})
+
+    def _close_if_over(self, lane: Lane) -> Iterator[Finished]:
+        error = lane.info and fault_error(lane.info.fault, lane.info.fault_action)
+        error = error or fault_error(lane.event.update.fault, lane.action)
+        if self.watch and not error:
+            self.watch(lane)
+        if error or lane.event.ended:
+            lane.live = False
+            values = {**lane.totals, "episode": lane.job.episode, "steps": lane.steps, "success": lane.event.success}
+            yield lane.job, error or np.array(tuple(values.get(name, 0) for name in EPISODE.names or ()), EPISODE)
+
+    def _load_parameters(self) -> None:
+        rows: dict[tuple[int, int], Any] = {}
+        for problem, solver, *_ in (lane.job for lane in self._lanes):
+            if (id(problem), id(solver)) not in rows:
+                row = Packed.of((problem, solver)), Packed.of(problem), solver.refresh_below
+                rows[id(problem), id(solver)] = jax.tree.map(lambda leaf: np.asarray(leaf, jax.typeof(leaf).dtype), row)
+        stacked = self._stacked(rows[id(lane.job.problem), id(lane.job.solver)] for lane in self._lanes)
+        self._pair, self._model, self._refresh_below = jax.device_put(stacked, self._programs.sharding)
+
+    def _tickets(self) -> Ticket:
+        return self._stacked(Ticket.issue(lane.job.seed, lane.job.episode, lane.steps) for lane in self._lanes)
+
+    def _call(self, program: Callable[..., Any], indices: list[int], *arguments: Any) -> tuple[Any, Any]:
+        chosen = [np.isin(np.arange(len(self._lanes)), indices)] if self._programs.lanes > 1 else []
+        carried, outputs = program(*arguments, *chosen)
+        return carried, on_host(outputs)
+
+    def _stacked(self, rows: Iterator[Any]) -> Any:
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *rows) if self._programs.lanes > 1 else next(rows)
+
+    def _of_lanes(self, values: Any, indices: list[int]) -> list[Any]:
+        if self._programs.lanes == 1:
+            return [values]
+        leaves, structure = jax.tree.flatten(values)
+        return [structure.unflatten([leaf[index] for leaf in leaves]) for index in indices]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from advt_jax.errors import InputError, lookup
 from advt_jax.model import calls
-from advt_jax.model.problem import Problem, defines
+from advt_jax.model.problem import Problem
 from advt_jax.model.signatures import check_signatures
 from advt_jax.model.spaces import Space
 from advt_jax.search.action_rules import ActionRule, ActionWidening, VoronoiOptimistic
@@ -68,20 +68,3 @@ def make_solver(name: str, problem: Problem, **parameters: Any) -> Solver:
     # One preset can serve several solvers, each taking the parameters that it has.
     preset = {key: value for key, value in problem.preset(name).items() if key in solver.parameters()}
     return solver.replace(**preset).replace(**parameters)
-
-
-def check_pairing(problem: Problem, solver: Solver) -> None:
-    """Raises `InputError` if the solver can't plan this problem."""
-    solver.actions.check_space(problem.action_space)
-    if not calls.is_continuous(calls.shapes(problem)[1]):
-        return
-    if solver.observations.weighted and solver.reuse:
-        raise InputError(
-            "the solver can't reuse its tree here, because a continuous observation never matches a "
-            "widened one; use pomcpow, vomcpow or advt-pw, or set reuse to false"
-        )
-    if (solver.observations.weighted or solver.scenarios > 1) and not defines(problem, "log_likelihood"):
-        raise InputError(
-            "the solver weights states by the likelihood of continuous observations, and "
-            f"{type(problem).__name__} has no log_likelihood; write one, or use advt"
-        )

@@ -1,51 +1,37 @@
 """Adds actions and nodes to the tree, and links them in."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from advt_jax.search.action_rules import Split
+from advt_jax.search.ranking import enter
 from advt_jax.search.tree import Tree
-from advt_jax.xla.control import apart
+from advt_jax.xla.control import apart, write_if
 from advt_jax.xla.table import NONE
 
 
 def add_action(tree: Tree, enabled: Array, node: Array, split: Split) -> Tree:
-    """Adds `split.action` to the node's list of actions, its ranking and its Voronoi tree."""
-    new, origin = tree.actions.end, split.origin
+    """Adds `split.action` to the node's Voronoi tree, its list of actions and its tournament."""
 
-    def read() -> tuple[Array, ...]:
-        record = tree.nodes[node]
-        links = (record.first, record.newest, record.slot, tree.actions[record.slot].next, tree.actions[origin].wall)
-        return enabled, record.action_count, *links
+    def add(tree: Tree, enabled: Array) -> Tree:
+        origin = split.origin
+        enabled, wall = apart(lambda: (enabled, tree.actions[origin].wall))  # So that each write waits for the read.
+        new = jnp.where(enabled, tree.actions.end, NONE)
+        actions = tree.actions.append(
+            enabled,
+            action=split.action,
+            node=node,
+            diameter=split.diameter,
+            origin=origin,
+            wall=jnp.where(origin == NONE, NONE, new),
+            previous_wall=wall,
+        )
+        unsplit = (wall == NONE) | (wall == origin)
+        actions = actions.set(origin, enabled, wall=new, diameter=split.origin_diameter)
+        actions = actions.set(origin, enabled & unsplit, first_split=new).set(wall, enabled & ~unsplit, next_split=new)
+        return enter(tree._replace(actions=actions), new)
 
-    enabled, count, first, newest, slot, next_slot, wall = apart(read)
-    actions = tree.actions.append(
-        enabled,
-        action=split.action,
-        node=node,
-        diameter=split.diameter,
-        up=slot,
-        origin=origin,
-        wall=jnp.where(origin == NONE, NONE, new),
-        previous_wall=wall,
-    )
-    actions = actions.set(newest, enabled, next=new)
-    # The ranking fills level by level: each action gets a left, then a right successor.
-    on_left = count % 2 == 1
-    actions = actions.set(slot, enabled & on_left, left=new).set(slot, enabled & ~on_left, right=new)
-    unsplit = (wall == NONE) | (wall == origin)
-    actions = actions.set(origin, enabled, wall=new, diameter=split.origin_diameter)
-    actions = actions.set(origin, enabled & unsplit, first_split=new).set(wall, enabled & ~unsplit, next_split=new)
-    nodes = tree.nodes.set(
-        node,
-        enabled,
-        action_count=count + 1,
-        first=jnp.where(count == 0, new, first),
-        newest=new,
-        slot=jnp.where(count == 0, new, jax.lax.select(on_left, slot, next_slot)),
-    )
-    return tree._replace(nodes=nodes, actions=actions)
+    return write_if(enabled, add, tree)
 
 
 def add_node(tree: Tree, enabled: Array, parent: Array, observation: Array, estimate: Array) -> Tree:

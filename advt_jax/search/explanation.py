@@ -1,16 +1,10 @@
-"""Reads from a tree why an action was chosen."""
+"""Why an action was chosen."""
 
 import dataclasses
 
-import jax
 import numpy as np
 
-from advt_jax.model.problem import Problem
 from advt_jax.model.spaces import Space
-from advt_jax.search.partitions import Rectangles
-from advt_jax.search.search import PlanInfo
-from advt_jax.search.solver import Solver
-from advt_jax.search.tree import ROOT, Tree
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -53,26 +47,3 @@ class Explanation:
 
     def __str__(self) -> str:
         return self.summary()
-
-
-def explain(problem: Problem, solver: Solver, tree: Tree, info: PlanInfo) -> Explanation:
-    """Describes the root of a tree that has just been searched."""
-    table = jax.device_get(tree.actions)
-    rows = np.flatnonzero(table.column("node")[: table.end] == ROOT)
-    actions, values, visits, diameters, origins = (
-        np.array(table.column(name)[rows]) for name in ("action", "value", "visits", "diameter", "origin")
-    )
-    chosen = int(np.argmax((values == info.value) & (visits == info.visits)))
-    origins = np.where(origins > 0, np.searchsorted(rows, origins), -1)
-    return Explanation(
-        problem.action_space,
-        actions,
-        values,
-        visits,
-        diameters,
-        origins,
-        chosen,
-        int(info.depth),
-        solver.scenarios > 1,
-        isinstance(solver.actions, Rectangles),
-    )

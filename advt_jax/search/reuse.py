@@ -1,84 +1,77 @@
 """Keeps the subtree below a real step, and reclaims the rest of the tree."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from advt_jax.model.problem import Problem
+from advt_jax.model.spaces import Space
 from advt_jax.search.observation_rules import matching_child
-from advt_jax.search.ranking import Bound, rerank
-from advt_jax.search.solver import Solver
-from advt_jax.search.tree import NodeView, Tree
+from advt_jax.search.ranking import Bound, enter, rerank
+from advt_jax.search.tree import ROOT, NodeView, Place, Tree
 from advt_jax.xla.control import apart, while_any
-from advt_jax.xla.kernel import kernel
 from advt_jax.xla.table import FIRST, NONE, Table
 
-
-class _Place(NamedTuple):
-    target: Array  # Where a record goes, or NONE.
+Places = Table[Place]
 
 
-Places = Table[_Place]
-
-
-def take_step(problem: Problem, solver: Solver, tree: Tree, action: Array, observation: Array) -> Tree:
-    """Points `tree.root` at the node that a real step leads to, or at NONE if the search never took it."""
-    if not solver.reuse:
-        return tree._replace(root=jnp.int32(NONE))
-    root = NodeView(problem.action_space, tree, tree.root)
+def current_node(space: Space, tree: Tree) -> Array:
+    """The node that the real steps lead to, or NONE if the search never took them."""
+    trail = tree.trail
+    root = NodeView(space, tree, jnp.where(trail.steps == 1, ROOT, NONE).astype(jnp.int32))
 
     def match(found: Array, index: Array) -> Array:
-        same = jnp.all(root[index].action == action) & (root[index].visits > root[found].visits)
+        same = jnp.all(root[index].action == trail.action) & (root[index].visits > root[found].visits)
         return jnp.where(same, index, found)
 
-    child = kernel(lambda: matching_child(tree, root.fold(match, jnp.int32(NONE)), observation), solver.batching)
-    return tree._replace(root=child)
+    child = matching_child(tree, root.fold(match, jnp.int32(NONE)), trail.observation)
+    return jnp.where((trail.steps == 0) & (tree.nodes.end > ROOT), ROOT, child)
 
 
 def clear(tree: Tree, enabled: Array) -> Tree:
     """Leaves only a blank root, if `enabled`."""
+    return tree._replace(
+        nodes=tree.nodes.cleared(enabled).append(enabled),
+        actions=tree.actions.cleared(enabled),
+        seats=tree.seats.cleared(enabled),
+        particles=tree.particles.cleared(enabled),
+    )
 
-    def emptied(table: Table) -> Table:
-        return table.cut(jnp.where(enabled, FIRST, table.end))
 
-    nodes = emptied(tree.nodes).append(enabled)
-    return tree._replace(nodes=nodes, actions=emptied(tree.actions), particles=emptied(tree.particles))
-
-
-def keep_subtree(tree: Tree, bound: Bound, enabled: Array) -> Tree:
-    """Moves the subtree of `tree.root` to the front of the tables, and ranks its actions under `bound`.
+def keep_subtree(tree: Tree, bound: Bound, root: Array) -> Tree:
+    """Moves the subtree of `root`, unless that is NONE, to the front of the tables, and ranks it under `bound`.
 
     A record is younger than its parent, so one pass in order finds the subtree, and a second moves it in place.
     """
-    nodes = _number(
-        tree.nodes,
-        enabled,
-        lambda index, places: (
-            (index == tree.root) | (places[tree.actions[tree.nodes[index].parent].node].target != NONE)
-        ),
-    )
-    actions = _number(tree.actions, enabled, lambda index, _: nodes[tree.actions[index].node].target != NONE)
-    particles = _number(tree.particles, enabled, lambda index, _: nodes[tree.particles[index].node].target != NONE)
+    enabled = root != NONE
+    nodes, actions, particles = tree.places
 
-    node_links = dict.fromkeys(("parent", "first", "newest", "last_played", "slot"), actions)
-    action_links = dict.fromkeys(
-        ("next", "up", "left", "right", "origin", "wall", "previous_wall", "first_split", "next_split"), actions
-    )
-    tree = tree._replace(
-        nodes=_move(tree.nodes, enabled, nodes, {"sibling": nodes, "particle": particles} | node_links),
-        actions=_move(tree.actions, enabled, actions, {"node": nodes, "child": nodes} | action_links, expiry=-jnp.inf),
-    )
+    def below_root(index: Array, places: Places) -> Array:
+        return (index == root) | (places[tree.actions[tree.nodes[index].parent].node].target != NONE)
+
+    nodes = _number(tree.nodes, enabled, nodes, below_root)
+    actions = _number(tree.actions, enabled, actions, lambda index, _: nodes[tree.actions[index].node].target != NONE)
     if tree.particles.capacity:
+        held = tree.particles
+        particles = _number(held, enabled, particles, lambda index, _: nodes[held[index].node].target != NONE)
         links = {"node": nodes, "older": particles, "jump": particles}
-        tree = tree._replace(particles=_move(tree.particles, enabled, particles, links))
+        tree = tree._replace(particles=_move(held, enabled, particles, links))
 
-    def rank(index: Array, actions: Table) -> Table:
-        return rerank(actions, bound, tree.nodes[index].visits, tree.nodes[index].first, jnp.int32(NONE))
+    node_links = {"sibling": nodes, "particle": particles, "parent": actions, "last_played": actions}
+    action_links = dict.fromkeys(("origin", "wall", "previous_wall", "first_split", "next_split"), actions)
+    tree = tree._replace(
+        nodes=_move(tree.nodes, enabled, nodes, node_links, action_count=0, newest=NONE),
+        actions=_move(tree.actions, enabled, actions, {"node": nodes, "child": nodes} | action_links),
+    )
 
-    return tree._replace(actions=_each(tree.nodes, enabled, rank, tree.actions))
+    def rank(index: Array, tree: Tree) -> Tree:
+        tree = enter(tree, index)
+        visits, first = apart(lambda: ((node := tree.nodes[tree.actions[index].node]).visits, node.first))
+        return rerank(tree, bound, visits, first, index, jnp.int32(NONE))
+
+    return _each(tree.actions, enabled, rank, tree._replace(places=()))._replace(places=(nodes, actions, particles))
 
 
 def _each(table: Table, enabled: Array, visit: Callable[[Array, Any], Any], start: Any) -> Any:
@@ -91,14 +84,14 @@ def _each(table: Table, enabled: Array, visit: Callable[[Array, Any], Any], star
     )[1]
 
 
-def _number(table: Table, enabled: Array, stays: Callable[[Array, Places], Array]) -> Places:
+def _number(table: Table, enabled: Array, places: Places, stays: Callable[[Array, Places], Array]) -> Places:
     """Numbers the records that stay. The result's `end` is the table's end once they have moved."""
 
     def visit(index: Array, places: Places) -> Places:
         kept = apart(lambda: stays(index, places) & (index != NONE))
-        return places.set(index, kept, target=places.end).cut(places.end + kept)
+        return places.set(index, target=jnp.where(kept, places.end, NONE)).cut(places.end + kept)
 
-    return _each(table, enabled, visit, Table.empty(_Place(jnp.int32(NONE)), table.capacity))
+    return _each(table, enabled, visit, places.cut(FIRST))
 
 
 def _move(table: Table, enabled: Array, places: Places, links: dict[str, Places], **reset: float) -> Table:

@@ -1,7 +1,7 @@
 """The search of one step: the inner loop of Algorithm 1."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -10,78 +10,109 @@ from jax import Array
 from advt_jax.model import calls
 from advt_jax.model.problem import Problem, State
 from advt_jax.search.action_rules import ActionRule
+from advt_jax.search.contract import PlanInfo, Situation
+from advt_jax.search.leaves import estimate, steps_to_horizon
 from advt_jax.search.ranking import Bound
-from advt_jax.search.reuse import clear, keep_subtree
-from advt_jax.search.simulation import Report, Simulator
-from advt_jax.search.solver import Solver, estimate
+from advt_jax.search.reuse import clear, current_node, keep_subtree
+from advt_jax.search.simulation import Luck, Report, Simulator
 from advt_jax.search.tree import ROOT, NodeView, Tree
-from advt_jax.search.walkers import OneState, Scenarios
-from advt_jax.xla.control import select, when, while_any
+from advt_jax.search.walkers import OneState, Scenarios, pick_state
+from advt_jax.xla.control import any_lane, apart, select, when, while_any
 from advt_jax.xla.kernel import kernel
+from advt_jax.xla.noise import draw_ahead
 from advt_jax.xla.table import FIRST, NONE
+
+if TYPE_CHECKING:
+    from advt_jax.search.solver import Solver
 
 PILOT_DRAWS = 64
 """How many random steps measure the scale of the returns and observations, where the solver gives none."""
 
+STEPS_AHEAD, SIMULATIONS_AHEAD = 256, 16
+"""How many have their draws made at once."""
 
-class PlanInfo(NamedTuple):
-    """What a search found, beside its action."""
-
-    value: Array  # Q of the chosen action; with scenarios, its gain over the heuristic.
-    visits: Array  # Of the chosen action.
-    depth: Array  # The most actions in one simulation.
-    nodes: Array  # In the tree afterwards.
-    filled: Array  # Whether the tree lacked room for something. Its estimates still improved.
-    fault: Array  # Not 0 if the model returned NaN or infinity,
-    fault_action: Array  # first at this action.
+Loop = tuple[Array, Array, Tree, Report]
+"""The simulations so far, their steps, the tree, and what they have reported."""
 
 
 def search(
-    problem: Problem, solver: Solver, tree: Tree, particles: State, step: Array, key: Array, start: Any, stop: Any
+    problem: Problem, solver: "Solver", tree: Tree, situation: Situation, start: Any, stop: Any
 ) -> tuple[Array, Tree, PlanInfo]:
-    """Runs simulations `start` to `stop` of the episode's `step`, and returns the best action.
-
-    From 0 it first reclaims the tree. From later on it continues a search that had the same key.
-    """
-    pilot_key, scenario_key, simulation_key = jax.random.split(calls.model_key(problem, key), 3)
+    """Runs simulations `start` to `stop`. From 0 it first reclaims the tree."""
+    space, particles = problem.action_space, situation.particles
     start, stop = jnp.asarray(start, jnp.int32), jnp.asarray(stop, jnp.int32)
-    bound, delta = calibrate(problem, solver, particles, pilot_key)
-    draw_scenarios = functools.cache(lambda: Scenarios.draw(problem, solver, particles, scenario_key))
-    walker = draw_scenarios() if solver.scenarios > 1 else OneState(problem, solver, particles)
-    # An agent may outlive the horizon, and then plans as if there were none.
-    steps_left = jnp.where(step < problem.horizon, problem.horizon - step, solver.max_depth + 1)
-    # The suggestion joins once the root has a cell for every combination of choices.
-    turn = problem.action_space.choice_count
-    suggestion = None
-    if type(solver.actions).suggest is not ActionRule.suggest:
-        suggestion = suggest(solver, draw_scenarios(), steps_left == 1, pilot_key, (start <= turn) & (turn < stop))
-    simulator = Simulator(problem, solver, walker, bound, steps_left, suggestion)
+    suggests = type(solver.actions).suggest is not ActionRule.suggest
 
-    def simulate(loop: tuple[Array, Tree, Report]) -> tuple[Array, Tree, Report]:
-        count, tree, total = loop
-        tree, report = simulator.simulate(tree, jax.random.fold_in(simulation_key, count), count == turn)
-        fault, action = select(total.fault == 0, (report.fault, report.action), (total.fault, total.action))
-        return (
-            count + 1,
-            tree,
-            Report(jnp.maximum(total.depth, report.depth), total.filled | report.filled, fault, action),
+    def prepare(situation: Situation) -> tuple[Any, ...]:
+        pilot_key, scenario_key, suggestion_key, key = jax.random.split(calls.model_key(problem, situation.key), 4)
+        steps_left, blocks = steps_to_horizon(problem, situation.step), None
+        if suggests or solver.scenarios > 1:
+            blocks = Scenarios.draw(problem, solver, situation.particles, scenario_key, steps_left).blocks
+        scales = calibrate(problem, solver, situation.particles, pilot_key, steps_left)
+        return key, suggestion_key, steps_left, blocks, *scales
+
+    # The step is three kernels, because XLA compiles them side by side.
+    key, suggestion_key, steps_left, blocks, bound, delta = kernel(prepare, situation, solver.batching, hot=False)
+    scenarios, suggestion = Scenarios(problem, solver, blocks), None
+    if suggests:  # The suggestion joins once the root has a cell for every combination of choices.
+        wanted = (start <= space.choice_count) & (space.choice_count < stop)
+        suggestion = suggest(solver, scenarios, steps_left - 1, suggestion_key, wanted)
+
+    def reclaim(tree: Tree) -> Tree:
+        if not solver.reuse:
+            return clear(tree, start == 0)
+        kept = apart(lambda: jnp.where(start == 0, current_node(space, tree), NONE))
+        return keep_subtree(clear(tree, (start == 0) & (kept == NONE)), bound, kept)
+
+    def grow(tree: Tree) -> tuple[Array, Tree, PlanInfo]:
+        walker = scenarios if solver.scenarios > 1 else OneState(problem, solver, particles, key)
+        tree, report = _simulate(
+            Simulator(problem, solver, walker, bound, steps_left, suggestion), tree, key, start, stop
+        )
+        root = NodeView(space, tree, jnp.int32(ROOT))
+        chosen = root[final_choice(root, solver.min_visits)]
+        size = tree.nodes.end - FIRST
+        info = PlanInfo(chosen.value, chosen.visits, report.depth, size, report.filled, report.fault, report.action)
+        return chosen.action, tree, info
+
+    tree = kernel(reclaim, tree, solver.batching)
+    action, grown, info = kernel(grow, tree._replace(places=(), trail=None, delta=delta), solver.batching)
+    return action, grown._replace(places=tree.places, trail=tree.trail._replace(steps=jnp.int32(0))), info
+
+
+def _simulate(simulator: Simulator, tree: Tree, key: Array, start: Array, stop: Array) -> tuple[Tree, Report]:
+    """Simulations and their steps are numbered, and each has the draws of its number, whenever those are made."""
+    walker, space, deepest = simulator.walker, simulator.problem.action_space, simulator.solver.max_depth
+    ends_key, steps_key = jax.random.split(key)
+    steps_key = jax.random.fold_in(steps_key, start)
+    window = max(STEPS_AHEAD, 4 * deepest)
+
+    def stretch(loop: Loop) -> Loop:
+        first_step = loop[1]
+        steps = draw_ahead(
+            lambda key: (key, walker.draw_step(jax.random.fold_in(key, 2))), steps_key, first_step, window
         )
 
-    def run() -> tuple[Array, Tree, PlanInfo]:
-        begins, reuses = start == 0, (tree.root != NONE) & solver.reuse
-        grown = clear(tree, begins & ~reuses)
-        if solver.reuse:
-            grown = keep_subtree(grown, bound, begins & reuses)
-        grown = grown._replace(root=jnp.int32(ROOT), delta=delta)
-        nothing = Report(jnp.int32(0), jnp.bool_(False), jnp.int32(0), jnp.zeros(problem.action_space.size))
-        _, grown, report = while_any(lambda loop: loop[0] < stop, simulate, (start, grown, nothing))
-        root = NodeView(problem.action_space, grown, jnp.int32(ROOT))
-        chosen = root[final_choice(root, solver.min_visits)]
-        size = grown.nodes.end - FIRST
-        info = PlanInfo(chosen.value, chosen.visits, report.depth, size, report.filled, report.fault, report.action)
-        return chosen.action, grown, info
+        def supplied(loop: Loop) -> Array:
+            return (loop[0] < stop) & ~any_lane(loop[1] - first_step > window - deepest)
 
-    return kernel(run, solver.batching)
+        def batch(loop: Loop) -> Loop:
+            first, ends = loop[0], draw_ahead(walker.draw_ends, ends_key, loop[0], SIMULATIONS_AHEAD)
+
+            def simulate(loop: Loop) -> Loop:
+                count, taken, tree, total = loop
+                luck = Luck(ends(count), lambda depth: steps(taken + depth - FIRST))
+                tree, report = simulator.simulate(tree, luck, count == space.choice_count)
+                fault, action = select(total.fault == 0, (report.fault, report.action), (total.fault, total.action))
+                total = Report(jnp.maximum(total.depth, report.depth), total.filled | report.filled, fault, action)
+                return count + 1, taken + report.depth, tree, total
+
+            return while_any(lambda loop: supplied(loop) & (loop[0] - first < SIMULATIONS_AHEAD), simulate, loop)
+
+        return while_any(supplied, batch, loop)
+
+    nothing = Report(jnp.int32(0), jnp.bool_(False), jnp.int32(0), jnp.zeros(space.size))
+    return while_any(lambda loop: loop[0] < stop, stretch, (start, jnp.int32(0), tree, nothing))[2:]
 
 
 def final_choice(root: NodeView, min_visits: float) -> Array:
@@ -95,26 +126,28 @@ def final_choice(root: NodeView, min_visits: float) -> Array:
     return root.fold(better, jnp.int32(NONE))
 
 
-def suggest(solver: Solver, scenarios: Scenarios, final: Array, key: Array, wanted: Array) -> Array | None:
+def suggest(solver: "Solver", scenarios: Scenarios, steps_left: Array, key: Array, wanted: Array) -> Array | None:
     """The action rule's suggestion for the root, if it makes any."""
     space = scenarios.problem.action_space
 
     @functools.partial(jax.jit, inline=True)  # So that it is traced once.
     def compute() -> Any:
-        return solver.actions.suggest(key, space, lambda number, action: scenarios.score(number, action, final))
+        return solver.actions.suggest(key, space, lambda number, action: scenarios.score(number, action, steps_left))
 
     return None if jax.eval_shape(compute) is None else when(wanted, compute, jnp.asarray(space.low))
 
 
-def calibrate(problem: Problem, solver: Solver, particles: State, key: Array) -> tuple[Bound, Array]:
-    """Fills in C, L and δ where the solver leaves them open. XLA drops the draws if none is."""
+def calibrate(
+    problem: Problem, solver: "Solver", particles: State, key: Array, steps_left: Array
+) -> tuple[Bound, Array]:
+    """Fills in C, L and δ where the solver leaves them open."""
 
     def draw(key: Array) -> tuple[Array, Array]:
         keys = jax.random.split(key, 5)
-        state = OneState(problem, solver, particles).start(keys[0], jnp.int32(0))
+        state = pick_state(keys[0], particles)
         action = problem.action_space.sample(keys[1])
         outcome = calls.step(problem, keys[2], state, action)
-        future = jnp.where(outcome.terminal, 0, estimate(problem, solver, keys[3], outcome.state))
+        future = jnp.where(outcome.terminal, 0, estimate(problem, solver, keys[3], outcome.state, steps_left - 1))
         return outcome.reward + problem.discount * future, calls.observe(problem, keys[4], state, action, outcome.state)
 
     given = [solver.exploration, solver.lipschitz, getattr(solver.observations, "delta", 0.0)]

@@ -1,26 +1,35 @@
 """One simulation: sample an episode (Algorithm 2), expand the tree, and back up (Algorithm 3)."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from advt_jax.errors import InputError
-from advt_jax.model.calls import Fault
 from advt_jax.model.problem import Problem
 from advt_jax.search.action_rules import Split
 from advt_jax.search.expansion import add_action, add_node
+from advt_jax.search.leaves import leaf_fault
 from advt_jax.search.observation_rules import Edge
 from advt_jax.search.particles import add_particle
 from advt_jax.search.ranking import Bound, rerank
-from advt_jax.search.solver import Solver, keeps_particles
-from advt_jax.search.tree import ROOT, NodeView, Tree
+from advt_jax.search.tree import ROOT, NodeView, Tree, standings
 from advt_jax.search.walkers import Move, OneState, Scenarios, Turn
 from advt_jax.xla.control import apart, when, while_any
 from advt_jax.xla.table import FIRST, NONE, Table
+
+if TYPE_CHECKING:
+    from advt_jax.search.solver import Solver
+
+
+class Luck(NamedTuple):
+    """The draws of one simulation."""
+
+    ends: Any  # For its start and its last state.
+    step: Callable[[Array], tuple[Array, Any]]  # A key and the walker's draws, by the step's depth.
 
 
 class Step(NamedTuple):
@@ -59,19 +68,19 @@ class Simulator:
     """Runs simulations from one belief."""
 
     problem: Problem
-    solver: Solver
+    solver: "Solver"
     walker: OneState | Scenarios
     bound: Bound
     steps_left: Array
     suggestion: Array | None  # The action rule's, for the root.
 
-    def simulate(self, tree: Tree, key: Array, suggests: Array) -> tuple[Tree, Report]:
-        episode, value = apart(lambda: self._sample_episode(tree, key, suggests))
+    def simulate(self, tree: Tree, luck: Luck, suggests: Array) -> tuple[Tree, Report]:
+        episode, value = apart(lambda: self._sample_episode(tree, luck, suggests))
         depth, move = episode.steps.end - FIRST, episode.move
-        fault = move.fault | Fault.HEURISTIC.unless(jnp.isfinite(value))
+        fault = move.fault | leaf_fault(self.problem, self.solver).unless(jnp.isfinite(value))
         last = episode.steps[depth]
 
-        worth_a_node = keeps_particles(self.solver) | (move.survival > 0)
+        worth_a_node = self.solver.keeps_particles | (move.survival > 0)
         wants_node = (move.edge.child == NONE) & self._deepens(depth) & worth_a_node
         filled = episode.crowded | (wants_node & ~tree.nodes.has_room)
         adds_node = wants_node & tree.nodes.has_room
@@ -81,11 +90,11 @@ class Simulator:
 
         split = jnp.where(episode.is_new, episode.split.origin, NONE)
         tree = self._back_up(tree, episode.steps, child, value, split)
-        if keeps_particles(self.solver):
+        if self.solver.keeps_particles:
             filled |= ~tree.particles.has_room
         return tree, Report(depth, filled, fault, episode.split.action)
 
-    def _sample_episode(self, tree: Tree, key: Array, suggests: Array) -> tuple[Episode, Array]:
+    def _sample_episode(self, tree: Tree, luck: Luck, suggests: Array) -> tuple[Episode, Array]:
         """Descends from the root without changing the tree, and values the state where it stops."""
         space, rule = self.problem.action_space, self.solver.actions
 
@@ -97,12 +106,12 @@ class Simulator:
             """The action with the highest bound, or NONE for a new one, and whether room ran out."""
             view = view_of(node)
             widens = (view.action_count == 0) | rule.widens(jax.random.fold_in(key, 0), view)
-            leader = tree.actions[tree.nodes[node].first].leader
+            leader = standings(tree, node).leader
             return jnp.where(widens & tree.actions.has_room, NONE, leader), widens & ~tree.actions.has_room
 
         def play(episode: Episode) -> Episode:
             node, depth = episode.move.edge.child, episode.steps.end
-            step_key = jax.random.fold_in(key, depth)
+            step_key, draws = luck.step(depth)
             index, crowded = apart(lambda: select_action(node, step_key))
             split = when(
                 index == NONE,
@@ -111,8 +120,7 @@ class Simulator:
             )
             # Even an idle lane, or a rule that returns NaN, hands the model an action of the space.
             split = split._replace(action=space.clip(jnp.nan_to_num(split.action)))
-            final = depth >= self.steps_left
-            turn = Turn(jax.random.fold_in(step_key, 2), index, split.action, self._deepens(depth), final)
+            turn = Turn(draws, index, split.action, self._deepens(depth), self.steps_left - depth)
             move = self.walker.play(tree, episode.move.load, turn)
             steps = episode.steps.append(
                 jnp.bool_(True),
@@ -129,12 +137,13 @@ class Simulator:
             return Episode(steps, split, index == NONE, move, running, episode.crowded | crowded)
 
         root = jnp.int32(ROOT)
-        visits = tree.actions[select_action(root, jax.random.fold_in(key, FIRST))[0]].visits
-        start = self._no_episode(tree, self.walker.start(jax.random.fold_in(key, 0), visits))
+        visits = tree.actions[select_action(root, luck.step(jnp.int32(FIRST))[0])[0]].visits
+        start = self._no_episode(tree, self.walker.start(luck.ends, visits))
         episode = jax.lax.while_loop(lambda episode: episode.running, play, start)
+        steps_left = self.steps_left - (episode.steps.end - FIRST)
         value = when(
-            (episode.move.survival > 0) & (episode.steps.end - FIRST < self.steps_left),
-            lambda: self.walker.leaf_value(jax.random.fold_in(key, episode.steps.end), episode.move.load),
+            (episode.move.survival > 0) & (steps_left > 0),
+            lambda: self.walker.leaf_value(luck.ends, episode.move.load, steps_left),
             jnp.zeros(()),
         )
         return episode, value
@@ -147,19 +156,21 @@ class Simulator:
             step = steps[depth]  # Blank in a lane that has finished, so that nothing is written.
             sample = step.reward + step.discount * value
 
-            def read() -> tuple[Array, Array, Array, Array]:
-                record = tree.actions[step.action]
+            def read() -> tuple[Array, ...]:
+                record, node = tree.actions[step.action], tree.nodes[step.node]
                 visits = record.visits + 1
                 mean = record.value + (sample - record.value) / visits
-                return (visits, mean, tree.nodes[step.node].visits + 1, tree.nodes[child].generated + step.generated)
+                return visits, mean, node.visits + 1, node.first, tree.nodes[child].generated + step.generated
 
-            visits, mean, node_visits, generated = apart(read)
+            visits, mean, node_visits, first, generated = apart(read)
             nodes = tree.nodes.set(step.node, node_visits > 0, visits=node_visits, last_played=step.action)
             actions = tree.actions.set(step.action, visits > 0, visits=visits, value=mean)
-            tree = tree._replace(nodes=nodes, actions=rerank(actions, self.bound, node_visits, step.action, split))
+            tree = rerank(
+                tree._replace(nodes=nodes, actions=actions), self.bound, node_visits, first, step.action, split
+            )
             if self.solver.observations.weighted:
                 tree = tree._replace(nodes=tree.nodes.set(child, depth != NONE, generated=generated))
-            if keeps_particles(self.solver):
+            if self.solver.keeps_particles:
                 tree = add_particle(tree, jnp.where(depth != NONE, child, NONE), *step.particle)
             if self.solver.backup == "bellman":
                 sample = apart(lambda: self._node_value(tree, step.node))
@@ -169,13 +180,16 @@ class Simulator:
 
     def _propose(self, key: Array, node: NodeView) -> Split:
         split = _as_split(self.solver.actions.propose(key, node))
-        message = f"{type(self.solver.actions).__name__}.propose must return one action"
-        chex.assert_shape(split.action, (node.space.size,), custom_message=message, exception_type=InputError)
+        if split.action.shape != (node.space.size,):
+            raise InputError(
+                f"{type(self.solver.actions).__name__}.propose must return one action, of shape "
+                f"({node.space.size},), not {split.action.shape}"
+            )
         return split
 
     def _node_value(self, tree: Tree, index: Array) -> Array:
         node, prior = tree.nodes[index], self.solver.prior_visits
-        best = tree.actions[node.first].best_value
+        best = standings(tree, index).best_value
         return best + (node.estimate - best) * prior / (prior + node.visits)
 
     def _deepens(self, depth: Array) -> Array:
@@ -185,7 +199,7 @@ class Simulator:
         """An episode that stands at the root."""
         zero, no = jnp.zeros(()), jnp.bool_(False)
         split = _as_split(jnp.asarray(self.problem.action_space.low))
-        particle = (load, zero) if keeps_particles(self.solver) else None
+        particle = (load, zero) if self.solver.keeps_particles else None
         observation = jnp.zeros_like(tree.nodes[NONE].observation)
         move = Move(load, zero, zero, observation, Edge(jnp.int32(ROOT), no), particle, jnp.int32(0))
         blank = Step(jnp.int32(NONE), jnp.int32(NONE), zero, zero, jnp.int32(0), jax.tree.map(jnp.zeros_like, particle))

@@ -1,24 +1,38 @@
-"""A solver: one choice of each rule, with the constants and the budget of the search."""
+"""The sequential solver: one choice of each rule, with the constants and the budget of the search."""
 
-from typing import Any
+from typing import Any, Self
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from advt_jax.errors import InputError, lookup
 from advt_jax.model import calls
 from advt_jax.model.parameters import LABEL, Parameters, coerce, require
-from advt_jax.model.problem import Problem, State
+from advt_jax.model.problem import Problem, defines
+from advt_jax.search import leaves
 from advt_jax.search.action_rules import ActionRule
+from advt_jax.search.contract import FORGET, MOST, PlanInfo, Planner, Situation, require_size
+from advt_jax.search.explanation import Explanation
 from advt_jax.search.observation_rules import ObservationMatching, ObservationRule
-from advt_jax.search.partitions import VoronoiTree
-from advt_jax.xla.kernel import BATCHING
+from advt_jax.search.partitions import Rectangles, VoronoiTree
+from advt_jax.search.reading import read_node
+from advt_jax.search.search import search
+from advt_jax.search.tree import Trail, Tree, empty_tree
+from advt_jax.search.walkers import BLOCKS
+from advt_jax.xla.compiling import size_in_bytes
+from advt_jax.xla.control import select
 
 _RULES = ("actions", "observations")
-_MOST = 2**31 - 8  # Records are indexed by 32-bit integers.
+
+ROOMY_BYTES = 2**25
+"""The size of an agent's tree unless the solver sets a capacity."""
+
+_tree_shapes = jax.jit(empty_tree, static_argnums=(1, 2))
 
 
-class Solver(Parameters):
-    """The settings of the search. The parameters of its rules can be set and read as if they were its own.
+class Solver(Planner):
+    """The settings of the sequential search. The parameters of its rules can be set and read as if they were its own.
 
     >>> solver = Solver(backup="monte_carlo", refinement=5)
     >>> solver.actions.refinement, solver.replace(refinement=1).refinement
@@ -31,7 +45,6 @@ class Solver(Parameters):
       reuse: Keeps the subtree of the real action and observation for the next step.
       simulations: The budget of one step.
       max_depth: The most actions in one simulation.
-      particles: The size of the belief.
       exploration: C. By default it follows the spread of the returns at the current belief.
       lipschitz: L, for diameters relative to the whole space's. By default it follows that spread too.
       random_rollout: Values new nodes by this many random actions, in place of the problem's heuristic.
@@ -39,12 +52,12 @@ class Solver(Parameters):
       scenarios: How many states each simulation carries.
       prior_visits: The weight, in visits, that a node's heuristic value keeps in a Bellman backup.
       min_visits: The final choice is among the actions with this many visits, or else the most visited.
-      refresh_below: The filter rebuilds the belief from the history when fewer distinct particles survive.
       capacity: The most nodes, and the most actions, in the tree. By default it follows the budget.
-      batching: Whether the episodes of a batch take turns ("serial") or advance in "lockstep". "auto" is the
-        first on a CPU and the second elsewhere.
-      name: The label of results.
+
+    Like every solver, it also has `particles`, `refresh_below`, `batching` and a `name`.
     """
+
+    uses_kernel = True
 
     actions: ActionRule = VoronoiTree()
     observations: ObservationRule = ObservationMatching()
@@ -52,7 +65,6 @@ class Solver(Parameters):
     reuse: bool = True
     simulations: int = 2000
     max_depth: int = 5
-    particles: int = 2000
     exploration: float | None = None
     lipschitz: float | None = None
     random_rollout: int | None = None
@@ -60,13 +72,69 @@ class Solver(Parameters):
     scenarios: int = 1
     prior_visits: float = 0.0
     min_visits: float = 1.0
-    refresh_below: float = 32.0
     capacity: int | None = None
-    batching: str = "auto"
 
     @property
-    def name(self) -> str:
-        return vars(self).get(LABEL, "custom")
+    def budget(self) -> int:
+        return self.simulations
+
+    @property
+    def smallest_slice(self) -> int:
+        return 16
+
+    @property
+    def keeps_particles(self) -> bool:
+        """Whether nodes hold weighted particles. Scenarios carry weights of their own."""
+        return self.observations.weighted and self.scenarios == 1
+
+    def check(self, problem: Problem) -> None:
+        self.actions.check_space(problem.action_space)
+        if not calls.is_continuous(calls.shapes(problem)[1]):
+            return
+        if self.observations.weighted and self.reuse:
+            raise InputError(
+                "the solver can't reuse its tree here, because a continuous observation never matches a "
+                "widened one; use pomcpow, vomcpow or advt-pw, or set reuse to false"
+            )
+        if (self.observations.weighted or self.scenarios > 1) and not defines(problem, "log_likelihood"):
+            raise InputError(
+                "the solver weights states by the likelihood of continuous observations, and "
+                f"{type(problem).__name__} has no log_likelihood; write one, or use advt"
+            )
+
+    def working_bytes(self, problem: Problem) -> int:
+        return size_in_bytes(calls.shapes(problem)[0]) * (BLOCKS * self.scenarios + self.max_depth)
+
+    def open_ended(self, problem: Problem) -> Self:
+        if self.capacity is not None:
+            return self
+        small, large = (size_in_bytes(self.replace(capacity=count).memory(problem)) for count in (1, 2))
+        return self.replace(capacity=max(self._records, ROOMY_BYTES // (large - small)))
+
+    def leaf_values(self, problem: Problem) -> str:
+        return leaves.describe(problem, self)
+
+    def memory(self, problem: Problem) -> Tree:
+        particles = min(self._records * self.max_depth, 2 * MOST) if self.keeps_particles else 0
+        return _tree_shapes.eval_shape(problem, self._records, particles)
+
+    def follow(self, memory: Tree, action: Array, observation: Any, steps: Array) -> Tree:
+        """Only notes the step. The next search finds its node."""
+        total = jnp.minimum(memory.trail.steps + steps, FORGET)
+        return memory._replace(trail=select(steps > 0, Trail(total, action, observation), memory.trail))
+
+    def plan(
+        self, problem: Problem, memory: Tree, situation: Situation, start: Any, stop: Any
+    ) -> tuple[Array, Tree, PlanInfo]:
+        return search(problem, self, memory, situation, start, stop)
+
+    def explain(self, problem: Problem, memory: Tree, info: PlanInfo) -> Explanation:
+        return read_node(problem.action_space, memory, info, self.scenarios > 1, isinstance(self.actions, Rectangles))
+
+    @property
+    def _records(self) -> int:
+        """A simulation adds at most one node and one action. The rest is for the subtree of the previous step."""
+        return self.capacity or min((3 if self.reuse else 1) * self.simulations + 1, MOST)
 
     def parameters(self) -> dict[str, Any]:
         """Returns every parameter by name, the rules' included, but not the rules."""
@@ -84,15 +152,12 @@ class Solver(Parameters):
         return f"Solver({', '.join(f'{k}={v!r}' for k, v in Parameters.parameters(self).items())})"
 
     def validate(self) -> None:
-        for name in "simulations", "max_depth", "particles", "scenarios", "capacity":
-            require(name, getattr(self, name), 1)
-            if (getattr(self, name) or 0) > _MOST // 3:
-                raise InputError(f"{name}={getattr(self, name):,} can't fit in memory")
-        amounts = "exploration", "lipschitz", "heuristic_weight", "prior_visits", "min_visits", "refresh_below"
-        for name in *amounts, "random_rollout":
+        super().validate()
+        for name in "simulations", "max_depth", "scenarios", "capacity":
+            require_size(name, getattr(self, name))
+        for name in "exploration", "lipschitz", "heuristic_weight", "prior_visits", "min_visits", "random_rollout":
             require(name, getattr(self, name), 0)
         vars(self)["backup"] = lookup("backup", self.backup, ("bellman", "monte_carlo"))
-        vars(self)["batching"] = lookup("batching", self.batching, BATCHING)
 
     def _assign(self, values: dict[str, Any]) -> None:
         for slot, kind in zip(_RULES, (ActionRule, ObservationRule), strict=True):
@@ -105,26 +170,3 @@ class Solver(Parameters):
             rule = getattr(self, slot)
             vars(self)[slot] = rule.replace(**{name: values.pop(name) for name in rule.parameters() if name in values})
         super()._assign(values)
-
-
-def estimate(problem: Problem, solver: Solver, key: Array, state: State) -> Array:
-    """The value that the solver gives a state at a new node or at the depth limit."""
-    if solver.random_rollout is None:
-        value = calls.heuristic(problem, key, state)
-    else:
-        value = Problem.heuristic(problem.replace(rollout_steps=solver.random_rollout), key, state)
-    return solver.heuristic_weight * value
-
-
-def keeps_particles(solver: Solver) -> bool:
-    """Whether nodes hold weighted particles. Scenarios carry weights of their own."""
-    return solver.observations.weighted and solver.scenarios == 1
-
-
-def capacities(solver: Solver) -> tuple[int, int]:
-    """How many nodes or actions, and how many particles, the solver's tree has room for.
-
-    A simulation adds at most one node and one action. The rest is for the subtree of the previous step.
-    """
-    records = solver.capacity or (3 if solver.reuse else 1) * solver.simulations + 1
-    return records, min(records * solver.max_depth, _MOST) if keeps_particles(solver) else 0

@@ -26,7 +26,7 @@ _INFINITY: Any = np.inf
 
 
 class Node(NamedTuple):
-    """A belief b. Fields marked (A), (N) or (P) index the actions, nodes or particles."""
+    """A belief b. Fields marked (A), (N), (P) or (S) index the actions, nodes, particles or seats."""
 
     observation: Array  # On the edge from the parent.
     parent: Array = _NONE  # (A)
@@ -35,10 +35,9 @@ class Node(NamedTuple):
     visits: Array = _ZERO  # N(b)
     estimate: Array = _REAL_ZERO  # The heuristic's value when the node was added.
     action_count: Array = _ZERO
-    first: Array = _NONE  # (A) The oldest action, which is also the top of the ranking.
+    first: Array = _NONE  # (A) The oldest action.
     newest: Array = _NONE  # (A)
     last_played: Array = _NONE  # (A)
-    slot: Array = _NONE  # (A) Where the next action joins the ranking.
     particle: Array = _NONE  # (P) The newest one.
 
 
@@ -53,22 +52,40 @@ class Action(NamedTuple):
     child: Array = _NONE  # (N) The newest one.
     child_count: Array = _ZERO
     next: Array = _NONE  # (A) The node's next younger action.
-    # The ranking (see ranking.py). `leader` and what follows summarise this action and all below it.
-    up: Array = _NONE  # (A)
-    left: Array = _NONE  # (A)
-    right: Array = _NONE  # (A)
-    leader: Array = _NONE  # (A) The action with the highest bound.
-    leader_offset: Array = -_INFINITY
-    leader_slope: Array = _REAL_ZERO
-    expiry: Array = _INFINITY
-    best: Array = _NONE  # (A) The action with the highest value.
-    best_value: Array = -_INFINITY
+    seat: Array = _NONE  # (S)
     # The Voronoi tree. A split, and the wall that it draws, go by the index of the action that it adds.
     origin: Array = _NONE  # (A) The action whose cell was split to add this one.
     wall: Array = _NONE  # (A) The latest split of this action's cell.
     previous_wall: Array = _NONE  # (A) The split of the origin's cell before the one that added this action.
     first_split: Array = _NONE  # (A) The first split of this action's own cell.
     next_split: Array = _NONE  # (A) The split of the origin's cell after the one that added this action.
+
+
+class Seat(NamedTuple):
+    """One side of a match in a node's tournament (see ranking.py). It summarises all the actions below it."""
+
+    up: Array = _NONE  # (S) The seat that the match's winner takes. Only a left seat has it.
+    below: Array = _NONE  # (S) The left seat of the match that decides this one, or NONE for a lone action.
+    leader: Array = _NONE  # (A) The action with the highest bound,
+    offset: Array = -_INFINITY  # and its line.
+    slope: Array = _REAL_ZERO
+    expiry: Array = _INFINITY
+    best: Array = _NONE  # (A) The action with the highest value.
+    best_value: Array = -_INFINITY
+
+
+class Place(NamedTuple):
+    """Where a record goes when its subtree is kept (see reuse.py)."""
+
+    target: Array = _NONE
+
+
+class Trail(NamedTuple):
+    """The real steps since the tree was last searched: how many, and the latest."""
+
+    steps: Array
+    action: Array
+    observation: Array
 
 
 class Particle(NamedTuple):
@@ -83,24 +100,34 @@ class Particle(NamedTuple):
 
 
 class Tree(NamedTuple):
-    """Everything that the search has learned."""
+    """Everything that the search has learned. Before the first search it is all zeros."""
 
     nodes: Table[Node]
     actions: Table[Action]
+    seats: Table[Seat]
     particles: Table[Particle]
-    root: Array  # (N) The node of the current belief, or NONE. A search first moves it to ROOT.
+    places: tuple[Table[Place], ...]  # For the nodes, actions and particles. Kept, since clearing them would cost.
+    trail: Trail
     delta: Array  # The distance within which continuous observations last shared an edge.
 
 
 def empty_tree(problem: Problem, capacity: int, particle_capacity: int) -> Tree:
     state, observation = jax.tree.map(jnp.zeros_like, calls.shapes(problem))
+    action = jnp.asarray(problem.action_space.low)
     return Tree(
         nodes=Table.empty(Node(observation), capacity),
-        actions=Table.empty(Action(jnp.asarray(problem.action_space.low)), capacity),
+        actions=Table.empty(Action(action), capacity),
+        seats=Table.empty(Seat(), 2 * capacity + 1),
         particles=Table.empty(Particle(state), particle_capacity),
-        root=jnp.int32(NONE),
+        places=tuple(Table.empty(Place(), count) for count in (capacity, capacity, particle_capacity)),
+        trail=Trail(jnp.int32(0), action, observation),
         delta=jnp.zeros(()),
     )
+
+
+def standings(tree: Tree, node: Array) -> Seat:
+    """The top of a node's tournament."""
+    return tree.seats[2 * tree.nodes[node].first]
 
 
 def fold_chain(start: Array, follow: Callable[[Array], Array], visit: Callable[[T, Array], T], carry: T) -> T:
@@ -136,7 +163,7 @@ class NodeView:
     @property
     def best(self) -> Array:
         """The index of the action with the highest value."""
-        return self[self._node.first].best
+        return standings(self._tree, self._index).best
 
     @property
     def newest(self) -> Array:

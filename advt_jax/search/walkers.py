@@ -1,8 +1,9 @@
 """What a simulation carries down the tree: one state, as in the paper, or a bundle of scenarios."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +12,16 @@ from jax import Array
 from advt_jax.model import calls
 from advt_jax.model.calls import Fault, is_finite
 from advt_jax.model.problem import Problem, State
+from advt_jax.search.leaves import estimate, leaf_fault
 from advt_jax.search.observation_rules import Edge
 from advt_jax.search.particles import draw_particle
-from advt_jax.search.solver import Solver, estimate
 from advt_jax.search.tree import Tree
 from advt_jax.xla.control import apart, when
+from advt_jax.xla.noise import Parted, part
 from advt_jax.xla.table import NONE
+
+if TYPE_CHECKING:
+    from advt_jax.search.solver import Solver
 
 BLOCKS = 32
 """How many different bundles of scenarios one search cycles through."""
@@ -37,52 +42,66 @@ class Move(NamedTuple):
 class Turn(NamedTuple):
     """Where in a simulation an action is played."""
 
-    key: Array
+    draws: Any  # From the walker's `draw_step`.
     record: Array  # The action's index in the tree; NONE for a new one.
     action: Array
     deepens: Array  # Whether the depth limit allows a node below.
-    final: Array  # Whether the horizon ends the episode after this step.
+    steps_left: Array  # Until the horizon, after this step.
 
 
-@dataclasses.dataclass(frozen=True)
+def pick_state(key: Array, particles: State) -> State:
+    index = jax.random.bits(key, dtype=jnp.uint32) % len(jax.tree.leaves(particles)[0])
+    return jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False), particles)
+
+
 class OneState:
-    """Carries one state, drawn from the belief."""
+    """Carries one state, drawn from the belief. The model's noise is drawn ahead, for many steps at once."""
 
-    problem: Problem
-    solver: Solver
-    particles: State
+    def __init__(self, problem: Problem, solver: "Solver", particles: State, key: Array) -> None:
+        self.problem, self.solver, self.particles = problem, solver, particles
+        state = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), particles)
+        action, steps = jnp.zeros(problem.action_space.size), jnp.int32(0)
+        self._move: Parted = part(functools.partial(calls.transition, problem), key, state, action)
+        self._observe: Parted = part(functools.partial(calls.observe, problem), key, state, action, state)
+        self._estimate: Parted = part(functools.partial(estimate, problem, solver), key, state, steps)
 
-    def start(self, key: Array, visits: Array) -> State:
-        count = self.solver.particles
-        index = jax.random.bits(key, dtype=jnp.uint32) % count
-        return jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False), self.particles)
+    def draw_ends(self, key: Array) -> tuple[State, Any]:
+        start_key, leaf_key = jax.random.split(key)
+        return pick_state(start_key, self.particles), self._estimate.draw(leaf_key)
+
+    def draw_step(self, key: Array) -> tuple[Any, Any, Array]:
+        keys = jax.random.split(key, 3)
+        return self._move.draw(keys[0]), self._observe.draw(keys[1]), keys[2]
+
+    def start(self, ends: tuple[State, Any], visits: Array) -> State:
+        return ends[0]
 
     def play(self, tree: Tree, state: State, turn: Turn) -> Move:
-        problem, action = self.problem, turn.action
-        keys = jax.random.split(turn.key, 5)
-        next_state = apart(lambda: calls.transition(problem, keys[0], state, action))
+        problem, action, (move_draws, observe_draws, key) = self.problem, turn.action, turn.draws
+        keys = jax.random.split(key, 3)
+        next_state = apart(lambda: self._move.finish(move_draws, state, action))
         fault = Fault.TRANSITION.unless(is_finite(next_state))
         observation, edge = _branch(
-            self.solver, tree, turn, keys[2], lambda: calls.observe(problem, keys[1], state, action, next_state)
+            self.solver, tree, turn, keys[0], lambda: self._observe.finish(observe_draws, state, action, next_state)
         )
         particle = None
         if self.solver.observations.weighted:
             label = jnp.where(edge.child == NONE, observation, tree.nodes[edge.child].observation)
             log_weight = when(
                 turn.deepens,
-                lambda: calls.log_likelihood(problem, keys[3], label, state, action, next_state),
+                lambda: calls.log_likelihood(problem, keys[1], label, state, action, next_state),
                 jnp.zeros(()),
             )
             fault |= Fault.LOG_LIKELIHOOD.unless(log_weight < jnp.inf)
             particle = next_state, log_weight
-            next_state = draw_particle(keys[4], tree, edge.child, *particle)
+            next_state = draw_particle(keys[2], tree, edge.child, *particle)
         reward = calls.reward(problem, state, action, next_state)
         fault |= Fault.OBSERVE.unless(is_finite(observation)) | Fault.REWARD.unless(jnp.isfinite(reward))
         survival = 1 - calls.terminal(problem, next_state).astype(float)
         return Move(next_state, reward, survival, observation, edge, particle, fault)
 
-    def leaf_value(self, key: Array, state: State) -> Array:
-        return estimate(self.problem, self.solver, key, state)
+    def leaf_value(self, ends: tuple[State, Any], state: State, steps_left: Array) -> Array:
+        return self._estimate.finish(ends[1], state, steps_left)
 
 
 class _Bundle(NamedTuple):
@@ -112,11 +131,11 @@ class Scenarios:
     """
 
     problem: Problem
-    solver: Solver
+    solver: "Solver"
     blocks: _Bundle  # BLOCKS bundles.
 
     @classmethod
-    def draw(cls, problem: Problem, solver: Solver, particles: State, key: Array) -> "Scenarios":
+    def draw(cls, problem: Problem, solver: "Solver", particles: State, key: Array, steps_left: Array) -> "Scenarios":
         count = solver.scenarios
 
         def block(key: Array) -> _Bundle:
@@ -124,33 +143,39 @@ class Scenarios:
             strata = (jnp.arange(count) + jax.random.uniform(offset_key, (count,))) / count
             indices = jnp.minimum((strata * solver.particles).astype(jnp.int32), solver.particles - 1)
             states = jax.tree.map(lambda leaf: jnp.moveaxis(leaf[indices], 0, -1), particles)
-            value = jax.vmap(lambda key, state: estimate(problem, solver, key, state), (0, -1))
+            value = jax.vmap(lambda key, state: estimate(problem, solver, key, state, steps_left), (0, -1))
             return _Bundle(
                 states, value(jax.random.split(heuristic_key, count), states), jnp.full(count, 1 / count), key
             )
 
         return cls(problem, solver, jax.vmap(block)(jax.random.split(key, BLOCKS)))
 
-    def start(self, key: Array, visits: Array) -> _Bundle:
+    def draw_ends(self, key: Array) -> None:
+        """A bundle's noise follows from the number of the visit."""
+
+    def draw_step(self, key: Array) -> Array:
+        return key
+
+    def start(self, ends: None, visits: Array) -> _Bundle:
         return self._bundle(visits)
 
-    def score(self, number: Array, action: Array, final: Array) -> Array:
+    def score(self, number: Array, action: Array, steps_left: Array) -> Array:
         """The value of `action`, one step ahead, on the bundle of its `number`-th visit."""
-        return self._advance(self._bundle(number), action, final).reward
+        return self._advance(self._bundle(number), action, steps_left).reward
 
     def play(self, tree: Tree, bundle: _Bundle, turn: Turn) -> Move:
         problem, action, count = self.problem, turn.action, self.solver.scenarios
         likelihood_key, next_key = jax.random.split(bundle.key, 4)[2:]
-        leader_key, observe_key, edge_key = jax.random.split(turn.key, 3)
+        leader_key, observe_key, edge_key = jax.random.split(turn.draws, 3)
         states = bundle.states
-        moved, rewards, ended, estimates, reward = self._advance(bundle, action, turn.final)
+        moved, rewards, ended, estimates, reward = self._advance(bundle, action, turn.steps_left)
         alive = jnp.where(ended, 0, bundle.weights)
         fault = when(
             ~jnp.isfinite(reward),
             lambda: (
                 Fault.TRANSITION.unless(is_finite(moved))
                 | Fault.REWARD.unless(is_finite(rewards))
-                | jnp.int32(Fault.HEURISTIC)
+                | jnp.int32(leaf_fault(problem, self.solver))
             ),
             jnp.int32(0),
         )
@@ -182,20 +207,20 @@ class Scenarios:
         moved = jax.tree.map(lambda old, new: jnp.where(ended, old, new), states, moved)
         return Move(_Bundle(moved, estimates, weights, next_key), reward, alive.sum(), observation, edge, None, fault)
 
-    def leaf_value(self, key: Array, bundle: _Bundle) -> Array:
+    def leaf_value(self, ends: None, bundle: _Bundle, steps_left: Array) -> Array:
         return jnp.zeros(())  # The shaped reward has counted the heuristic.
 
     def _bundle(self, number: Array) -> _Bundle:
         bundle = jax.tree.map(lambda leaf: leaf[number % BLOCKS], self.blocks)
         return bundle._replace(key=jax.random.fold_in(bundle.key, number))
 
-    def _advance(self, bundle: _Bundle, action: Array, final: Array) -> _Advance:
+    def _advance(self, bundle: _Bundle, action: Array, steps_left: Array) -> _Advance:
         problem, states = self.problem, bundle.states
         move_key, heuristic_key = jax.random.split(bundle.key, 4)[:2]
 
         def assess(key: Array, state: State, next_state: State) -> tuple[Array, Array, Array]:
             ended = calls.terminal(problem, next_state)
-            value = jnp.where(ended | final, 0, estimate(problem, self.solver, key, next_state))
+            value = jnp.where(ended | (steps_left <= 0), 0, estimate(problem, self.solver, key, next_state, steps_left))
             return calls.reward(problem, state, action, next_state), ended, value
 
         moved = apart(lambda: self._each(lambda key, s: calls.transition(problem, key, s, action), move_key, states))
@@ -208,7 +233,7 @@ class Scenarios:
         return jax.vmap(function, (0, *[-1] * len(states)), -1)(keys, *states)
 
 
-def _branch(solver: Solver, tree: Tree, turn: Turn, key: Array, observe: Callable[[], Array]) -> tuple[Array, Edge]:
+def _branch(solver: "Solver", tree: Tree, turn: Turn, key: Array, observe: Callable[[], Array]) -> tuple[Array, Edge]:
     """Draws an observation and follows it, except at the depth limit, where it would go unused."""
 
     def follow() -> tuple[Array, Edge]:

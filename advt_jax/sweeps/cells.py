@@ -62,6 +62,7 @@ class Cell:
             "grid": plain(dict(self.grid)),
             "action_size": self.problem.action_space.size,
             "family": type(self.problem).__mro__[1].__name__,
+            "heuristic": self.solver.leaf_values(self.problem),
             "published": [list(figure) for figure in published],
             "settings": self.settings,
         }

@@ -7,10 +7,10 @@ import numpy as np
 
 from advt_jax.errors import first_line
 from advt_jax.planning.batch import Batch
-from advt_jax.planning.preflight import signature
 from advt_jax.planning.shard import Job
 from advt_jax.sweeps.cells import Cell
 from advt_jax.sweeps.folder import environment
+from advt_jax.xla.compiling import signature
 
 
 class Work(NamedTuple):

@@ -60,7 +60,8 @@ def _cell(name: str, entry: dict[str, Any], records: dict[int, Any], runs: list[
         episodes=np.array([records[episode] for episode in sorted(records)], EPISODE),
         devices=runs[-1]["devices"],
         compile_seconds=max(run["compile_seconds"] for run in runs),
-        random_rollout=settings["solver.random_rollout"],
+        random_rollout=settings.get("solver.random_rollout"),
+        heuristic=entry.get("heuristic", ""),
         grid=entry["grid"],
     )
     return StoredCell(name, result, settings, entry["action_size"], entry["family"], entry["published"])

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from advt_jax.belief.filter import initial_belief
 from advt_jax.errors import InputError, lookup
@@ -58,5 +59,5 @@ def _first_step_scales(problem: Problem, solver: Solver) -> dict[str, jax.Array]
     """The C, L and δ that a search from the initial belief would use."""
     key = jax.random.key(0)
     particles = initial_belief(problem, key, solver.particles).particles
-    bound, delta = calibrate(problem, solver, particles, calls.model_key(problem, key))
+    bound, delta = calibrate(problem, solver, particles, calls.model_key(problem, key), jnp.int32(problem.horizon))
     return bound._asdict() | {"delta": delta}

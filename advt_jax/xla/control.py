@@ -52,6 +52,11 @@ def while_any(running: Callable[[T], Array], body: Callable[[T], T], start: T) -
     return jax.lax.while_loop(lambda carry: any_lane(running(carry)), body, start)
 
 
+def write_if(flag: Array, write: Callable[[T, Array], T], tables: T) -> T:
+    """Returns `write(tables, flag)`, and skips the work if no lane needs it. A branch would copy the tables."""
+    return while_any(lambda loop: loop[1], lambda loop: (write(*loop), jnp.bool_(False)), (tables, flag))[0]
+
+
 def running_total(values: Array) -> Array:
     """`jnp.cumsum` of a vector. For a CPU, XLA compiles that as nine functions, and a plain loop as one."""
     if jax.default_backend() != "cpu":
@@ -74,4 +79,4 @@ def apart(compute: Callable[[], T], **attributes: str) -> T:
         return jax.tree.map(jnp.copy, compute())
 
     results: Any = jax.jit(call)()
-    return set_xla_metadata(results, inlineable="false", **attributes)
+    return jax.tree.map(lambda result: set_xla_metadata(result, inlineable="false", **attributes), results)

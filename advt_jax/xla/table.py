@@ -20,6 +20,7 @@ class _Column(NamedTuple):
     dtype: str
     start: int
     shape: tuple[int, ...]
+    blank: float
 
 
 @jax.tree_util.register_dataclass
@@ -32,27 +33,34 @@ class Table(Generic[Record]):
     """
 
     rows: dict[str, Array]  # One [capacity + 2, width] array for each dtype.
-    blank: dict[str, Array]  # The blank row again, so that `append` need not read the array it writes.
     end: Array  # One past the last record.
     # Each field's name, structure and columns.
     layout: tuple[tuple[str, Any, tuple[_Column, ...]], ...] = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def empty(cls, blank: Record, capacity: int) -> "Table[Record]":
-        parts: dict[str, list[Array]] = {}
+        """A field's blank value is the plain number that `blank` gives it, or zeros for an array or a shape."""
+        widths: dict[str, int] = {}
         layout = []
         for name, value in cast(Any, blank)._asdict().items():
             leaves, structure = jax.tree.flatten(value)
             columns = []
-            for leaf in map(jnp.asarray, leaves):
-                row = parts.setdefault(leaf.dtype.name, [])
-                columns.append(_Column(leaf.dtype.name, sum(part.size for part in row), leaf.shape))
-                row.append(leaf.ravel())
+            for leaf in leaves:
+                kind, plain = jax.typeof(leaf), isinstance(leaf, int | float | np.generic)
+                start = widths.get(kind.dtype.name, 0)
+                columns.append(_Column(kind.dtype.name, start, kind.shape, leaf if plain else 0))
+                widths[kind.dtype.name] = start + math.prod(kind.shape)
             layout.append((name, structure, tuple(columns)))
-        # Naming the dtype drops weak typing, which a first write would change and so cause a second compilation.
-        blanks = {dtype: jnp.array(jnp.concatenate(row), dtype)[None] for dtype, row in parts.items()}
-        rows = {dtype: jnp.broadcast_to(row, (capacity + 2, row.size)) for dtype, row in blanks.items()}
-        return cls(rows, blanks, jnp.int32(FIRST), tuple(layout))
+        rows = {dtype: jnp.zeros((capacity + 2, width), dtype) for dtype, width in widths.items()}
+        return cls(rows, jnp.int32(FIRST), tuple(layout)).cleared(True)
+
+    def cleared(self, enabled: Any) -> Self:
+        """An empty table, if `enabled`. It may have been all zeros."""
+        corner = jnp.where(enabled, NONE, self.capacity + 1)
+        rows = {
+            t: _write(self.rows[t], row, corner, 0) if row.any() else self.rows[t] for t, row in self._blank.items()
+        }
+        return dataclasses.replace(self, rows=rows).cut(jnp.where(enabled, FIRST, self.end))
 
     @property
     def capacity(self) -> int:
@@ -86,18 +94,28 @@ class Table(Generic[Record]):
         row = jnp.asarray(index, jnp.int32)
         return {dtype: _read(rows, row, 0, rows.shape[1]) for dtype, rows in self.rows.items()}
 
-    def put(self, index: Any, enabled: Any, raw: dict[str, Array]) -> Self:
+    def put(self, index: Any, enabled: Any, raw: dict[str, Any]) -> Self:
         """Overwrites one whole row, if `enabled`."""
         row = self._target(index, enabled)
         return dataclasses.replace(self, rows={t: _write(rows, raw[t], row, 0) for t, rows in self.rows.items()})
 
     def append(self, enabled: Array, /, **fields: Any) -> Self:
         """Adds a record at `end` if `enabled`, blank but for `fields`. The caller checks `has_room`."""
-        return self.put(self.end, enabled, self.blank).set(self.end, enabled, **fields).cut(self.end + enabled)
+        blank = {
+            t: row if row.any() else jnp.zeros_like(row) for t, row in self._blank.items()
+        }  # Zeros need no buffer.
+        return self.put(self.end, enabled, blank).set(self.end, enabled, **fields).cut(self.end + enabled)
 
     def cut(self, end: Any) -> Self:
         """Makes `end` the index of the next record."""
         return dataclasses.replace(self, end=jnp.asarray(end, jnp.int32))
+
+    @property
+    def _blank(self) -> dict[str, np.ndarray]:
+        blank = {dtype: np.zeros((1, rows.shape[-1]), rows.dtype) for dtype, rows in self.rows.items()}
+        for column in (column for _, _, columns in self.layout for column in columns):
+            blank[column.dtype][0, column.start : column.start + math.prod(column.shape)] = column.blank
+        return blank
 
     def _target(self, index: Any, enabled: Any) -> Array:
         return jnp.where(enabled & (index != NONE), index, self.capacity + 1).astype(jnp.int32)
@@ -124,7 +142,7 @@ def _read(rows: Array, row: Array, start: int, width: int) -> Array:
     return jax.lax.dynamic_slice(rows, _corner(row, start), (1, width))
 
 
-def _write(rows: Array, update: Array, row: Array, start: int) -> Array:
+def _write(rows: Array, update: Any, row: Array, start: int) -> Array:
     return jax.lax.dynamic_update_slice(rows, update, _corner(row, start))
 
 

@@ -19,7 +19,7 @@ def test_an_agent_peeks_then_guesses_and_explains_itself(compilations):
     assert np.all(agent.particles["prize"] > 0)
     np.testing.assert_allclose(agent.act(), [0.6, 0], atol=0.05)
     assert agent.explain().visits.sum() > 20_000  # The subtree was kept.
-    assert compilations.count("jit(_search)") == 1
+    assert compilations.count("jit(decide)") == 1
 
 
 def test_observe_takes_any_action_in_any_form_and_without_act():
@@ -94,3 +94,22 @@ def test_ten_thousand_steps_in_constant_memory(compilations):
     assert footprints[1] <= footprints[0]
     assert footprints[1][1] == footprints[0][1]
     assert np.mean(costs[-1000:]) < 0.35
+
+
+def test_after_compile_nothing_compiles(compilations):
+    agent = aj.Agent(Needle(), SMALL)
+    agent.compile()
+    before = len(compilations)
+    agent.observe(agent.act(seconds=0.01), 1)
+    agent.observe([1 - 1e-6], 1)
+    assert agent.status != aj.BeliefStatus.FILTERED
+    agent.reset()
+    agent.act()
+    assert len(compilations) == before
+
+
+def test_the_rebuild_compiles_only_when_it_is_needed(compilations):
+    agent = aj.Agent(Needle(), SMALL.replace(particles=4999))
+    agent.observe([0.5], 1)
+    assert "jit(_filter)" in compilations
+    assert "jit(rebuild)" not in compilations

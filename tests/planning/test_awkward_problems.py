@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import advt_jax as aj
+from advt_jax.model import calls
 from tests.toys import Linear, Needle, Target
 
 KEY = jax.random.key(0)
@@ -68,7 +69,7 @@ def test_nan_deep_in_the_search_is_named(culprit, name):
         first_action(Counter(culprit=culprit), name)
 
 
-@pytest.mark.filterwarnings("ignore:the problem uses")
+@pytest.mark.filterwarnings("ignore:.*several times slower")
 @pytest.mark.parametrize("batching", ["serial", "lockstep"])
 def test_no_function_ever_gets_an_action_out_of_bounds(batching):
     seen = []
@@ -143,3 +144,39 @@ def test_a_sampler_that_needs_threefry():
     np.testing.assert_allclose(
         first_action(variant(Target, transition=transition, prng="threefry2x32"), max_depth=1), 0.4, atol=0.4
     )
+
+
+class TooLate(Target):
+    """Action 0 at the start pays 1. Action 1 pays 100 on step 10, which an episode of 8 steps never reaches."""
+
+    action_space = aj.Choice(2)
+    discount, horizon = 1.0, 8
+
+    def initial_state(self, key):
+        return jnp.zeros(2)
+
+    def transition(self, key, state, action):
+        return jnp.array([state[0] + 1, jnp.where(state[0] == 0, action[0], state[1])])
+
+    def reward(self, state, action, next_state):
+        return jnp.where(next_state[1] == 1, 100.0 * (next_state[0] == 10), 1.0 * (next_state[0] == 1))
+
+    def terminal(self, state):
+        return False
+
+
+def test_a_rollout_earns_nothing_beyond_the_horizon():
+    agent = aj.Agent(TooLate(), aj.Solver(capacity=20_000))
+    assert (agent.act()[0], agent.info.value) == (0, 1)
+
+    own = variant(TooLate, heuristic=lambda self, key, state: self.rollout(key, state, lambda *_: jnp.zeros(1)))
+    invested = jnp.ones(2)
+    assert [calls.heuristic(own, KEY, invested, jnp.int32(steps)) for steps in (8, 9)] == [0, 100]
+
+
+def test_the_missing_heuristic_is_neither_credited_nor_blamed():
+    assert aj.Solver().leaf_values(Target()) == "10 random steps"
+    assert aj.Solver().leaf_values(Counter()) == "the problem's"
+    problem = variant(TooLate, reward=lambda self, state, action, moved: jnp.where(moved[0] == 7, -jnp.inf, 0))
+    with pytest.raises(aj.ModelError, match="reward returned NaN or infinity in a random rollout"):
+        first_action(problem)

@@ -61,9 +61,19 @@ def test_results_repeat_and_a_recording_is_the_same_episode():
     assert aj.evaluate(Linear(), SMALL, episodes=2, max_steps=3).episodes["steps"].tolist() == [3, 3]
 
 
-def test_a_core_holds_fewer_trees_as_they_grow():
-    budgets = 2000, 20_000, 50_000, 1_000_000
-    assert [lane_count(Linear(), SMALL.replace(simulations=n), 100, None)[0] for n in budgets] == [12, 4, 1, 1]
+def test_every_core_is_used_and_holds_one_tree(monkeypatch):
+    monkeypatch.setattr("advt_jax.xla.devices.usable_cores", lambda: 3)
+    monkeypatch.delenv("JAX_NUM_CPU_DEVICES", raising=False)
+    for solver in SMALL, SMALL.replace(capacity=100_000):
+        lanes, devices = lane_count(Linear(), solver, 100, None)
+        assert (lanes, len(devices)) == (1, 3)
+    assert aj.evaluate(Linear(), SMALL, episodes=6).devices == 3
+    assert jax.local_device_count() == 1  # JAX's own settings are as they were.
+
+
+def test_lanes_in_lockstep_are_refilled():
+    result = aj.evaluate(Lottery(), SMALL.replace(batching="lockstep"), episodes=256, batch_size=4)
+    assert result.live_share > 0.95
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1.0, 1e9])

@@ -1,6 +1,7 @@
 """The search in plain Python, written from the paper. It shares only its random draws with the library."""
 
 import dataclasses
+import itertools
 import math
 
 import jax
@@ -56,10 +57,12 @@ class Reference:
         return self.space.low + arm.point * self.space.width
 
     def plan(self, particles, key):
-        key = split(calls.model_key(self.problem, key), 3)[2]
+        ends_key, steps_key = split(split(calls.model_key(self.problem, key), 4)[3])
+        self.step_keys = (fold(fold(steps_key, 0), number) for number in itertools.count())
         for count in range(self.solver.simulations):
-            index = jax.random.bits(fold(fold(key, count), 0), dtype="uint32") % len(particles)
-            self.simulate(self.root, particles[int(index)], 1, fold(key, count))
+            start_key, leaf_key = split(fold(ends_key, count))
+            index = jax.random.bits(start_key, dtype="uint32") % len(particles)
+            self.simulate(self.root, particles[int(index)], 1, leaf_key)
         return max(self.root.arms, key=lambda arm: arm.value)
 
     def descend(self, arm, observation):
@@ -69,9 +72,10 @@ class Reference:
         return next((child for child in arm.children if child.observation == observation), None)
 
     def simulate(self, node, state, depth, key):
-        problem, solver, step_key = self.problem, self.solver, fold(key, depth)
+        problem, solver, step_key = self.problem, self.solver, next(self.step_keys)
         arm = self.widen(node, fold(step_key, 1)) or max(node.arms, key=lambda arm: self.bound(node, arm))
-        action, keys = self.action(arm), split(fold(step_key, 2), 5)
+        move_key, observe_key, other_key = split(fold(step_key, 2), 3)
+        action, keys = self.action(arm), [move_key, observe_key, *split(other_key, 3)]
         moved, child, new = transition(problem, keys[0], state, action), None, False
         if depth < solver.max_depth:
             observation = tuple(np.ravel(observe(problem, keys[1], state, action, moved)))
@@ -85,7 +89,7 @@ class Reference:
         if terminal(problem, moved):
             future = 0.0
         elif new or not child:
-            future = float(heuristic(problem, fold(key, depth + 1), moved))
+            future = float(heuristic(problem, key, moved))
         else:
             future = self.simulate(child, moved, depth + 1, key)
 

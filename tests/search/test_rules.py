@@ -9,7 +9,6 @@ from scipy import stats
 import advt_jax as aj
 from advt_jax.geometry.cell import Cell
 from advt_jax.plots.cells import owners
-from advt_jax.search.explanation import explain
 from advt_jax.search.particles import add_particle, draw_particle
 from advt_jax.search.reuse import clear
 from advt_jax.search.tree import ROOT, empty_tree
@@ -18,8 +17,8 @@ from tests.toys import Linear, Peek, Target
 KEY = jax.random.key(0)
 
 
-def grow(problem, solver):
-    _, state, info = aj.plan(problem, solver, aj.init(problem, solver, KEY), KEY)
+def grow(problem, solver, key=KEY):
+    _, state, info = aj.plan(problem, solver, aj.init(problem, solver, key), key)
     return state.tree, info
 
 
@@ -100,14 +99,14 @@ def test_cells_tile_the_space(problem, name):
     inside = jax.vmap(jax.vmap(holds, (0, None)), (None, 0))(rows, points)
     assert np.all(inside.sum(1) == 1)
     assert np.array_equal(rows[inside.argmax(1)], jax.vmap(root.locate)(points))
-    assert np.array_equal(inside.argmax(1), owners(explain(problem, solver, tree, info), np.asarray(points)))
+    assert np.array_equal(inside.argmax(1), owners(solver.explain(problem, tree, info), np.asarray(points)))
     assert jax.vmap(holds)(rows, used(tree.actions, "action")).all()
 
 
 def test_drawn_rectangles_have_their_diameters():
     problem = Target()
     solver = aj.make_solver("advt-r", problem, simulations=200, max_depth=1)
-    explanation = explain(problem, solver, *grow(problem, solver))
+    explanation = solver.explain(problem, *grow(problem, solver))
     points = np.asarray(jax.vmap(problem.action_space.sample)(jax.random.split(KEY, 100_000)))
     owner = owners(explanation, points)
     spans = [
@@ -137,7 +136,8 @@ def test_the_pull_draws_actions_toward_the_rest_action():
         solver = aj.Solver(
             simulations=200, max_depth=1, refinement=50, pull=pull, rest_action=[-0.5, 0.5], exploration=100
         )
-        return np.linalg.norm(used(grow(Target(), solver)[0].actions, "action")[:8] - [-0.5, 0.5], axis=1).mean()
+        firsts = [used(grow(Target(), solver, key)[0].actions, "action")[:4] for key in jax.random.split(KEY, 20)]
+        return np.linalg.norm(np.array(firsts) - [-0.5, 0.5], axis=-1).mean()
 
     assert mean_distance(0.9) < 0.5 * mean_distance(0)
 

@@ -9,8 +9,8 @@ import pytest
 
 import advt_jax as aj
 from advt_jax.planning import episode
-from advt_jax.search.solver import capacities
-from advt_jax.search.tree import empty_tree
+from advt_jax.planning.planner import _plan
+from advt_jax.xla.compiling import Packed, with_options
 from tests.toys import Target
 
 CAPACITY = 3001
@@ -22,17 +22,18 @@ def shapes(problem, solver, lanes):
 
 
 def copies_in_simulation_loop(text):
-    """Copies of a table in the computations that the largest loop inside the marked call reaches."""
+    """Copies of a table in the computations that the loops inside the marked calls reach."""
     bodies = {match[1]: match[2] for match in re.finditer(r"^(?:ENTRY )?%(\S+) \(.*?\{\n(.*?)^\}", text, re.M | re.S)}
 
     def reach(name):
         return {name}.union(*(reach(inner) for inner in set(re.findall(r"%([\w.\-]+)", bodies[name])) & bodies.keys()))
 
-    (kernel,) = re.findall(r"to_apply=%([\w.\-]+), frontend_attributes=\{inlineable=\"false\",xla_cpu_small_call", text)
-    loops = [loop for name in reach(kernel) for loop in re.findall(r"body=%([\w.\-]+)", bodies[name])]
+    kernels = re.findall(r"to_apply=%([\w.\-]+), frontend_attributes=\{inlineable=\"false\",xla_cpu_small_call", text)
+    assert len(kernels) == 3  # To prepare, to reclaim the tree and to grow it.
+    loops = [loop for each in kernels for name in reach(each) for loop in re.findall(r"body=%([\w.\-]+)", bodies[name])]
     inside = "".join(bodies[name] for name in set().union(*map(reach, loops)))
     assert f"[{CAPACITY + 2}," in inside
-    return re.findall(rf"\[(?:{CAPACITY + 2}|{CAPACITY * 2 + 2}),\d+\]\S* copy\(", inside)
+    return re.findall(rf"\[(?:{CAPACITY + 2}|{CAPACITY * 2 + 2}|{CAPACITY * 2 + 3}),\d+\]\S* copy\(", inside)
 
 
 @pytest.mark.parametrize(("name", "lanes"), [("advt", 0), ("advt", 3), ("vomcpow-b", 0), ("advt-plus", 0)])
@@ -40,11 +41,12 @@ def test_the_search_is_one_kernel_that_never_copies_the_tree(name, lanes):
     problem = aj.make_problem("pushbox2d")
     solver = aj.make_solver(name, problem, simulations=1000, particles=100, max_depth=2, capacity=CAPACITY)
     states, keys = shapes(problem, solver, max(lanes, 1))
-    plan = jax.vmap(lambda state, key: aj.plan(problem, solver, state, key))
+    plan = jax.vmap(lambda state, key: _plan(problem, solver, state, key))
     if not lanes:
         states, keys = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), (states, keys))
         plan = plan.__wrapped__
-    assert copies_in_simulation_loop(jax.jit(plan).lower(states, keys).compile().as_text()) == []
+    lowered = jax.jit(plan).lower(states, keys)
+    assert copies_in_simulation_loop((lowered.compile() if lanes else with_options(lowered)).as_text()) == []
 
 
 @pytest.mark.parametrize(
@@ -57,12 +59,12 @@ def test_the_whole_step_lowers_for_accelerators(name, solver_name, monkeypatch):
 
     def step(number):
         ticket = episode.Ticket(jnp.full(5, number), number.astype(jnp.int32))
-        world, event = episode.begin(problem, solver.particles, ticket)
-        tree, action = empty_tree(problem, *capacities(solver)), problem.action_space.low
-        tree, (action, _) = episode.decide(
-            problem, solver, tree, world.belief.particles, ticket, action, event.observation
-        )
-        return jax.tree.leaves((tree, episode.act(problem, 32.0, world, ticket, action)))
+        world, event = episode.first_world(problem, solver.particles, ticket)
+        tree, model = jax.tree.map(jnp.zeros_like, solver.memory(problem)), Packed.of(problem)
+        request = episode.Request.of(problem.action_space.low, event.observation, 1, 0, solver.budget)
+        tree, (action, _) = episode.decide(tree, Packed.of((problem, solver)), world.belief.particles, ticket, request)
+        world, event = episode.act(world, model, 32.0, ticket, action)
+        return jax.tree.leaves((tree, world, episode.rebuild(world.belief, model, ticket, event.update)))
 
     text = jax.export.export(jax.jit(jax.vmap(step)), platforms=("cuda", "tpu"))(
         np.arange(8, dtype=np.uint32)
@@ -71,24 +73,6 @@ def test_the_whole_step_lowers_for_accelerators(name, solver_name, monkeypatch):
     assert not re.search(r"callback|stablehlo\.(send|recv|infeed|outfeed|custom_call)|xla_cpu", text)
     assert not re.search(rf"stablehlo\.select.*tensor<8x{CAPACITY + 2}x\d\d", text)  # Which would copy a table.
     jax.clear_caches()
-
-
-@pytest.mark.parametrize(
-    "operation",
-    [
-        lambda x: jnp.sort(x)[0],
-        lambda x: jnp.linalg.cholesky(jnp.outer(x, x) + jnp.eye(2))[0, 0],
-        lambda x: jnp.outer(jnp.resize(x, 99), jnp.ones(99)).sum(),
-    ],
-)
-def test_operations_that_the_kernel_lacks_warn_and_still_plan(operation):
-    class Awkward(Target):
-        def reward(self, state, action, next_state):
-            return super().reward(state, action, next_state) + 1e-9 * operation(action)
-
-    with pytest.warns(aj.AdvtWarning, match="several times slower"):
-        action = aj.Agent(Awkward(), aj.Solver(max_depth=1, capacity=3000)).act()
-    np.testing.assert_allclose(action, 0.4, atol=0.25)
 
 
 def test_everyday_operations_suit_the_kernel(recwarn):
@@ -102,6 +86,8 @@ def test_everyday_operations_suit_the_kernel(recwarn):
                 jax.nn.logsumexp(wide) + jnp.linalg.norm(jnp.cross(wide[:3], wide[3:6])) + jnp.roll(wide, 2)[0] % 3,
                 jax.random.beta(jax.random.key(0), 2.0, 2 + action[0])
                 + jax.random.categorical(jax.random.key(0), wide),
+                jnp.sort(action)[0] + jnp.linalg.cholesky(jnp.outer(action, action) + jnp.eye(2))[0, 0],
+                jnp.outer(jnp.resize(action, 99), jnp.ones(99)).sum(),
             ]
             return super().reward(state, action, next_state) + 1e-12 * sum(extras)
 

@@ -1,0 +1,124 @@
+"""What planning asks of a search: to size its memory, to plan, and to follow a real step."""
+
+from typing import Any, ClassVar, NamedTuple, Self
+
+from jax import Array
+
+from advt_jax.errors import InputError, lookup
+from advt_jax.model.parameters import LABEL, Parameters, coerce, require
+from advt_jax.model.problem import Problem, State
+from advt_jax.search.explanation import Explanation
+from advt_jax.xla.kernel import BATCHING
+
+Memory = Any
+"""A pytree of fixed shapes: what a search keeps from one call to the next, such as its tree."""
+
+FORGET = 2
+"""Following this many real steps at once, or more, leaves nothing of the previous search."""
+
+MOST = 2**29
+"""Records are indexed by 32-bit integers."""
+
+
+class Situation(NamedTuple):
+    """All that a search is told about the episode. It never includes the true state."""
+
+    particles: State
+    step: Array  # How many real steps lie behind.
+    key: Array
+
+
+class PlanInfo(NamedTuple):
+    """What a search found, beside its action."""
+
+    value: Array  # Q of the chosen action; with scenarios, its gain over the heuristic.
+    visits: Array  # Of the chosen action.
+    depth: Array  # The most actions in one simulation.
+    nodes: Array  # In the tree afterwards.
+    filled: Array  # Whether the tree lacked room for something. Its estimates still improved.
+    fault: Array  # Not 0 if the model returned NaN or infinity,
+    fault_action: Array  # first at this action.
+
+
+class Planner(Parameters):
+    """Base of all solvers. Each declares only the settings that it uses.
+
+    Attributes:
+      particles: The size of the belief.
+      refresh_below: The filter rebuilds the belief when fewer distinct particles survive a step.
+      batching: Whether the episodes of a batch take turns ("serial") or advance in "lockstep". "auto" is the
+        first on a CPU and the second elsewhere.
+      name: The label of results.
+    """
+
+    uses_kernel: ClassVar[bool] = False
+    """Whether the search is sequential, and so runs as one machine-code function on a CPU."""
+
+    particles: int = 2000
+    refresh_below: float = 32.0
+    batching: str = "auto"
+
+    @property
+    def name(self) -> str:
+        return vars(self).get(LABEL, "custom")
+
+    @property
+    def budget(self) -> int:
+        """The simulations of one step."""
+        raise NotImplementedError
+
+    @property
+    def smallest_slice(self) -> int:
+        """The fewest simulations that are worth a call of `plan`."""
+        return 1
+
+    def check(self, problem: Problem) -> None:
+        """Raises `InputError` if the solver can't plan this problem."""
+
+    def working_bytes(self, problem: Problem) -> int:
+        """Roughly what a search needs while it runs, beside its memory."""
+        return 0
+
+    def open_ended(self, problem: Problem) -> Self:
+        """This solver with room for any budget, since one in seconds can't be foreseen."""
+        return self
+
+    def leaf_values(self, problem: Problem) -> str:
+        """Says in a few words what values the states where the search stops."""
+        return "none"
+
+    def memory(self, problem: Problem) -> Memory:
+        """The shapes of the memory, which starts as zeros."""
+        return ()
+
+    def follow(self, memory: Memory, action: Array, observation: Any, steps: Array) -> Memory:
+        """Takes in the real steps since the previous search. If there is one, this is its action and observation."""
+        return memory
+
+    def plan(
+        self, problem: Problem, memory: Memory, situation: Situation, start: Any, stop: Any
+    ) -> tuple[Array, Memory, PlanInfo]:
+        """Runs the simulations from `start` to `stop`, and returns the best action.
+
+        From 0 it begins a step's search. From later on it continues one that had the same situation.
+        """
+        raise NotImplementedError
+
+    def explain(self, problem: Problem, memory: Memory, info: PlanInfo) -> Explanation:
+        """Describes the search that has just been made."""
+        raise InputError(f"{self.name} does not search, so there is nothing to explain")
+
+    def validate(self) -> None:
+        require_size("particles", self.particles)
+        require("refresh_below", self.refresh_below, 0)
+        vars(self)["batching"] = lookup("batching", self.batching, BATCHING)
+
+    def _assign(self, values: dict[str, Any]) -> None:
+        vars(self)[LABEL] = coerce("name", values.pop("name", self.name), "str")
+        super()._assign({lookup(f"{self.name} parameter", name, self.parameters()): v for name, v in values.items()})
+
+
+def require_size(name: str, value: int | None) -> None:
+    require(name, value, 1)
+    if (value or 0) > MOST:
+        raise InputError(f"{name}={value:,} can't fit in memory")

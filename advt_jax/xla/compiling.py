@@ -1,0 +1,146 @@
+"""Compiles functions ahead of their use, in the background, and without the kernel's mark if XLA refuses that."""
+
+import concurrent.futures
+import dataclasses
+import functools
+import math
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from advt_jax.errors import AdvtError, first_line
+from advt_jax.xla.devices import placement
+from advt_jax.xla.kernel import SlowPathWarning, marking
+
+CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,  # A processor without such registers ignores it.
+    "xla_cpu_copy_insertion_use_region_analysis": True,  # Fewer copies of a loop's values.
+    # These take a third of the time to compile a search, and LLVM does their work again.
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
+}
+
+Signature = tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]
+
+
+def signature(tree: Any) -> Signature:
+    """What a compiled program depends on: a pytree's structure, and its leaves' shapes and types."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in map(jax.typeof, leaves))
+
+
+def abstract(tree: Any) -> Any:
+    """The pytree with shapes for leaves, as a program sees it: without weak types."""
+    return jax.tree.unflatten(*signature(tree))
+
+
+def size_in_bytes(shapes: Any) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
+
+
+def zeros(shapes: Any) -> Any:
+    """NumPy arrays of these shapes, which unlike JAX's own compile nothing."""
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+def on_host(values: Any) -> Any:
+    """`jax.device_get` for small outputs, without its cost for each array."""
+    leaves, structure = jax.tree.flatten(values)
+    return structure.unflatten([np.array(leaf) for leaf in leaves])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Packed:
+    """A pytree that is flattened already. Flattening a problem runs Python code, which is too slow for every call."""
+
+    leaves: list[Any]
+    structure: Any = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, tree: Any) -> "Packed":
+        return cls(*jax.tree.flatten(tree))
+
+    def open(self) -> Any:
+        return jax.tree.unflatten(self.structure, self.leaves)
+
+
+class Compiled:
+    """A function for arguments of one signature. It is traced by `start` or the first call, whichever comes first.
+
+    Attributes:
+      marked: False if XLA refused the marked call.
+    """
+
+    def __init__(self, function: Callable[..., Any], arguments: Any, donated: tuple[int, ...]) -> None:
+        self._jitted = jax.jit(function, donate_argnums=donated, keep_unused=True)
+        self._arguments, self._lock = arguments, threading.RLock()
+        self._pending: concurrent.futures.Future[Any] | None = None
+        self._ready: Any = None
+        self.marked = True
+
+    def start(self) -> None:
+        """Traces now, and compiles in the background. XLA does that outside the GIL."""
+        with self._lock:
+            if self._pending is None:
+                pool = concurrent.futures.ThreadPoolExecutor(1)
+                self._pending = pool.submit(with_options, self._jitted.lower(*self._arguments))
+                pool.shutdown(wait=False)
+
+    def wait(self) -> float:
+        """Makes the function ready, and returns the seconds that it took."""
+        if self._ready is not None:
+            return 0.0
+        started = time.perf_counter()
+        with self._lock:
+            self.start()
+            assert self._pending is not None
+            try:
+                self._ready = self._ready or self._pending.result()
+            except jax.errors.JaxRuntimeError as refusal:
+                self._ready, self.marked = self._unmarked(refusal), False
+        return time.perf_counter() - started
+
+    def __call__(self, *arguments: Any) -> Any:
+        self.wait()
+        return self._ready(*arguments)
+
+    def _unmarked(self, refusal: Exception) -> Any:
+        try:
+            with marking(False):
+                ready = self._jitted.lower(*self._arguments).compile()
+        except jax.errors.JaxRuntimeError as error:
+            raise AdvtError(f"XLA can't compile this problem for this device: {first_line(error)}") from error
+        warnings.warn(
+            "XLA can't compile this problem into the search's loop on a CPU, so planning is correct but several "
+            f"times slower; please report it ({first_line(refusal)[:300]})",
+            SlowPathWarning,
+            stacklevel=2,
+        )
+        return ready
+
+
+def compiled(
+    function: Callable[..., Any], *arguments: Any, donated: tuple[int, ...] = (), device: Any = None
+) -> Compiled:
+    """The program for arguments like these, which all callers share. Its `donated` arguments change in place."""
+    settings = jax.config.read("jax_enable_x64"), jax.config.jax_default_device
+    return _compiled(function, signature(arguments), donated, device, settings)
+
+
+@functools.lru_cache(maxsize=96)  # Each program holds memory mappings, of which a process may have only so many.
+def _compiled(
+    function: Callable[..., Any], shapes: Signature, donated: tuple[int, ...], device: Any, _: Any
+) -> Compiled:
+    sharding = device and placement(device)
+    leaves = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding) for leaf in shapes[1]]
+    return Compiled(function, jax.tree.unflatten(shapes[0], leaves), donated)
+
+
+def with_options(lowered: Any) -> Any:
+    """Compiles as the library's own programs are."""
+    return lowered.compile(compiler_options=CPU_OPTIONS if jax.default_backend() == "cpu" else None)

@@ -1,0 +1,69 @@
+"""Where batches run: each core of a CPU, or each accelerator."""
+
+import contextlib
+import functools
+import math
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from advt_jax.errors import AdvtWarning, first_line
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on, within its container's quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with contextlib.suppress(OSError, ValueError):
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        cores = min(cores, math.ceil(quota / period))
+    return cores
+
+
+def workers(serial: bool) -> list[Any]:
+    """A device for each thread that runs episodes. The cores of a CPU share one device, and so its programs."""
+    if jax.default_backend() != "cpu" or not serial:
+        return list(jax.local_devices())
+    chosen = "JAX_NUM_CPU_DEVICES" in os.environ or jax.local_device_count() > 1
+    return [_synchronous_cpu()] * (jax.local_device_count() if chosen else usable_cores())
+
+
+@functools.cache
+def _synchronous_cpu() -> Any:
+    """A device that runs each call on the caller's thread.
+
+    JAX's own CPU device queues calls and runs one at a time, unless a global setting says otherwise.
+    """
+    try:
+        from jaxlib.xla_client import make_cpu_client
+
+        return make_cpu_client(asynchronous=False, num_devices=1).local_devices()[0]
+    except (ImportError, TypeError) as error:
+        warnings.warn(
+            f"this JAX offers no synchronous CPU device ({first_line(error)}); to use every core, set "
+            "JAX_CPU_ENABLE_ASYNC_DISPATCH=false",
+            AdvtWarning,
+            stacklevel=2,
+        )
+        return jax.local_devices()[0]
+
+
+def placement(device: Any) -> Any:
+    """The sharding that keeps an array whole on `device`."""
+    make = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
+    return make(device)
+
+
+@functools.cache
+def device_memory() -> int:
+    """The bytes of one accelerator, or of the whole machine on a CPU."""
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if limit:
+        return int(limit)
+    limits = [2**36]
+    with contextlib.suppress(AttributeError, ValueError, OSError):  # Windows has neither source.
+        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
