@@ -20,9 +20,9 @@ from advt_jax.search.observation_rules import ObservationMatching, ObservationWi
 from advt_jax.search.partitions import FocusedVoronoiTree, Rectangles, VoronoiTree
 from advt_jax.search.solver import Solver
 from advt_jax.search.tree import NodeView
-from advt_jax.sweeps.loading import load_results
-from advt_jax.sweeps.sweep import SweepError, sweep
-from advt_jax.sweeps.tuning import tune
+from advt_jax.sweeps.running.sweep import SweepError, sweep
+from advt_jax.sweeps.storing.loading import load_results
+from advt_jax.sweeps.tuning.study import tune
 
 __all__ = [
     "ActionRule",

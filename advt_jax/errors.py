@@ -22,7 +22,7 @@ class AdvtWarning(UserWarning):
 
 def canonical(name: str) -> str:
     """Returns the form in which names are compared: without case, spaces, `-` or `_`."""
-    return "".join(letter for letter in name.lower() if letter not in "-_ \t")
+    return "".join(letter for letter in name.lower() if letter not in "-_" and not letter.isspace())
 
 
 def lookup(kind: str, name: object, known: Iterable[str]) -> str:

@@ -56,7 +56,7 @@ def initial_belief(problem: Problem, key: Array, count: int) -> Belief:
 
 
 def update_belief(
-    problem: Problem, belief: Belief, key: Array, action: Array, observation: Array, refresh_below: float
+    problem: Problem, belief: Belief, key: Array, action: Array, observation: Array, refresh_below: float | Array
 ) -> tuple[Belief, UpdateInfo]:
     """Conditions the belief on a real step after which the episode goes on."""
     belief, info = filter_belief(problem, belief, key, action, observation, refresh_below)
@@ -68,7 +68,7 @@ def needs_rebuild(info: UpdateInfo) -> Any:
 
 
 def filter_belief(
-    problem: Problem, belief: Belief, key: Array, action: Array, observation: Array, refresh_below: float
+    problem: Problem, belief: Belief, key: Array, action: Array, observation: Array, refresh_below: float | Array
 ) -> tuple[Belief, UpdateInfo]:
     """The usual update. Any status but FILTERED asks for `rebuild_belief`, with the same key, to finish it."""
     move_key, draw_key, _ = jax.random.split(calls.model_key(problem, key), 3)

@@ -9,7 +9,7 @@ import typer
 from advt_jax.cli import experiments, inspection, running
 from advt_jax.cli.runtime import configure_jax
 from advt_jax.errors import AdvtError, AdvtWarning, InputError, first_line
-from advt_jax.sweeps.formats import printable
+from advt_jax.sweeps.reporting.formats import printable
 
 app = typer.Typer(
     help="Plan POMDPs with continuous actions.",

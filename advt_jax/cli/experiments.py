@@ -1,22 +1,24 @@
 """`advt sweep`, `advt tune` and `advt report`."""
 
 import sys
+import warnings
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from advt_jax.cli import options
-from advt_jax.errors import InputError, lookup
+from advt_jax.errors import AdvtWarning, InputError, lookup
 from advt_jax.planning.preflight import preflight
-from advt_jax.sweeps import tuning
-from advt_jax.sweeps.execution import Work, groups
-from advt_jax.sweeps.folder import check_conflicts, existing_manifest, finished_episodes
-from advt_jax.sweeps.formats import FORMATS, printable, terminal
-from advt_jax.sweeps.loading import load_cells
-from advt_jax.sweeps.report import figures
-from advt_jax.sweeps.specification import read_specification
-from advt_jax.sweeps.sweep import missing, run_cells
+from advt_jax.sweeps.reporting.formats import FORMATS, printable, terminal
+from advt_jax.sweeps.reporting.report import figures
+from advt_jax.sweeps.running.execution import Work, groups
+from advt_jax.sweeps.running.sweep import missing, run_cells
+from advt_jax.sweeps.specifying.specification import read_specification
+from advt_jax.sweeps.storing.folder import existing_manifest, finished_episodes, with_episodes
+from advt_jax.sweeps.storing.loading import empty_cells, load_cells
+from advt_jax.sweeps.storing.resuming import resume_all
+from advt_jax.sweeps.tuning import study
 
 
 def sweep(
@@ -32,11 +34,11 @@ def sweep(
     if dry_run:
         finished = {} if out is None else finished_episodes(out)
         if out is not None:
-            check_conflicts(existing_manifest(out), cells)
+            cells = resume_all(with_episodes(existing_manifest(out), finished), cells)
         work = [Work(index, cell, missing(cell, episodes, finished)) for index, cell in enumerate(cells)]
         total = sum(len(item.episodes) for item in work)
         for _, cell, left in work:
-            print(f"{printable(str(cell))}: {len(left):,} episodes of {cell.solver.simulations:,} simulations")
+            print(f"{printable(str(cell))}: {len(left):,} episodes of {cell.solver.budget:,} simulations")
         print(f"{len(cells):,} cells, {total:,} episodes to run, {len(groups(work))} programs to compile")
         return
     if out is None:
@@ -45,6 +47,7 @@ def sweep(
     print(terminal(figures(load_cells(out))), end="")
 
 
+@options.with_shared
 def tune(
     problems: Annotated[list[str], typer.Argument(metavar="PROBLEM...", help="Each is tuned by itself.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="For the trials and settings.toml.")] = Path(
@@ -57,39 +60,27 @@ def tune(
     limits: Annotated[
         list[str] | None, typer.Option("--range", metavar="NAME=LOW:HIGH", help="Tune only these. Repeatable.")
     ] = None,
-    simulations: options.Simulations = None,
-    seed: options.Seed = 1000,
-    max_steps: options.MaxSteps = None,
-    variant: options.Variant = None,
-    values: options.Assignments = None,
-    settings: options.SettingsFile = None,
+    shared: options.Shared = options.Shared(seed=1000),
 ) -> None:
     """Tune solvers with Optuna, and write a settings file for `run` and `sweep`. The same command resumes."""
     ranges = {name: _limits(name, text) for name, text in options.assignments(limits).items()} or None
-    cells = options.cells(
-        problems,
-        solvers or ["advt"],
-        simulations=simulations,
-        seed=seed,
-        max_steps=max_steps,
-        variant=variant,
-        values=values,
-        settings=settings,
-    )
+    cells = shared.cells(problems, solvers or ["advt"])
     for cell in cells:
         preflight(cell.problem, cell.solver)
     for cell in cells:
-        tuned = tuning.tune(
+        tuned = study.tune(
             cell.problem,
             cell.solver,
             out,
             trials=trials,
             episodes=episodes,
             fresh_episodes=fresh_episodes,
-            seed=seed,
+            seed=shared.seed,
             ranges=ranges,
         )
-        winner = ", ".join(f"{name}={value:g}" for name, value in tuned.parameters.items())
+        winner = ", ".join(f"{name}={value:g}" for name, value in tuned.parameters.items() if value is not None)
+        if all(getattr(cell.solver, name) == value for name, value in tuned.parameters.items()):
+            winner = "no trial beat the solver as given"
         print(f"{cell}: {winner}; {tuned.result.mean_return:.5g} ± {tuned.result.ci95:.3g} on fresh seeds", flush=True)
     print(f"settings are in {out / 'settings.toml'}")
 
@@ -104,6 +95,8 @@ def report(
     """Print a results folder's returns, success rates and paired differences."""
     write = FORMATS["json" if as_json else lookup("format", form, FORMATS)]
     cells = load_cells(folder)
+    for description in empty_cells(folder, cells):
+        warnings.warn(f"left out: {printable(description)}", AdvtWarning, stacklevel=1)
     if not cells:
         raise InputError(f"{folder} holds no finished episode yet")
     if baseline is not None:

@@ -16,7 +16,7 @@ from advt_jax.planning.recording import record
 from advt_jax.plots import episode as pictures
 from advt_jax.search.catalog import SOLVERS
 from advt_jax.search.solver import Solver
-from advt_jax.sweeps.cells import plain
+from advt_jax.sweeps.specifying.cells import plain
 
 
 def check(problem: options.ProblemName, variant: options.Variant = None, values: options.Assignments = None) -> None:
@@ -26,6 +26,7 @@ def check(problem: options.ProblemName, variant: options.Variant = None, values:
     raise typer.Exit(0 if findings.ok else 1)
 
 
+@options.with_shared
 def show(
     problem: options.ProblemName,
     out: Annotated[Path, typer.Option(metavar="FILE", help="A .png, .pdf, .svg or .jpg; a .gif animates.")] = Path(
@@ -35,26 +36,12 @@ def show(
     episode: Annotated[int, typer.Option(help="Which of the seed's episodes.")] = 0,
     step: Annotated[int | None, typer.Option(help="Draw only the moment after this many steps.")] = None,
     cells: Annotated[bool, typer.Option("--cells", help="Add the root's cells, for 2-D actions.")] = False,
-    simulations: options.Simulations = None,
-    seed: options.Seed = 0,
-    max_steps: options.MaxSteps = None,
-    variant: options.Variant = None,
-    values: options.Assignments = None,
-    settings: options.SettingsFile = None,
+    shared: options.Shared = options.Shared(),
 ) -> None:
     """Plan one episode, and save it as a picture or an animation."""
-    (cell,) = options.cells(
-        [problem],
-        [solver],
-        simulations=simulations,
-        seed=seed,
-        max_steps=max_steps,
-        variant=variant,
-        values=values,
-        settings=settings,
-    )
+    (cell,) = shared.cells([problem], [solver])
     pictures.check_request(cell.problem.action_space.size, out, cells)
-    recording = record(cell.problem, cell.solver, seed=seed, episode=episode)
+    recording = record(cell.problem, cell.solver, seed=shared.seed, episode=episode)
     pictures.show(recording, out, step=step, cells=cells)
     print(f"return {recording.discounted_return:.5g} in {len(recording.actions)} steps; saved {out}")
 

@@ -1,20 +1,20 @@
 """The arguments that several commands share."""
 
+import dataclasses
+import inspect
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from advt_jax.errors import InputError
-from advt_jax.sweeps.cells import Cell
-from advt_jax.sweeps.specification import read_specification
+from advt_jax.sweeps.specifying.cells import Cell
+from advt_jax.sweeps.specifying.specification import read_specification
 
 ProblemName = Annotated[str, typer.Argument(metavar="PROBLEM", help="A registered name, module:Name or file.py:Name.")]
 SolverName = Annotated[str, typer.Option(help="See `advt list`.")]
-Simulations = Annotated[int | None, typer.Option(help="The budget of a step; by default 2,000.")]
-Seed = Annotated[int, typer.Option(help="Fixes every episode's start and noise.")]
-MaxSteps = Annotated[int | None, typer.Option(help="Replaces the problem's horizon.")]
 Variant = Annotated[str | None, typer.Option(help="By default, the problem's first.")]
 Assignments = Annotated[
     list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="A problem's or solver's parameter. Repeatable.")
@@ -22,6 +22,42 @@ Assignments = Annotated[
 SettingsFile = Annotated[Path | None, typer.Option(metavar="FILE", help="Solver settings, as `advt tune` writes them.")]
 BatchSize = Annotated[int | None, typer.Option(help="Episodes at once. By default it suits the device.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else, on standard output.")]
+
+
+@dataclasses.dataclass(frozen=True)
+class Shared:
+    """The options with which `run`, `show` and `tune` describe what to plan."""
+
+    simulations: Annotated[int | None, typer.Option(help="The budget of a step; by default the solver's.")] = None
+    seed: Annotated[int, typer.Option(help="Fixes every episode's start and noise.")] = 0
+    max_steps: Annotated[int | None, typer.Option(help="Replaces the problem's horizon.")] = None
+    variant: Variant = None
+    values: Assignments = None
+    settings: SettingsFile = None
+
+    def cells(self, problems: list[str], solvers: list[str]) -> list[Cell]:
+        """The cells that the options describe, checked as a sweep file's are."""
+        keys = {name: getattr(self, name) for name in ("simulations", "seed", "max_steps", "variant")}
+        table = {"problems": problems, "solvers": solvers, "set": assignments(self.values)}
+        return read_specification(table | {k: v for k, v in keys.items() if v is not None}, self.settings).cells
+
+
+def with_shared(command: Callable[..., None]) -> Callable[..., None]:
+    """Shows Typer the fields of a command's last parameter, `shared`, as options. Its default gives theirs."""
+    *own, last = inspect.signature(command).parameters.values()
+    fields = [
+        inspect.Parameter(field.name, last.kind, default=getattr(last.default, field.name), annotation=field.type)
+        for field in dataclasses.fields(Shared)
+    ]
+
+    def run(**values: Any) -> None:
+        shared = Shared(**{field.name: values.pop(field.name) for field in fields})
+        command(**values, shared=shared)
+
+    run.__name__, run.__doc__ = command.__name__, command.__doc__
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in (*own, *fields)}
+    run.__signature__ = inspect.Signature([*own, *fields])  # type: ignore[attr-defined]
+    return run
 
 
 def assignments(texts: list[str] | None) -> dict[str, Any]:
@@ -33,30 +69,6 @@ def assignments(texts: list[str] | None) -> dict[str, Any]:
             raise InputError(f"expected NAME=VALUE, not {text!r}")
         values[name] = _value(value)
     return values
-
-
-def cells(
-    problems: list[str],
-    solvers: list[str],
-    *,
-    simulations: int | None,
-    seed: int,
-    max_steps: int | None,
-    variant: str | None,
-    values: list[str] | None,
-    settings: Path | None,
-) -> list[Cell]:
-    """The cells that a command's flags describe, checked as a sweep file's are."""
-    table = {
-        "problems": problems,
-        "solvers": solvers,
-        "simulations": simulations,
-        "seed": seed,
-        "max_steps": max_steps,
-        "variant": variant,
-        "set": assignments(values),
-    }
-    return read_specification({key: value for key, value in table.items() if value is not None}, settings).cells
 
 
 def _value(text: str) -> Any:

@@ -12,38 +12,25 @@ from advt_jax.cli import options
 from advt_jax.model.parameters import whole_number
 from advt_jax.planning.evaluation import LAST_SEED, evaluate
 from advt_jax.planning.preflight import preflight
-from advt_jax.sweeps.specification import Specification
-from advt_jax.sweeps.sweep import run_cells
+from advt_jax.sweeps.running.sweep import run_cells
+from advt_jax.sweeps.specifying.specification import Specification
 
 
+@options.with_shared
 def run(
     problem: options.ProblemName,
     solver: options.SolverName = "advt",
     episodes: Annotated[int, typer.Option(help="How many to plan.")] = 128,
-    simulations: options.Simulations = None,
-    seed: options.Seed = 0,
-    max_steps: options.MaxSteps = None,
-    variant: options.Variant = None,
-    values: options.Assignments = None,
-    settings: options.SettingsFile = None,
     batch_size: options.BatchSize = None,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Keep the episodes in a results folder.")] = None,
     as_json: options.Json = False,
+    shared: options.Shared = options.Shared(),
 ) -> None:
     """Plan a batch of whole episodes, and print the return, the success rate and the speed."""
     with contextlib.redirect_stdout(sys.stderr):  # A problem's own prints must not spoil the JSON.
-        (cell,) = options.cells(
-            [problem],
-            [solver],
-            simulations=simulations,
-            seed=seed,
-            max_steps=max_steps,
-            variant=variant,
-            values=values,
-            settings=settings,
-        )
+        (cell,) = shared.cells([problem], [solver])
         if out is None:
-            result = evaluate(cell.problem, cell.solver, episodes=episodes, seed=seed, batch_size=batch_size)
+            result = evaluate(cell.problem, cell.solver, episodes=episodes, seed=shared.seed, batch_size=batch_size)
         else:
             preflight(cell.problem, cell.solver)
             specification = Specification([cell], whole_number("episodes", episodes, 1, LAST_SEED))

@@ -5,6 +5,7 @@ import functools
 import inspect
 import math
 import numbers
+import re
 from typing import Any, Self
 
 import jax
@@ -37,6 +38,13 @@ class Parameters:
     def parameters(self) -> dict[str, Any]:
         """Returns every parameter's current value by name."""
         return {name: value for name, value in _attributes(self).items() if not name.startswith("_")}
+
+    def class_defaults(self) -> dict[str, Any]:
+        """The values that parameters have where nothing sets them, those of any parts included."""
+        own = {name: getattr(type(self), name) for name in _declared(self)}
+        parts = [value for value in _attributes(self).values() if isinstance(value, Parameters)]
+        every = functools.reduce(lambda total, part: total | part.class_defaults(), parts, own)
+        return {name: every[name] for name in self.parameters() if name in every}
 
     def replace(self, **values: Any) -> Self:
         """Returns a copy with some parameters changed."""
@@ -74,6 +82,8 @@ def coerce(name: str, value: Any, kind: str) -> Any:
     kind = kind.removesuffix(" | None")
     if kind not in _KINDS:
         return value
+    if isinstance(value, str) and kind != "str":
+        value = _unquoted(value.strip(), kind)
     if isinstance(value, np.generic | np.ndarray | jax.Array):
         if kind == "float" and np.ndim(value) > 0:
             return value  # A batch of values, for `vmap`.
@@ -86,6 +96,15 @@ def coerce(name: str, value: Any, kind: str) -> Any:
     if (kind == "bool" and isinstance(value, bool)) or (kind == "str" and isinstance(value, str)):
         return value
     raise InputError(f"{name} must be {_KINDS[kind]}, not {value!r}")
+
+
+def _unquoted(text: str, kind: str) -> Any:
+    """The number or flag that a file has in quotes. As a count, "1.000" may mean 1 or 1000, and stays text."""
+    if re.fullmatch(r"[+-]?\d+", text):
+        return int(text)
+    if kind == "float" and re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", text):
+        return float(text)
+    return {"true": True, "false": False}.get(text.lower(), text)
 
 
 def require(name: str, value: Any, least: float, most: float = math.inf) -> None:

@@ -27,7 +27,7 @@ def _slow_operations(problem: Problem) -> list[str]:
     particles = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct((solver.particles, *leaf.shape), leaf.dtype), calls.shapes(problem)[0]
     )
-    situation = Situation(particles, jax.ShapeDtypeStruct((), "int32"), jax.eval_shape(jax.random.key, 0))
+    situation = Situation(particles, jax.eval_shape(jax.numpy.int32, 0), jax.eval_shape(jax.random.key, 0))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         jax.eval_shape(

@@ -53,7 +53,9 @@ def record(problem: Problem, solver: Planner, *, seed: int = 0, episode: int = 0
     (device,) = lane_count(problem, solver, 1, 1)[1]
     seed, episode = whole_number("seed", seed, 0, LAST_SEED), whole_number("episode", episode, 0, LAST_SEED)
     stride = -(-solver.particles // KEPT_PARTICLES)
-    scenes, steps, explanations = [], [], []
+    scenes: list[Any] = []
+    steps: list[Any] = []
+    explanations: list[Explanation] = []
 
     def watch(lane: Lane) -> None:
         state, particles = on_host((shard.worlds.state, shard.worlds.belief.particles))

@@ -36,6 +36,7 @@ class Result:
       random_rollout: The solver's, if it did not use the problem's heuristic.
       grid: The values that a sweep's grid gave this cell.
       heuristic: What valued the states where the search stopped.
+      cautions: Why a stored cell's figures may mislead: it is unfinished, has failed, or mixes versions.
     """
 
     problem: str
@@ -50,6 +51,7 @@ class Result:
     random_rollout: int | None = None
     grid: dict[str, Any] = dataclasses.field(default_factory=dict)
     heuristic: str = ""
+    cautions: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.heuristic:
@@ -106,6 +108,7 @@ class Result:
             "devices": self.devices,
             "live_share": self.live_share,
             **{name: int(self.episodes[name].sum()) for name in ("refreshes", "recoveries", "losses", "filled")},
+            "cautions": "; ".join(self.cautions),
             "returns": self.returns.tolist(),
         }
         return {name: None if value != value else value for name, value in figures.items()}
@@ -127,7 +130,7 @@ class Result:
         )
         if figures["filled"]:
             text += f"\ntree          filled up in {figures['filled']} episodes; a greater capacity would help"
-        return text
+        return text + "".join(f"\ncaution       {caution}" for caution in self.cautions)
 
     def _per_step(self, field: str) -> float:
         steps = self.episodes["steps"].sum()

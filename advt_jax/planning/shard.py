@@ -180,4 +180,4 @@ class Shard:
         if self._programs.lanes == 1:
             return [values]
         leaves, structure = jax.tree.flatten(values)
-        return [structure.unflatten([leaf[index] for leaf in leaves]) for index in indices]
+        return [jax.tree.unflatten(structure, [leaf[index] for leaf in leaves]) for index in indices]

@@ -10,8 +10,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from advt_jax.sweeps.formats import printable
-from advt_jax.sweeps.loading import StoredCell
+from advt_jax.sweeps.reporting.formats import printable
+from advt_jax.sweeps.storing.loading import StoredCell
 
 Groups = dict[Any, list[StoredCell]]
 

@@ -87,6 +87,10 @@ class Planner(Parameters):
         """Says in a few words what values the states where the search stops."""
         return "none"
 
+    def users_code(self, problem: Problem) -> dict[str, tuple[Any, ...]]:
+        """Each function in the solver that a user wrote, with arguments to trace it on. Results folders digest them."""
+        return {}
+
     def memory(self, problem: Problem) -> Memory:
         """The shapes of the memory, which starts as zeros."""
         return ()

@@ -1,7 +1,7 @@
 """The search of one step: the inner loop of Algorithm 1."""
 
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -76,7 +76,7 @@ def search(
         return chosen.action, tree, info
 
     tree = kernel(reclaim, tree, solver.batching)
-    action, grown, info = kernel(grow, tree._replace(places=(), trail=None, delta=delta), solver.batching)
+    action, grown, info = kernel(grow, tree._replace(places=(), trail=cast(Any, None), delta=delta), solver.batching)
     return action, grown._replace(places=tree.places, trail=tree.trail._replace(steps=jnp.int32(0))), info
 
 

@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from advt_jax.errors import InputError, lookup
@@ -18,7 +19,7 @@ from advt_jax.search.observation_rules import ObservationMatching, ObservationRu
 from advt_jax.search.partitions import Rectangles, VoronoiTree
 from advt_jax.search.reading import read_node
 from advt_jax.search.search import search
-from advt_jax.search.tree import Trail, Tree, empty_tree
+from advt_jax.search.tree import NodeView, Trail, Tree, empty_tree
 from advt_jax.search.walkers import BLOCKS
 from advt_jax.xla.compiling import size_in_bytes
 from advt_jax.xla.control import select
@@ -113,6 +114,26 @@ class Solver(Planner):
 
     def leaf_values(self, problem: Problem) -> str:
         return leaves.describe(problem, self)
+
+    def users_code(self, problem: Problem) -> dict[str, tuple[Any, ...]]:
+        space = problem.action_space
+
+        def add_action(rule: ActionRule, tree: Tree, key: Array, index: Array, action: Array) -> Any:
+            suggestion = rule.suggest(key, space, lambda number, action: number * action.sum())
+            node = NodeView(space, tree, index, suggestion, index > 0)
+            return suggestion, rule.widens(key, node), rule.propose(key, node)
+
+        def branch(rule: ObservationRule, tree: Tree, key: Array, index: Array, action: Array) -> Any:
+            return rule.weighted * index, rule.follow(key, tree, index, tree.trail.observation)
+
+        key = jax.eval_shape(lambda: calls.model_key(problem, jax.random.key(0)))
+        inputs = _tree_shapes.eval_shape(problem, 2, 2), key, np.int32(0), space.low
+        rules = {"action rule": (add_action, self.actions), "observation rule": (branch, self.observations)}
+        return {
+            name: (function, rule, *inputs)
+            for name, (function, rule) in rules.items()
+            if not type(rule).__module__.startswith("advt_jax.")
+        }
 
     def memory(self, problem: Problem) -> Tree:
         particles = min(self._records * self.max_depth, 2 * MOST) if self.keeps_particles else 0

@@ -33,7 +33,7 @@ def heal_on_warning() -> None:
 def _remove_damaged(program: str) -> bool:
     """Entries in another compression than zlib can't be checked here, and go too."""
     removed = False
-    for entry in Path(jax.config.jax_compilation_cache_dir).glob(f"{glob.escape(program)}-*-cache"):
+    for entry in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{glob.escape(program)}-*-cache"):
         with contextlib.suppress(OSError):
             try:
                 zlib.decompress(entry.read_bytes())

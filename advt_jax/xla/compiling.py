@@ -50,7 +50,7 @@ def zeros(shapes: Any) -> Any:
 def on_host(values: Any) -> Any:
     """`jax.device_get` for small outputs, without its cost for each array."""
     leaves, structure = jax.tree.flatten(values)
-    return structure.unflatten([np.array(leaf) for leaf in leaves])
+    return jax.tree.unflatten(structure, [np.array(leaf) for leaf in leaves])
 
 
 @jax.tree_util.register_dataclass
@@ -128,7 +128,7 @@ def compiled(
     function: Callable[..., Any], *arguments: Any, donated: tuple[int, ...] = (), device: Any = None
 ) -> Compiled:
     """The program for arguments like these, which all callers share. Its `donated` arguments change in place."""
-    settings = jax.config.read("jax_enable_x64"), jax.config.jax_default_device
+    settings = jax.config.read("jax_enable_x64"), jax.config.jax_default_device  # type: ignore[attr-defined]
     return _compiled(function, signature(arguments), donated, device, settings)
 
 

@@ -39,6 +39,10 @@ def size(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
 
 
+def shape_of(variable: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype)
+
+
 def read(values: dict[Any, Any], variable: Any) -> Any:
     return variable.val if isinstance(variable, Literal) else values[variable]
 

@@ -69,7 +69,7 @@ def part(function: Callable[..., Any], key: Any, *arguments: Any) -> Parted:
 def draw_ahead(draw: Callable[[Array], Any], key: Array, first: Array, count: int) -> Callable[[Array], Any]:
     """Makes the draws of `count` numbers from `first`, and returns a function that looks up those of one number."""
     keys = apart(lambda: jax.vmap(jax.random.fold_in, (None, 0))(key, first + jnp.arange(count, dtype=jnp.int32)))
-    shapes = []
+    shapes: list[tuple[int, ...]] = []
 
     def flat() -> Any:
         """Only a flat array is sure to be computed as vectors."""
@@ -79,8 +79,8 @@ def draw_ahead(draw: Callable[[Array], Any], key: Array, first: Array, count: in
 
     leaves, structure = jax.tree.flatten(apart(flat))
     tables = [leaf.reshape(shape) for leaf, shape in zip(leaves, shapes, strict=True)]
-    return lambda number: structure.unflatten(
-        jax.lax.dynamic_index_in_dim(table, jnp.uint32(number - first), keepdims=False) for table in tables
+    return lambda number: jax.tree.unflatten(
+        structure, [jax.lax.dynamic_index_in_dim(table, jnp.uint32(number - first), keepdims=False) for table in tables]
     )
 
 

@@ -5,7 +5,6 @@ The mark is internal to XLA, and a failure can abort the process. So a child pro
 
 import contextlib
 import functools
-import importlib.metadata
 import json
 import os
 import platform
@@ -18,6 +17,7 @@ import jax
 import jaxlib
 
 from advt_jax.errors import AdvtWarning
+from advt_jax.version import VERSION
 
 TESTED = {"0.10.2", "0.11.2", "0.12.1"}
 FORMAT = 1
@@ -32,7 +32,7 @@ def cache_folder() -> Path:
 @functools.cache
 def _verdict() -> tuple[str | None, Path]:
     """Why the marked call can't be used, or None if it can, and the file that remembers the answer."""
-    versions = jax.__version__, jaxlib.__version__, importlib.metadata.version("advt-jax"), platform.machine()
+    versions = jax.__version__, jaxlib.__version__, VERSION, platform.machine()
     path = cache_folder() / f"probe-{'-'.join(versions)}.json"
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):  # A damaged answer is sought again.
         stored = json.loads(path.read_text(encoding="utf-8"))

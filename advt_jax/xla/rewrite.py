@@ -105,7 +105,7 @@ class _Rewriter:
             return None, [*varying]
         if rule := support.rewriting(equation):
             # Rewriting the rule's own program moves its fixed part out too, such as a matrix's transpose.
-            shapes = [jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype) for variable in equation.invars]
+            shapes = map(jaxprs.shape_of, equation.invars)
             return self._always(jax.make_jaxpr(rule)(*shapes), inputs), [*varying]
         self.obstacles.append(Obstacle(name, jaxprs.users_line(self._enclosing)))
         return None, [*varying]

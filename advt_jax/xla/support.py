@@ -65,7 +65,8 @@ def is_emitted(equation: JaxprEqn) -> bool:
 
 def rewriting(equation: JaxprEqn) -> Callable[..., Any] | None:
     """A function of the equation's inputs that gives its outputs by other means, if there is one."""
-    name, parameters, operand = equation.primitive.name, equation.params, next(iter(equation.invars), None)
+    name, parameters = equation.primitive.name, equation.params
+    operand: Any = next(iter(equation.invars), None)
     rule: Callable[..., Any] | None = None
     if operand is None:
         return None

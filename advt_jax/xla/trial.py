@@ -20,7 +20,7 @@ STEPS = 20
 
 class _Row(NamedTuple):
     value: Array
-    count: Array
+    number: Array
 
 
 def _walk(table: Table[_Row]) -> Table[_Row]:
@@ -29,16 +29,16 @@ def _walk(table: Table[_Row]) -> Table[_Row]:
     def measure(point: Array) -> Array:
         matrix = jnp.outer(point, point) + jnp.eye(3)
         solved = jnp.linalg.solve(matrix, jnp.linalg.cholesky(matrix) @ point)
-        wide = jnp.tanh(terrain @ jnp.resize(solved, 64))
+        wide = jnp.tanh(terrain @ jnp.resize(solved, (64,)))
         return jnp.sort(solved).at[jnp.argsort(point)].add(wide[:3]) + (terrain * wide).mean() + terrain[0].cumsum()[9]
 
     def step(table: Table[_Row]) -> Table[_Row]:
         last = table[table.end - 1]
         noise = jax.random.normal(jax.random.fold_in(jax.random.key(0, impl=FAST), table.end), (16, 3))
-        value, count = apart(
-            lambda: (when(last.count % 2 == 0, lambda: jax.vmap(measure)(noise).mean(0), last.value), last.count + 1)
+        value, number = apart(
+            lambda: (when(last.number % 2 == 0, lambda: jax.vmap(measure)(noise).mean(0), last.value), last.number + 1)
         )
-        return table.append(jnp.bool_(True), value=value, count=count)
+        return table.append(jnp.bool_(True), value=value, number=number)
 
     return while_any(lambda table: table.has_room, step, table)
 

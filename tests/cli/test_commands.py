@@ -53,7 +53,7 @@ def test_run_writes_a_folder_that_report_reads(advt, tmp_path):
 
 
 def test_tune_writes_settings_that_run_takes(advt, tmp_path):
-    small = ["--trials", 2, "--episodes", 2, "--fresh-episodes", 2]
+    small = ["--trials", 2, "--episodes", 8, "--fresh-episodes", 2, "--set", "refinement=0"]
     assert advt("tune", "walk.py:Walk", *SMALL, *small, "--range", "refinement=7:8", "--out", tmp_path)[0] == 0
     output = advt("run", "walk.py:Walk", *SMALL, "--episodes", 2, "--settings", tmp_path / "settings.toml", "--json")[1]
     assert 7 <= json.loads(output)["settings"]["solver.refinement"] <= 8

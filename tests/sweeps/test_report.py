@@ -13,9 +13,9 @@ from scipy import stats
 
 import advt_jax as aj
 from advt_jax.plots.results import save_plots
-from advt_jax.sweeps.formats import FORMATS
-from advt_jax.sweeps.loading import load_cells
-from advt_jax.sweeps.report import figures
+from advt_jax.sweeps.reporting.formats import FORMATS
+from advt_jax.sweeps.reporting.report import figures
+from advt_jax.sweeps.storing.loading import load_cells
 
 FOLDER = Path(__file__).parent / "format1"
 LABEL = "=1+1 | <b>$x_$ & \\input{a}\n../../up"

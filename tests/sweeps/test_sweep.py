@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import advt_jax as aj
-from advt_jax.sweeps.specification import read_specification
+from advt_jax.sweeps.specifying.specification import read_specification
 from tests.commands import lines
 from tests.toys import Linear, Target
 
@@ -80,6 +80,10 @@ def test_failing_cells_leave_the_others_to_finish(tmp_path):
         TEXT.replace("\n", "\r\n").encode(),
         TEXT.replace("pushbox2d", "Pushbox2D").replace('["advt"]', '"ADVT"').encode(),
         TEXT.replace("[5.0]", "5").replace("8", "8.0").encode(),
+        TEXT.encode("cp1252"),
+        TEXT.replace("µ", "実験").encode("shift_jis"),
+        TEXT.replace(" = ", "\u00a0=\u2009").encode(),
+        TEXT.replace("8", '"8"').replace("5.0", '" 5.0"').encode(),
     ],
 )
 def test_files_as_people_save_them(tmp_path, data):
@@ -87,6 +91,20 @@ def test_files_as_people_save_them(tmp_path, data):
     (tmp_path / "other.toml").write_bytes(data)
     plain, other = (read_specification(tmp_path / name) for name in ("plain.toml", "other.toml"))
     assert (other.episodes, [cell.describe() for cell in other.cells]) == (8, [plain.cells[0].describe()])
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (TEXT.replace("advt", "µ").encode("cp1252"), "line 2: the text is not UTF-8"),
+        (TEXT.replace('"advt"', "“advt”").encode(), "left double quotation mark"),
+        (TEXT.replace("8", '"1.000"').encode(), "episodes must be a whole number"),
+    ],
+)
+def test_ambiguous_files_are_refused_with_the_cause(tmp_path, data, message):
+    (tmp_path / "sweep.toml").write_bytes(data)
+    with pytest.raises(aj.InputError, match=message):
+        read_specification(tmp_path / "sweep.toml")
 
 
 @pytest.mark.parametrize(

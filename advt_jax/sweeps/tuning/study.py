@@ -1,33 +1,38 @@
 """Tunes a solver's real-valued parameters with Optuna."""
 
 import dataclasses
-import json
+import functools
 import os
+import sqlite3
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from advt_jax.errors import InputError, ModelError
+from advt_jax.errors import AdvtWarning, InputError, ModelError
 from advt_jax.model.parameters import whole_number
 from advt_jax.model.problem import Problem
 from advt_jax.model.registry import identify
 from advt_jax.planning.evaluation import LAST_SEED, progress_bar
 from advt_jax.planning.preflight import preflight
 from advt_jax.planning.results import Result
-from advt_jax.search.solver import Solver
-from advt_jax.sweeps.cells import Cell
-from advt_jax.sweeps.execution import Work, run_locally
-from advt_jax.sweeps.folder import exclusively
-from advt_jax.sweeps.ranges import Range, search_space
-from advt_jax.sweeps.settings import read_settings, write_settings
-from advt_jax.sweeps.specification import Specification
-from advt_jax.sweeps.sweep import run_cells
+from advt_jax.search.contract import Planner
+from advt_jax.sweeps.running.execution import Work, run_locally
+from advt_jax.sweeps.running.sweep import run_cells
+from advt_jax.sweeps.specifying.cells import Cell
+from advt_jax.sweeps.specifying.fingerprint import toolchain
+from advt_jax.sweeps.specifying.settings import read_settings, write_settings
+from advt_jax.sweeps.specifying.specification import Specification
+from advt_jax.sweeps.storing.folder import exclusively
+from advt_jax.sweeps.storing.resuming import resume
+from advt_jax.sweeps.tuning.ranges import Range, search_space
 
 FORMAT = 1
 TRIALS_AT_ONCE = 4
-FINALISTS = 3
+FINALISTS = 2
+GIVEN = "as given"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,19 +40,19 @@ class Tuned:
     """The outcome of tuning.
 
     Attributes:
-      parameters: The winning values.
+      parameters: The winning values. They are those of the given solver, None included, if no trial beat it.
       solver: The solver with them.
       result: Its episodes on fresh seeds, which no trial has seen.
     """
 
-    parameters: dict[str, float]
-    solver: Solver
+    parameters: dict[str, Any]
+    solver: Planner
     result: Result
 
 
 def tune(
     problem: Problem,
-    solver: Solver,
+    solver: Planner,
     out: str | os.PathLike[str],
     *,
     trials: int = 24,
@@ -59,8 +64,9 @@ def tune(
 ) -> Tuned:
     """Searches for better parameters, and adds the winner to `out`/settings.toml. The same call resumes.
 
-    Every trial meets the same `episodes` of `seed`, and the first tries the solver as given. That and the best two
-    others then run as many again, so that one lucky trial doesn't win. The winner is measured on `seed` + 1.
+    Every trial meets the same `episodes` of `seed`, and so does the solver as given. That and the best two trials
+    then run as many again, so that one lucky trial doesn't win, and a trial wins only if it beats the given solver
+    both in that round and in all. The winner is measured on `seed` + 1.
 
     Args:
       problem: The POMDP.
@@ -87,37 +93,49 @@ def tune(
     optuna.logging.set_verbosity(optuna.logging.WARNING)
 
     with exclusively(folder):
-        storage = optuna.storages.RDBStorage(f"sqlite:///{folder.resolve() / 'trials.db'}")
+        # A path in a URL would need escaping, which versions of SQLAlchemy disagree on.
+        connect = functools.partial(sqlite3.connect, folder / "trials.db", check_same_thread=False)
+        storage = optuna.storages.RDBStorage("sqlite:///trials.db", engine_kwargs={"creator": connect})
         study = optuna.create_study(
             storage=storage, study_name=f"{name}/{solver.name}", direction="maximize", load_if_exists=True
         )
-        start = Cell(problem, solver, seed, name, solver.name)
-        _check_resumable(study, start.settings | {"format": FORMAT, "episodes": episodes, "ranges": space})
-        with progress_bar(episodes * (max(trials - len(_complete(study)), 0) + FINALISTS), progress) as advance:
+        start, space = _resumed(study, Cell(problem, solver, seed, name, solver.name), episodes, space, ranges is None)
+        with progress_bar(episodes * (max(trials - len(_complete(study)), 0) + FINALISTS + 2), progress) as advance:
             _run_trials(optuna, study, start, space, trials, range(episodes), advance)
-            winner = _final_round(study, start, range(episodes, 2 * episodes), advance)
+            winner = _final_round(study, start, episodes, advance) or {key: getattr(start.solver, key) for key in space}
 
         path = folder / "settings.toml"
         settings = read_settings(path) if path.exists() else {}
         settings.setdefault(name, {})[solver.name] = winner
         write_settings(path, settings)
-        cell = Cell(problem, solver.replace(**winner), seed + 1, name, solver.name, winner)
+        tuned = start.solver.replace(**winner)
+        cell = dataclasses.replace(start, solver=tuned, seed=seed + 1, grid=winner, given=frozenset(winner))
         (result,) = run_cells(Specification([cell], fresh_episodes), folder / "fresh", None, None, progress)
     return Tuned(winner, cell.solver, result)
 
 
-def _check_resumable(study: Any, settings: dict[str, Any]) -> None:
-    settings = json.loads(json.dumps(settings))
-    if "settings" not in study.user_attrs:
-        study.set_user_attr("settings", settings)
-    before = study.user_attrs["settings"]
-    differences = [
-        f"{key} was {before.get(key)!r} and is now {value!r}"
-        for key, value in settings.items()
-        if before.get(key) != value
-    ]
-    if differences:
+def _resumed(
+    study: Any, start: Cell, episodes: int, space: dict[str, Range], own_ranges: bool
+) -> tuple[Cell, dict[str, Range]]:
+    """The starting point and the ranges to go on with. Ranges that the library chose stay as they first were."""
+    if not _complete(study):
+        study.set_user_attr("settings", start.settings | {"format": FORMAT, "episodes": episodes, "ranges": space})
+        study.set_user_attr("cell", {key: start.describe()[key] for key in ("defaults", "computation")})
+        return start, space
+    settings, entry = dict(study.user_attrs["settings"]), study.user_attrs.get("cell", {})
+    stored = {name: Range(*values) for name, values in settings.pop("ranges").items()}
+    now = {"format": FORMAT, "episodes": episodes}
+    before = {key: settings.pop(key) for key in now}
+    if not own_ranges:
+        before["ranges"], now["ranges"] = ({key: r[:2] for key, r in each.items()} for each in (stored, space))  # type: ignore[assignment]
+    if differences := [f"{key} was {before[key]} and is now {now[key]}" for key in now if before[key] != now[key]]:
         raise InputError(f"the folder holds trials with other settings: {'; '.join(differences)}; use another folder")
+    start, notes = resume(entry | {"settings": settings, "grid": {}}, start, "trials", set())
+    if toolchain() not in entry.get("computation", {}):
+        notes.append(f"the trials of {start} were run under other versions, and are compared with new ones as they are")
+    for note in notes:
+        warnings.warn(note, AdvtWarning, stacklevel=3)
+    return start, stored
 
 
 def _complete(study: Any) -> list[Any]:
@@ -152,15 +170,21 @@ def _run_trials(
             study.add_trial(optuna.trial.create_trial(params=values, distributions=distributions, value=mean))
 
 
-def _final_round(study: Any, start: Cell, episodes: range, advance: Callable[[int], None]) -> dict[str, float]:
-    first, *others = _complete(study)
-    finalists = [first, *sorted(others, key=lambda trial: -trial.value)[: FINALISTS - 1]]
+def _final_round(study: Any, start: Cell, episodes: int, advance: Callable[[int], None]) -> dict[str, float] | None:
+    """The best trial's values, or None if the given solver is as good."""
+    finalists = sorted(_complete(study), key=lambda trial: -trial.value)[:FINALISTS]
     scores = study.user_attrs.get("final round", {})
-    waiting = [trial for trial in finalists if str(trial.number) not in scores]
-    means = _mean_returns(start, [trial.params for trial in waiting], episodes, advance)
-    scores |= {str(trial.number): mean for trial, mean in zip(waiting, means, strict=True)}
+    if GIVEN not in study.user_attrs:
+        study.set_user_attr(GIVEN, _mean_returns(start, [{}], range(episodes), advance)[0])
+    entrants: dict[str, Any] = {GIVEN: {}} | {str(trial.number): trial.params for trial in finalists}
+    waiting = {key: values for key, values in entrants.items() if key not in scores}
+    means = _mean_returns(start, list(waiting.values()), range(episodes, 2 * episodes), advance)
+    scores |= dict(zip(waiting, means, strict=True))
     study.set_user_attr("final round", scores)
-    return dict(max(finalists, key=lambda trial: trial.value + scores[str(trial.number)]).params)
+    totals = {str(trial.number): trial.value + scores[str(trial.number)] for trial in finalists}
+    bar = study.user_attrs[GIVEN] + scores[GIVEN]
+    better = [key for key, total in totals.items() if total > bar and scores[key] > scores[GIVEN]]
+    return dict(entrants[max(better, key=totals.__getitem__)]) if better else None
 
 
 def _mean_returns(

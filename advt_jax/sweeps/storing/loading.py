@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from advt_jax.errors import InputError
+from advt_jax.model.problem import Problem
 from advt_jax.planning.results import EPISODE, Result
-from advt_jax.sweeps.folder import read_manifest, read_records
+from advt_jax.sweeps.storing.folder import made_with, read_manifest, read_records
 
 
 class StoredCell(NamedTuple):
@@ -19,6 +20,8 @@ class StoredCell(NamedTuple):
     action_size: int
     family: str  # The problem's base class, which groups problems that differ in size.
     published: list[list[Any]]  # Each as source, mean and half-width.
+    made_with: list[str]
+    model: dict[str, dict[str, str]]  # The digests of the problem's functions, by toolchain.
 
 
 def load_results(folder: str | os.PathLike[str]) -> list[Result]:
@@ -41,7 +44,7 @@ def load_cells(folder: Path, episodes: float = math.inf) -> list[StoredCell]:
         raise InputError(f"{folder} is damaged: it has episodes of the unknown cell {min(unknown)}")
     try:
         return [
-            _cell(name, entry, records[name], [manifest["runs"][run] for run in sorted(runs[name])])
+            _cell(name, entry, records[name], [manifest["runs"][run] for run in sorted(runs[name])], episodes)
             for name, entry in manifest["cells"].items()
             if name in records
         ]
@@ -49,19 +52,42 @@ def load_cells(folder: Path, episodes: float = math.inf) -> list[StoredCell]:
         raise InputError(f"{folder} is damaged: {error!r}") from None
 
 
-def _cell(name: str, entry: dict[str, Any], records: dict[int, Any], runs: list[dict[str, Any]]) -> StoredCell:
-    settings = entry["settings"]
+def empty_cells(folder: Path, cells: list[StoredCell]) -> list[str]:
+    """Describes the folder's other cells, which have no episode."""
+    held = {cell.id for cell in cells}
+    return [
+        f"{entry['problem']}, {entry['solver']}{''.join(f', {key}={value}' for key, value in entry['grid'].items())}: "
+        + (f"failed: {entry['failure']}" if "failure" in entry else "no episode has finished")
+        for name, entry in read_manifest(folder)["cells"].items()
+        if name not in held
+    ]
+
+
+def _cell(name: str, entry: dict[str, Any], records: dict[int, Any], runs: list[Any], most: float) -> StoredCell:
+    settings, tools = entry["settings"], list(dict.fromkeys(map(made_with, runs)))
+    # Short episodes finish first, and those that meet a fault never do. So a part of a cell is a biased sample.
+    wanted, cautions = max(min(entry.get("episodes", 0), most), max(records) + 1), []
+    if len(records) < wanted:
+        state = f"failed ({entry['failure']})" if "failure" in entry else "unfinished"
+        cautions.append(f"{state}: {len(records):,} of {wanted:,} episodes, a biased sample")
+    if len(tools) > 1:
+        cautions.append(f"mixes {' with '.join(tools)}")
     result = Result(
         problem=entry["problem"],
         variant=settings["variant"],
         solver=entry["solver"],
         seed=settings["seed"],
-        simulations=settings["solver.simulations"],
+        simulations=settings.get("solver.simulations", 0),
         episodes=np.array([records[episode] for episode in sorted(records)], EPISODE),
         devices=runs[-1]["devices"],
         compile_seconds=max(run["compile_seconds"] for run in runs),
         random_rollout=settings.get("solver.random_rollout"),
         heuristic=entry.get("heuristic", ""),
         grid=entry["grid"],
+        cautions=tuple(cautions),
     )
-    return StoredCell(name, result, settings, entry["action_size"], entry["family"], entry["published"])
+    model = {
+        toolchain: {function: digest for function, digest in digests.items() if hasattr(Problem, function)}
+        for toolchain, digests in entry.get("computation", {}).items()
+    }
+    return StoredCell(name, result, settings, entry["action_size"], entry["family"], entry["published"], tools, model)

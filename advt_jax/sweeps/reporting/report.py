@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from advt_jax.planning.results import half_width, wilson_interval
-from advt_jax.sweeps.loading import StoredCell
+from advt_jax.sweeps.storing.loading import StoredCell
 
 
 class Table(NamedTuple):
@@ -26,7 +26,7 @@ def figures(cells: list[StoredCell], baseline: str | None = None) -> list[dict[s
     for cell in cells:
         result = cell.result
         rate = result.success_rate
-        other = next((other for other in cells if _comparable(other, cell, baseline)), None)
+        other = _baseline(cells, cell, baseline)
         rows.append(
             result.to_dict()
             | {
@@ -68,13 +68,27 @@ def tables(rows: list[dict[str, Any]]) -> list[Table]:
         "Paired differences in return, with 95% intervals",
         [*headings, "less", "pairs", "difference"],
         [
-            [*labels(row), pair["solver"], f"{pair['episodes']:,}", _interval(pair, "+")]
+            [
+                *labels(row),
+                ", ".join(filter(None, (pair["solver"], pair["settings"]))),
+                f"{pair['episodes']:,}",
+                _interval(pair, "+"),
+            ]
             for row in rows
             if (pair := row["difference"])
         ],
         3,
     )
+    returns = _cautioned(returns, [row["cautions"] for row in rows])
+    differences = _cautioned(differences, [row["difference"]["cautions"] for row in rows if row["difference"]])
     return [returns, differences] if differences.rows else [returns]
+
+
+def _cautioned(table: Table, cautions: list[str]) -> Table:
+    if not any(cautions):
+        return table
+    rows = [[*row, caution] for row, caution in zip(table.rows, cautions, strict=True)]
+    return table._replace(headings=[*table.headings, "caution"], rows=rows)
 
 
 def flat(row: dict[str, Any]) -> dict[str, Any]:
@@ -89,13 +103,27 @@ def flat(row: dict[str, Any]) -> dict[str, Any]:
     return values
 
 
-def _comparable(other: StoredCell, cell: StoredCell, baseline: str | None) -> bool:
+def _baseline(cells: list[StoredCell], cell: StoredCell, solver: str | None) -> StoredCell | None:
+    """Among the baseline solver's cells that can be paired with `cell`, the one whose settings are nearest."""
+    candidates = [other for other in cells if solver in (None, other.result.solver) and _comparable(other, cell)]
+    return min(
+        (other for other in candidates if other.result.solver == candidates[0].result.solver),
+        key=lambda other: sum(other.settings.get(key) != value for key, value in cell.settings.items()),
+        default=None,
+    )
+
+
+def _comparable(other: StoredCell, cell: StoredCell) -> bool:
+    """Both must have met the same episodes, and agree on every parameter that is on a grid for either."""
     first, second = other.result, cell.result
-    shared = first.grid.keys() & second.grid.keys()
+    axes = {f"solver.{name}" for name in first.grid | second.grid}
+    shared = other.settings.keys() & cell.settings.keys()
     return (
-        baseline in (None, first.solver)
-        and (first.problem, first.variant, first.seed) == (second.problem, second.variant, second.seed)
-        and all(first.grid[name] == second.grid[name] for name in shared)
+        (first.problem, first.variant, first.seed) == (second.problem, second.variant, second.seed)
+        and all(
+            other.settings[key] == cell.settings[key] for key in shared if key in axes or key.startswith("problem.")
+        )
+        and all(other.model[toolchain] == cell.model[toolchain] for toolchain in other.model.keys() & cell.model.keys())
     )
 
 
@@ -108,7 +136,23 @@ def _difference(cell: StoredCell, other: StoredCell) -> dict[str, Any] | None:
     if not len(gains):
         return None
     ci95 = half_width(gains) if len(gains) > 1 else None
-    return {"solver": other.result.solver, "episodes": len(gains), "mean_return": float(gains.mean()), "ci95": ci95}
+    cautions = [f"{side.result.solver}: {text}" for side in (cell, other) for text in side.result.cautions]
+    if set(cell.made_with) != set(other.made_with):
+        cautions.append("the two ran under different versions or precisions")
+    return {
+        "solver": other.result.solver,
+        "settings": ", ".join(f"{name}={value}" for name, value in _point(other, cell).items()),
+        "episodes": len(gains),
+        "mean_return": float(gains.mean()),
+        "ci95": ci95,
+        "cautions": "; ".join(cautions),
+    }
+
+
+def _point(other: StoredCell, cell: StoredCell) -> dict[str, Any]:
+    """The baseline cell's values on the grids of both."""
+    values = {key.rpartition(".")[2]: value for key, value in other.settings.items()}
+    return {name: values[name] for name in cell.result.grid if name in values} | other.result.grid
 
 
 def _interval(figure: dict[str, Any], sign: str = "") -> str:

@@ -16,10 +16,10 @@ from advt_jax.model.problem import Problem
 from advt_jax.model.registry import identify, make_problem
 from advt_jax.planning.evaluation import LAST_SEED
 from advt_jax.search.catalog import make_solver
-from advt_jax.search.solver import Solver
-from advt_jax.sweeps.cells import Cell, configure, parameter_names, plain, resolve
-from advt_jax.sweeps.files import known_keys, read_toml
-from advt_jax.sweeps.settings import Settings, read_settings, settings_for
+from advt_jax.search.contract import Planner
+from advt_jax.sweeps.specifying.cells import Cell, configure, parameter_names, plain, resolve
+from advt_jax.sweeps.specifying.settings import Settings, read_settings, settings_for
+from advt_jax.sweeps.specifying.toml import known_keys, read_toml
 
 MOST_CELLS = 10_000
 KEYS = ("problems", "solvers", "episodes", "simulations", "seed", "variant", "max_steps", "settings", "set", "grid")
@@ -64,17 +64,19 @@ def read_specification(source: Source, settings: str | os.PathLike[str] | None =
         _check_coverage(pairs, tuned, settings)
     for name in *fixed, *grid:
         lookup("parameter", name, [known for pair in pairs for known in parameter_names(pair.problem, pair.solver)])
-    cells = {cell.id: cell for pair in pairs for cell in _cells(pair, fixed, grid, seed)}
-    _check_labels(list(cells.values()))
-    return Specification(list(cells.values()), episodes)
+    traces: dict[Any, Any] = {}
+    return Specification(
+        _distinct([cell for pair in pairs for cell in _cells(pair, fixed, grid, seed, traces)]), episodes
+    )
 
 
 class _Pair(NamedTuple):
     problem: Problem
-    solver: Solver
+    solver: Planner
     problem_label: str
     solver_label: str
     own: dict[str, Any]  # Values in the solver's entry, which outrank the sweep's fixed ones.
+    tuned: dict[str, Any]  # Values from the settings file, which the solver has already.
 
 
 def _with_solvers(entry: Any, solvers: Any) -> tuple[Any, list[Any]]:
@@ -97,15 +99,16 @@ def _problem(entry: Any, variant: Any, folder: Path) -> tuple[Problem, str]:
 
 
 def _pair(problem: Problem, problem_label: str, entry: Any, tuned: Settings) -> _Pair:
-    if isinstance(entry, Solver):
-        return _Pair(problem, entry, problem_label, entry.name, {})
-    name, label, values = _entry("solver", entry)
-    solver = make_solver(name, problem)
-    solver = solver.replace(**settings_for(tuned, identify(problem)[0], solver.name))
-    return _Pair(problem, solver, problem_label, label or _default_label(solver.name, values), values)
+    name, label, values = (entry.name, None, {}) if isinstance(entry, Planner) else _entry("solver", entry)
+    solver = entry if isinstance(entry, Planner) else make_solver(name, problem)
+    found = settings_for(tuned, identify(problem)[0], solver.name)
+    label = label or _default_label(solver.name, values)
+    return _Pair(problem, solver.replace(**found), problem_label, label, values, found)
 
 
-def _cells(pair: _Pair, fixed: dict[str, Any], grid: dict[str, list[Any]], seed: int) -> list[Cell]:
+def _cells(
+    pair: _Pair, fixed: dict[str, Any], grid: dict[str, list[Any]], seed: int, traces: dict[Any, Any]
+) -> list[Cell]:
     """A pair skips the parameters that only other pairs have."""
     known = set(map(canonical, parameter_names(pair.problem, pair.solver)))
     fixed, grid = (
@@ -113,11 +116,12 @@ def _cells(pair: _Pair, fixed: dict[str, Any], grid: dict[str, list[Any]], seed:
     )
     base = configure(*configure(pair.problem, pair.solver, fixed), pair.own)
     axes = [resolve(*base, name) for name in grid]
-    cells = []
+    resolved = (resolve(*base, name) for name in (*fixed, *pair.own, *grid, *(f"solver.{key}" for key in pair.tuned)))
+    given, cells = frozenset(name for owner, name in resolved if owner == "solver"), []
     for values in itertools.product(*grid.values()):
         problem, solver = configure(*base, dict(zip(grid, values, strict=True)))
         point = {name: plain(getattr(problem if owner == "problem" else solver, name)) for owner, name in axes}
-        cells.append(Cell(problem, solver, seed, pair.problem_label, pair.solver_label, point))
+        cells.append(Cell(problem, solver, seed, pair.problem_label, pair.solver_label, point, given, traces=traces))
     return cells
 
 
@@ -157,7 +161,8 @@ def _check_coverage(pairs: list[_Pair], tuned: Settings, path: object) -> None:
     names = [(identify(pair.problem)[0], pair.solver.name) for pair in pairs]
     missing = [f"{problem}.{solver}" for problem, solver in names if not settings_for(tuned, problem, solver)]
     if len(missing) == len(names):
-        raise InputError(f"{path} has no settings for {missing[0]}")
+        held = [f"{problem}.{solver}" for problem, solvers in tuned.items() for solver in solvers]
+        raise InputError(f"{path} has no settings for {missing[0]}, only for {', '.join(held) or 'nothing'}")
     if missing:
         message = (
             f"{path} has no settings for {len(missing)} of {len(names)} pairs, such as {missing[0]}; presets apply"
@@ -165,9 +170,9 @@ def _check_coverage(pairs: list[_Pair], tuned: Settings, path: object) -> None:
         warnings.warn(message, AdvtWarning, stacklevel=2)
 
 
-def _check_labels(cells: list[Cell]) -> None:
-    seen = set()
+def _distinct(cells: list[Cell]) -> list[Cell]:
+    named: dict[str, Cell] = {}
     for cell in cells:
-        if str(cell) in seen:
+        if named.setdefault(str(cell), cell) is not cell and named[str(cell)].id != cell.id:
             raise InputError(f"two different cells are both called {cell}; give their entries different labels")
-        seen.add(str(cell))
+    return list(named.values())

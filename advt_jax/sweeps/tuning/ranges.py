@@ -10,6 +10,7 @@ from advt_jax.belief.filter import initial_belief
 from advt_jax.errors import InputError, lookup
 from advt_jax.model import calls
 from advt_jax.model.problem import Problem
+from advt_jax.search.contract import Planner
 from advt_jax.search.search import calibrate
 from advt_jax.search.solver import Solver
 
@@ -27,10 +28,10 @@ class Range(NamedTuple):
 
 
 def search_space(
-    problem: Problem, solver: Solver, ranges: Mapping[str, tuple[float, float]] | None
+    problem: Problem, solver: Planner, ranges: Mapping[str, tuple[float, float]] | None
 ) -> dict[str, Range]:
     values = solver.parameters()
-    if None in (values["exploration"], values["lipschitz"], values.get("delta", 0)):
+    if None in (values.get(name, 0) for name in ("exploration", "lipschitz", "delta")):
         measured = _first_step_scales(problem, solver)
         values |= {name: float(f"{float(measured[name]):.3g}") for name in measured if values.get(name, 0) is None}
     if ranges is None:

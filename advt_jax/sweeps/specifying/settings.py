@@ -3,9 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from advt_jax.errors import InputError, canonical, lookup
+from advt_jax.errors import InputError, canonical
+from advt_jax.files import write_atomically
 from advt_jax.search.catalog import SOLVERS
-from advt_jax.sweeps.files import read_toml, toml_value, write_atomically
+from advt_jax.sweeps.specifying.toml import read_toml, toml_value
 
 FORMAT = 1
 
@@ -16,15 +17,18 @@ Settings = dict[str, dict[str, dict[str, Any]]]
 def read_settings(path: Path) -> Settings:
     tables = read_toml(path)
     version = tables.pop("format", FORMAT)
-    if version != FORMAT:
+    if str(version) != str(FORMAT):
         raise InputError(f"{path} is in settings format {version!r}, and this release reads format {FORMAT}")
     settings: Settings = {}
+    spellings = {canonical(name): name for name in SOLVERS}  # Any other name is that of a hand-made solver.
     for problem, solvers in tables.items():
         if not isinstance(solvers, dict) or not all(isinstance(values, dict) for values in solvers.values()):
             raise InputError(
                 f"{path}: {problem!r} must be in a table named for a problem and a solver, as [pushbox2d.advt]"
             )
-        settings[problem] = {lookup("solver", solver, SOLVERS): values for solver, values in solvers.items()}
+        settings[problem] = {
+            spellings.get(canonical(solver), str(solver)): values for solver, values in solvers.items()
+        }
     return settings
 
 
@@ -32,8 +36,11 @@ def write_settings(path: Path, settings: Settings) -> None:
     lines = [f"format = {FORMAT}"]
     for problem, solvers in settings.items():
         for solver, values in solvers.items():
-            lines += ["", f"[{toml_value(problem)}.{solver}]"]
-            lines += [f"{name} = {toml_value(value)}" for name, value in values.items()]
+            lines += ["", f"[{toml_value(problem)}.{solver if solver in SOLVERS else toml_value(solver)}]"]
+            lines += [
+                f"{name if name.isascii() else toml_value(name)} = {toml_value(value)}"
+                for name, value in values.items()
+            ]
     write_atomically(path, "\n".join(lines) + "\n")
 
 

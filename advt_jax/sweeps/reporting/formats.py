@@ -12,7 +12,7 @@ import rich.console
 import rich.table
 import rich.text
 
-from advt_jax.sweeps.report import Table, flat, tables
+from advt_jax.sweeps.reporting.report import Table, flat, tables
 
 Rows = list[dict[str, Any]]
 

@@ -8,8 +8,8 @@ import numpy as np
 from advt_jax.errors import first_line
 from advt_jax.planning.batch import Batch
 from advt_jax.planning.shard import Job
-from advt_jax.sweeps.cells import Cell
-from advt_jax.sweeps.folder import environment
+from advt_jax.sweeps.specifying.cells import Cell
+from advt_jax.sweeps.storing.folder import environment
 from advt_jax.xla.compiling import signature
 
 
@@ -34,7 +34,7 @@ def groups(work: Iterable[Work]) -> list[list[Work]]:
     grouped: dict[Any, list[Work]] = {}
     for item in work:
         if len(item.episodes):
-            grouped.setdefault(signature((item.cell.problem, item.cell.solver)), []).append(item)
+            grouped.setdefault(signature(item.cell.runnable), []).append(item)
     return list(grouped.values())
 
 
@@ -47,14 +47,14 @@ def run_locally(work: Iterable[Work], batch_size: int | None = None) -> Iterator
 def _run_group(group: list[Work], batch_size: int | None) -> Iterator[Outcome]:
     failed: set[int] = set()
     jobs = (
-        Job(cell.problem, cell.solver, cell.seed, episode, index)
+        Job(*cell.runnable, cell.seed, episode, index)
         for index, cell, episodes in group
         for episode in episodes
         if index not in failed
     )
     try:
         first = group[0].cell
-        batch = Batch(first.problem, first.solver, sum(len(item.episodes) for item in group), batch_size)
+        batch = Batch(*first.runnable, sum(len(item.episodes) for item in group), batch_size)
         details = environment(batch.devices, batch.compile_seconds)
         for job, result in batch.run(jobs):
             if not isinstance(result, Exception):

@@ -1,6 +1,8 @@
 """Runs a sweep's work on a Dask cluster. Only the submitting process touches the results folder."""
 
+import asyncio
 import contextlib
+import dataclasses
 import itertools
 import sys
 from collections.abc import Iterable, Iterator
@@ -11,11 +13,13 @@ import cloudpickle
 import jax
 
 from advt_jax.errors import AdvtError, InputError, first_line
-from advt_jax.sweeps.execution import Outcome, Work, groups, run_locally
+from advt_jax.sweeps.running.execution import Outcome, Work, groups, run_locally
+from advt_jax.sweeps.specifying.fingerprint import toolchain
 
 TASK_EPISODES = 32
 """Enough to keep a worker's lanes busy, and little to lose with a worker."""
 CONNECT_SECONDS = 10
+_INSTALLED = "advt_jax", "advt_problems"
 
 
 @contextlib.contextmanager
@@ -57,11 +61,13 @@ def run_on_cluster(work: Iterable[Work], client: Any, batch_size: int | None = N
     try:
         top_up()
         for future in running:
-            if future.status in ("cancelled", "lost"):
-                raise AdvtError("the scheduler went away; finished work is kept, and the same command resumes")
             try:
-                outcomes = future.result()
-            except Exception as error:
+                outcomes = future.result()  # If it was lost with its worker, this waits until Dask has made it again.
+            except (Exception, asyncio.CancelledError) as error:
+                if future.status != "error":
+                    raise AdvtError(
+                        "the scheduler went away; finished work is kept, and the same command resumes"
+                    ) from error
                 outcomes = [Outcome(index, first_line(error), {}) for index in indices[future]]
             del indices[future]
             for outcome in outcomes:
@@ -90,22 +96,33 @@ def _tasks(group: list[Work], size: int, failed: set[int]) -> Iterator[list[Work
 def _pack(task: list[Work]) -> bytes:
     """Pickles a task with the user's own code in it. As bytes, the scheduler never needs to import it."""
     cell = task[0].cell
-    for part in cell.problem, cell.solver.actions:
-        _ship_neighbours(type(part))
-    return cloudpickle.dumps(task)
+    for part in cell.problem, *vars(cell.solver).values():
+        _ship_neighbours(getattr(part, "__module__", ""))
+    bare = [item._replace(cell=dataclasses.replace(item.cell, traces={})) for item in task]
+    return cloudpickle.dumps((bare, toolchain(), cell.digests))
 
 
-def _ship_neighbours(kind: type) -> None:
-    """Sends by value the modules in the folder of a class that is not installed, since workers lack them."""
-    file = getattr(sys.modules.get(kind.__module__), "__file__", None)
-    if file is None or kind.__module__.partition(".")[0] in ("advt_jax", "advt_problems") or "site-packages" in file:
+def _ship_neighbours(module_name: str) -> None:
+    """Sends by value the modules and packages beside one that is not installed, since workers lack them."""
+    file = getattr(sys.modules.get(module_name), "__file__", None)
+    if file is None or module_name.partition(".")[0] in _INSTALLED or "site-packages" in file:
         return
+    folders = Path(file).parents[: module_name.count(".") + 1 + (Path(file).stem == "__init__")]
     for name, module in list(sys.modules.items()):
-        neighbour = getattr(module, "__dict__", {}).get("__file__")
-        if name != "__main__" and neighbour and Path(neighbour).parent == Path(file).parent:
-            cloudpickle.register_pickle_by_value(module)
+        attributes = getattr(module, "__dict__", {})
+        places = attributes.get("__path__") or [attributes.get("__file__")]
+        beside = "." not in name and any(place and Path(place).parent in folders for place in places)
+        if beside and name not in ("__main__", *_INSTALLED):
+            cloudpickle.register_pickle_by_value(module)  # A package's modules follow it.
 
 
 def _run_task(packed: bytes, batch_size: int | None, float64: bool) -> list[Outcome]:
     with jax.enable_x64(float64):
-        return list(run_locally(cloudpickle.loads(packed), batch_size))
+        task, tools, digests = cloudpickle.loads(packed)
+        traces: dict[Any, Any] = {}
+        task = [item._replace(cell=dataclasses.replace(item.cell, traces=traces)) for item in task]
+        if tools == toolchain() and digests != task[0].cell.digests:
+            raise AdvtError(
+                "a worker's copy of the problem or rule computes something else; install the same one there"
+            )
+        return list(run_locally(task, batch_size))

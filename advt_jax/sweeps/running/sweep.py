@@ -1,7 +1,6 @@
 """Runs a sweep into a results folder."""
 
 import contextlib
-import json
 import os
 from pathlib import Path
 from typing import Any
@@ -9,12 +8,12 @@ from typing import Any
 from advt_jax.errors import AdvtError
 from advt_jax.planning.evaluation import progress_bar
 from advt_jax.planning.results import Result
-from advt_jax.sweeps.cells import Cell
-from advt_jax.sweeps.cluster import connected, run_on_cluster
-from advt_jax.sweeps.execution import Work, run_locally
-from advt_jax.sweeps.folder import Writer, exclusively
-from advt_jax.sweeps.loading import load_cells
-from advt_jax.sweeps.specification import Source, Specification, read_specification
+from advt_jax.sweeps.running.cluster import connected, run_on_cluster
+from advt_jax.sweeps.running.execution import Work, run_locally
+from advt_jax.sweeps.specifying.cells import Cell
+from advt_jax.sweeps.specifying.specification import Source, Specification, read_specification
+from advt_jax.sweeps.storing.folder import Writer, exclusively
+from advt_jax.sweeps.storing.loading import load_cells
 
 
 class SweepError(AdvtError):
@@ -62,19 +61,17 @@ def run_cells(
     with contextlib.ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(connected(scheduler))
         stack.enter_context(exclusively(out))
-        writer = Writer(out, cells)
+        writer = Writer(out, cells, episodes)
+        cells = writer.cells
         work = [Work(index, cell, missing(cell, episodes, writer.finished)) for index, cell in enumerate(cells)]
         advance = stack.enter_context(progress_bar(sum(len(item.episodes) for item in work), progress))
         outcomes = run_locally(work, batch_size) if client is None else run_on_cluster(work, client, batch_size)
-        runs: dict[str, int] = {}
         for index, result, details in outcomes:
             if isinstance(result, str):
                 failures[str(cells[index])] = result
+                writer.fail(cells[index], result)
                 continue
-            key = json.dumps(details)
-            if key not in runs:
-                runs[key] = writer.add_run(details)
-            writer.add(cells[index], runs[key], result)
+            writer.add(cells[index], details, result)
             advance(1)
     if failures:
         raise SweepError(failures)

@@ -10,6 +10,7 @@ import json
 import math
 import os
 import platform
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -18,10 +19,12 @@ import filelock
 import jax
 import numpy as np
 
-from advt_jax.errors import AdvtError, InputError
+from advt_jax.errors import AdvtError, AdvtWarning, InputError
+from advt_jax.files import sync_folder, write_atomically
 from advt_jax.planning.results import EPISODE
-from advt_jax.sweeps.cells import Cell
-from advt_jax.sweeps.files import write_atomically
+from advt_jax.sweeps.specifying.cells import Cell
+from advt_jax.sweeps.storing.resuming import resume_all
+from advt_jax.version import VERSION
 
 FORMAT = 1
 MANIFEST, EPISODES = "cells.json", "episodes.jsonl"
@@ -30,14 +33,20 @@ MANIFEST, EPISODES = "cells.json", "episodes.jsonl"
 def environment(devices: int, compile_seconds: float) -> dict[str, Any]:
     """Where and with what this process runs episodes."""
     return {
-        "versions": {name: importlib.metadata.version(name) for name in ("advt-jax", "jax", "jaxlib", "numpy")}
-        | {"python": platform.python_version()},
+        "versions": {"advt-jax": VERSION, "python": platform.python_version()}
+        | {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")},
         "platform": f"{platform.system()} {platform.machine()}",
         "device": jax.local_devices()[0].device_kind,
         "devices": devices,
         "float64": bool(jax.config.read("jax_enable_x64")),
         "compile_seconds": compile_seconds,
     }
+
+
+def made_with(run: dict[str, Any]) -> str:
+    """What of an `environment` can change results."""
+    versions = run["versions"]
+    return f"advt-jax {versions['advt-jax']}, jax {versions['jax']}, float{64 if run['float64'] else 32}"
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
@@ -83,31 +92,60 @@ def exclusively(folder: Path) -> Iterator[None]:
 
 
 class Writer:
-    """Adds cells and episodes to a folder that the caller holds `exclusively`."""
+    """Adds cells and episodes to a folder that the caller holds `exclusively`.
 
-    def __init__(self, folder: Path, cells: list[Cell]) -> None:
+    Attributes:
+      cells: The cells as they are to run, each under the id of any stored cell that it continues.
+      finished: The numbers of each stored cell's episodes.
+    """
+
+    def __init__(self, folder: Path, cells: list[Cell], episodes: int) -> None:
         self._folder = folder
         self._manifest = existing_manifest(folder)
-        check_conflicts(self._manifest, cells)
         self.finished = finished_episodes(folder)
-        for cell in cells:
-            stored = self._manifest["cells"].setdefault(cell.id, cell.describe())
-            stored["grid"] |= cell.describe()["grid"]
+        self.cells = resume_all(with_episodes(self._manifest, self.finished), cells)
+        # A cell without episodes binds nobody: the mended model of one that failed at once takes its place.
+        labels = {(cell.problem_label, cell.settings["variant"], cell.solver_label) for cell in cells}
+        for name, entry in list(self._manifest["cells"].items()):
+            if (
+                name not in self.finished
+                and (entry["problem"], entry["settings"]["variant"], entry["solver"]) in labels
+            ):
+                del self._manifest["cells"][name]
+        self._runs: dict[str, int] = {}
+        self._made_with: dict[str, set[str]] = {}
+        for cell_id, run in {(record["cell"], record["run"]) for record in read_records(folder)}:
+            self._made_with.setdefault(cell_id, set()).add(made_with(self._manifest["runs"][run]))
+        for cell in self.cells:
+            entry = cell.describe()
+            stored = self._manifest["cells"].setdefault(cell.id, entry)
+            stored["grid"] |= entry["grid"]
+            if cell.digests:
+                stored["computation"] = stored.get("computation", {}) | entry["computation"]
+            stored["episodes"] = max(stored.get("episodes", 0), episodes)
         self._save_manifest()
         with self._reporting(), (folder / EPISODES).open("ab+") as file:
             file.seek(max(file.seek(0, os.SEEK_END) - 2**20, 0))
             tail = file.read()
             file.truncate(file.tell() - len(tail) + tail.rfind(b"\n") + 1)
+        sync_folder(folder)
 
-    def add_run(self, details: dict[str, Any]) -> int:
-        """Notes an `environment`, and returns the number by which records refer to it."""
-        started = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
-        self._manifest["runs"].append(details | {"started": started})
+    def fail(self, cell: Cell, cause: str) -> None:
+        self._manifest["cells"][cell.id]["failure"] = cause
         self._save_manifest()
-        return len(self._manifest["runs"]) - 1
 
-    def add(self, cell: Cell, run: int, episode: np.ndarray) -> None:
-        """Appends one record with one write, and takes back a part of a line if the disk fills."""
+    def add(self, cell: Cell, details: dict[str, Any], episode: np.ndarray) -> None:
+        """Appends a record, made in this `environment`, with one write. If the disk fills, it takes the part back."""
+        tools = self._made_with.setdefault(cell.id, {made_with(details)})
+        if made_with(details) not in tools:
+            warnings.warn(
+                f"{cell} has episodes from {' and from '.join(sorted(tools))}, and is extended under "
+                f"{made_with(details)}; reports mark the mix, and a new folder avoids it",
+                AdvtWarning,
+                stacklevel=2,
+            )
+            tools.add(made_with(details))
+        run = self._run(details)
         values = {name: episode[name].item() for name in EPISODE.names or ()}
         record = {
             "format": FORMAT,
@@ -116,7 +154,7 @@ class Writer:
             "problem": cell.problem_label,
             "variant": cell.settings["variant"],
             "solver": cell.solver_label,
-            "simulations": cell.solver.simulations,
+            "simulations": cell.solver.budget,
             "seed": cell.seed,
             **{f"grid_{name}": value for name, value in cell.grid.items()},
             **values,
@@ -132,6 +170,16 @@ class Writer:
                 file.truncate(size)
                 raise
             os.fsync(file.fileno())
+
+    def _run(self, details: dict[str, Any]) -> int:
+        """The number by which records refer to an `environment`."""
+        key = json.dumps(details)
+        if key not in self._runs:
+            started = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
+            self._runs[key] = len(self._manifest["runs"])
+            self._manifest["runs"].append(details | {"started": started})
+            self._save_manifest()
+        return self._runs[key]
 
     def _save_manifest(self) -> None:
         with self._reporting():
@@ -161,25 +209,5 @@ def finished_episodes(folder: Path) -> dict[str, set[int]]:
     return finished
 
 
-def check_conflicts(manifest: dict[str, Any], cells: list[Cell]) -> None:
-    """Refuses a cell that has the labels of a stored one and differs from it in more than grid values."""
-    stored: dict[tuple[str, ...], list[dict[str, Any]]] = {}
-    for entry in manifest["cells"].values():
-        stored.setdefault((entry["problem"], entry["settings"]["variant"], entry["solver"]), []).append(entry)
-        if cells and entry["settings"]["seed"] != cells[0].seed:
-            raise InputError(f"the folder holds results with seed {entry['settings']['seed']}, not {cells[0].seed}")
-    for cell in cells:
-        if cell.id in manifest["cells"]:
-            continue
-        for entry in stored.get((cell.problem_label, cell.settings["variant"], cell.solver_label), [])[:1]:
-            differences = [
-                f"{key} was {entry['settings'].get(key)!r} and is now {cell.settings.get(key)!r}"
-                for key in entry["settings"] | cell.settings
-                if entry["settings"].get(key) != cell.settings.get(key)
-                and key.rpartition(".")[2] not in entry["grid"] | dict(cell.grid)
-            ]
-            if differences:
-                raise InputError(
-                    f"the folder holds {cell} with other settings: {'; '.join(differences)}; "
-                    "use another folder or another label"
-                )
+def with_episodes(manifest: dict[str, Any], finished: dict[str, set[int]]) -> dict[str, Any]:
+    return {name: entry for name, entry in manifest["cells"].items() if name in finished}

@@ -1,0 +1,1 @@
+"""Runs the missing episodes of a sweep, here or on a cluster."""
