@@ -18,6 +18,7 @@ from advt_jax.search.action_rules import ActionRule, ActionWidening, VoronoiOpti
 from advt_jax.search.catalog import make_solver
 from advt_jax.search.observation_rules import ObservationMatching, ObservationWidening
 from advt_jax.search.partitions import FocusedVoronoiTree, Rectangles, VoronoiTree
+from advt_jax.search.policy import Policy
 from advt_jax.search.solver import Solver
 from advt_jax.search.tree import NodeView
 from advt_jax.sweeps.running.sweep import SweepError, sweep
@@ -41,6 +42,7 @@ __all__ = [
     "NodeView",
     "ObservationMatching",
     "ObservationWidening",
+    "Policy",
     "Problem",
     "Product",
     "Rectangles",

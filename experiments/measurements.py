@@ -24,6 +24,7 @@ import numpy as np  # noqa: E402
 import advt_jax as aj  # noqa: E402
 from advt_jax.cli.runtime import configure_jax  # noqa: E402
 from advt_jax.planning.batch import Batch  # noqa: E402
+from advt_jax.planning.preflight import Setup  # noqa: E402
 from advt_jax.planning.shard import Job  # noqa: E402
 from advt_jax.search.catalog import SOLVERS  # noqa: E402
 
@@ -44,7 +45,8 @@ class _Meter:
 
     def __init__(self, problem: str, solver: str = "advt", **settings: Any) -> None:
         self.problem, self.solver = _pair(problem, solver, **settings)
-        self.batch = Batch(self.problem, self.solver, 2**20)
+        self.setup = Setup.checked(self.problem, self.solver)
+        self.batch = Batch(self.setup, 2**20)
 
     def rate(self, seed: int, simulations: float, episodes: int = 4) -> float:
         """Simulations/s over whole episodes that fill the lanes, and reach both of these counts."""
@@ -53,7 +55,7 @@ class _Meter:
         def jobs() -> Any:
             episode = 0
             while episode < max(self.batch.size, episodes) or steps * self.solver.simulations < simulations:
-                yield Job(self.problem, self.solver, seed, episode)
+                yield Job(self.setup, seed, episode)
                 episode += 1
 
         for _, record in self.batch.run(jobs()):
@@ -158,7 +160,8 @@ def grid() -> Figures:
 
 def solvers(problem: str, **settings: Any) -> Figures:
     """Every solver at 2,000 simulations a step, on the problem's own heuristic."""
-    names = [name for name in SOLVERS if not (problem == "vdptag" and name.endswith(("-i", "-b")))]
+    names = [name for name, entry in SOLVERS.items() if entry.kind is aj.Solver]
+    names = [name for name in names if not (problem == "vdptag" and name.endswith(("-i", "-b")))]
     return {name: _Meter(problem, name, random_rollout=None, **settings).rate(0, 1e5) for name in names}
 
 

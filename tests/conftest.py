@@ -8,6 +8,7 @@ import jax
 import pytest
 from hypothesis import settings
 
+from advt_jax.xla.compiling import CPU_OPTIONS
 from tests.commands import write_project
 
 # All tests and their child processes share one cache of compiled programs, and leave the user's own alone.
@@ -17,8 +18,11 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 gc.set_threshold(50_000)  # As the command does.
-# Compiling takes most of the tests' time, and these flags save much of it.
-os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1 --xla_backend_optimization_level=1"
+# Compiling takes most of the tests' time, so they run unoptimised code unless they are marked `heavy`.
+os.environ["XLA_FLAGS"] = (
+    "--xla_cpu_parallel_codegen_split_count=1 --xla_backend_optimization_level=0 "
+    f"--xla_disable_hlo_passes={CPU_OPTIONS['xla_disable_hlo_passes']}"
+)
 if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 os.environ["XDG_CACHE_HOME"] = os.environ["JAX_COMPILATION_CACHE_DIR"]
@@ -40,6 +44,12 @@ def _release_programs():
     """Each compiled program holds memory mappings, of which a process may have only so many."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def _optimise_heavy_tests(request, monkeypatch):
+    if request.node.get_closest_marker("heavy"):
+        monkeypatch.setitem(CPU_OPTIONS, "xla_backend_optimization_level", 1)
 
 
 @pytest.fixture

@@ -7,12 +7,13 @@ from pathlib import Path
 import pytest
 
 from advt_jax.model import spaces
-from advt_jax.search import solver
+from advt_jax.search import policy, solver
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("page", ["../README", "tutorial", "planning", "solvers", "gradients"])
 def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -21,7 +22,7 @@ def test_code_runs(page, tmp_path, monkeypatch):
     exec(compile("\n".join(blocks), page, "exec"), {"__name__": page})
 
 
-@pytest.mark.parametrize("module", [spaces, solver])
+@pytest.mark.parametrize("module", [spaces, solver, policy])
 def test_docstring_examples(module):
     failed, attempted = doctest.testmod(module)
     assert attempted

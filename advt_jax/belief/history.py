@@ -1,7 +1,8 @@
 """The real steps that a belief remembers, and how well a state's step fits one of them."""
 
 import enum
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,15 @@ class Use(enum.IntEnum):
     WHOLE = 0
     ACTION_ONLY = 1
     NOTHING = 2  # Every state ends the episode on this action, although the real one went on.
+    REFUSAL = 3  # The true state forbade the action, and stayed as it was.
+
+
+class Origin(enum.IntEnum):
+    """Where the states before the first remembered step come from."""
+
+    PRIOR = 0
+    KNOWN = 1  # The prior, given what is known of the start.
+    SNAPSHOT = 2
 
 
 class Record(NamedTuple):
@@ -35,8 +45,9 @@ class Record(NamedTuple):
 class History(NamedTuple):
     records: Record  # Stacked.
     length: Array
-    anchor: State  # Particles from before the first record,
-    anchored: Array  # if that is not the episode's first step.
+    origin: Array
+    known: Any  # What the problem's `known_at_start` gave, or zeros.
+    snapshot: State
 
     def at(self, index: Array) -> Record:
         return jax.tree.map(lambda leaf: leaf[index], self.records)
@@ -44,38 +55,47 @@ class History(NamedTuple):
     def with_record(self, index: Array, record: Record) -> "History":
         return self._replace(records=jax.tree.map(lambda all, one: all.at[index].set(one), self.records, record))
 
+    def restarted(self, snapshot: State) -> "History":
+        return self._replace(length=jnp.int32(0), origin=jnp.int32(Origin.SNAPSHOT), snapshot=snapshot)
+
 
 def needs_kernel(problem: Problem) -> bool:
     """Tells whether observations are continuous and have no likelihood."""
     return calls.is_continuous(calls.shapes(problem)[1]) and not defines(problem, "log_likelihood")
 
 
-def empty_history(problem: Problem, anchor: State) -> History:
+def empty_history(problem: Problem, known: Any, snapshot: State) -> History:
     observation = jnp.zeros_like(calls.shapes(problem)[1])
     bandwidth = jnp.ones_like(observation) if needs_kernel(problem) else None
     blank = Record(jnp.asarray(problem.action_space.low), observation, bandwidth, jnp.int32(Use.WHOLE))
-    records = jax.tree.map(lambda leaf: jnp.stack([leaf] * min(problem.horizon, LONGEST)), blank)
-    return History(records, jnp.int32(0), anchor, jnp.bool_(False))
+    records = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (min(problem.horizon, LONGEST), *leaf.shape)), blank)
+    origin = jnp.int32(Origin.PRIOR if known is None else Origin.KNOWN)
+    known = jax.tree.map(jnp.zeros_like, calls.known_shapes(problem)) if known is None else known
+    return History(records, jnp.int32(0), origin, known, snapshot)
 
 
-@jax.jit  # A rebuild steps its chains in two places, which then share one trace.
-def advance(problem: Problem, keys: Array, states: State, record: Record) -> tuple[State, Array]:
-    """Takes states through a real step. One that ends gets a log-weight of −∞, since the real episode went on."""
+def advance(
+    problem: Problem, keys: Array, states: State, record: Record, move: Callable[[], State]
+) -> tuple[State, Array]:
+    """Takes states through a real step, given a function that moves them, and weighs them.
 
-    def move(key: Array, state: State) -> State:
-        return calls.transition(problem, jax.random.fold_in(key, 0), state, record.action)
+    One that ends gets a log-weight of −∞, since the real episode went on. So does one that forbids the action.
+    """
 
     def weigh(key: Array, state: State, moved: State) -> Array:
-        key = jax.random.fold_in(key, 1)
         if record.bandwidth is None:
             fit = calls.log_likelihood(problem, key, record.observation, state, record.action, moved)
         else:
             drawn = calls.observe(problem, key, state, record.action, moved)
             fit = -jnp.sum(((drawn - record.observation) / record.bandwidth) ** 2) / 2
-        return jnp.where(calls.terminal(problem, moved), -jnp.inf, jnp.where(record.use == Use.WHOLE, fit, 0))
+        fit = jnp.where(calls.terminal(problem, moved), -jnp.inf, jnp.where(record.use == Use.WHOLE, fit, 0))
+        if not defines(problem, "allowed"):
+            return fit
+        allowed = calls.allowed(problem, state, record.action)
+        return jnp.where(allowed == (record.use == Use.REFUSAL), -jnp.inf, jnp.where(allowed, fit, 0))
 
     # Left to itself, XLA would compute each of these again for every use.
-    moved = apart(lambda: jax.vmap(move)(keys, states))
+    moved = apart(move)
     log_weights = apart(lambda: jax.vmap(weigh)(keys, states, moved))
     return select(record.use == Use.NOTHING, (states, jnp.zeros_like(log_weights)), (moved, log_weights))
 

@@ -1,146 +1,177 @@
-"""Rebuilds a belief from the history, by a resample-move filter (Gilks and Berzuini, 2001).
+"""Rebuilds a belief that a reading has left thin, by sequential Monte Carlo with tempering (Del Moral et al., 2006).
 
-Resampling never restores variety in a model with little noise. So this filter starts again from the initial
-belief and, whenever an observation thins it out, moves each particle's whole trajectory by Metropolis steps.
-The moves act on the trajectory's random bits, so they leave the posterior exactly as it is.
+A reading is brought in by degrees, each as large as leaves half of the chains effective. In between, the chains take
+Metropolis steps on the random numbers behind their trajectories. A *short* replay has only the latest step, from the
+previous belief, smoothed, so its cost doesn't grow with the episode. A *long* one starts from the history's origin, and
+is exact. It comes first for a model with little noise, which would never forget the errors of smoothing. If one kind
+fails, the other is tried.
 """
 
-import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from advt_jax.belief.history import History, Use, advance, usable
+from advt_jax.belief import particles
+from advt_jax.belief.chains import FITTED, Chains, Replay, Target, sweep
+from advt_jax.belief.gaussian import Gaussian
+from advt_jax.belief.history import History, Use
 from advt_jax.belief.resampling import effective_share, systematic
-from advt_jax.belief.tape import taped
+from advt_jax.belief.smoothing import Smoothed
 from advt_jax.model import calls
 from advt_jax.model.problem import Problem, State
-from advt_jax.xla.control import select
+from advt_jax.xla.control import select, when
 
-CHAINS = 1024
 TRIES = 12
 """How often the chains move and try a step again before a part of it is given up."""
-MOST_SWEEPS = 8
+MOST_SWEEPS, MOST_DEGREES = 10, 48
+FEWEST_SOUND = 24
+"""A rebuilt belief that is worth fewer independent draws than this is unreliable."""
+QUIET = 0.25
+"""Noise below this share of the belief's spread is too little to wash out the errors of smoothing."""
+EARLY = 24
+"""After this many steps, a model with any noise gets a long replay only if no state is found without."""
 
 
-class _Chains(NamedTuple):
-    tapes: Array  # [chains, words] The bits behind the first state.
-    seeds: Array  # [chains, steps + 1] The noise of each step, and last that of the first state.
+class Rebuilt(NamedTuple):
     states: State
-    fits: Array  # The log-likelihood of the steps so far.
+    history: History  # With any part that no state fits marked.
+    whole: Array  # Whether no part had to be marked.
+    sound: Array  # Whether the chains were many and varied enough to be trusted.
 
 
 class _Progress(NamedTuple):
     key: Array
-    chains: _Chains
+    chains: Chains
     history: History
     step: Array
-    tries: Array
+    heat: Array  # How much of this step's reading is in.
+    degrees: Array  # How many it has taken so far, or how many tries if no chain explains it.
     share: Array  # Of the chains that are still effective since they last moved.
+    stride: Array
+    worth: Array  # In independent draws, as a share of the chains,
+    least_worth: Array  # and the least that it has been.
 
 
-def rebuild(problem: Problem, key: Array, history: History) -> tuple[State, History]:
-    """Returns CHAINS states that fit the history, and the history with any part that none fits marked."""
+def chain_count(particle_count: int) -> int:
+    return min(max(particle_count, 1024), 2048)
+
+
+def rebuild(problem: Problem, key: Array, history: History, previous: State) -> Rebuilt:
+    """Finds states that fit the history. `previous` is the belief before its last step."""
+    last = history.length - 1
+    long_first = (last == 0) | _is_quiet(problem, key, previous, history.at(last).action, QUIET * (last < EARLY))
+
+    def attempt(loop: tuple[Array, Rebuilt]) -> tuple[Array, Rebuilt]:
+        number, best = loop
+        first = jnp.where(long_first == (number == 0), 0, last)
+        found = _replay(
+            problem, jax.random.fold_in(key, number), history, first, select(first > 0, previous, history.snapshot)
+        )
+        better = (number == 0) | (found.whole & (found.sound | ~best.whole))
+        return number + 1, select(better, found, best)
+
+    def wanted(loop: tuple[Array, Rebuilt]) -> Array:
+        number, best = loop
+        retries = ~best.whole | (~best.sound & (long_first | (last < EARLY)))
+        return (number == 0) | ((number == 1) & (last > 0) & retries)
+
+    return jax.lax.while_loop(wanted, attempt, (jnp.int32(0), Rebuilt(previous, history, *jnp.zeros(2, bool))))[1]
+
+
+def _is_quiet(problem: Problem, key: Array, states: State, action: Array, share: Array) -> Array:
+    """Whether a step's noise is at most this share of the belief's spread, in every entry of the state."""
+    move = jax.vmap(lambda key, state: calls.transition(problem, key, state, action))
+    twice = jax.vmap(move, (0, None))(jax.random.split(key, (2, 64)), particles.thin(states, 64))
+    pairs = [
+        (leaf - leaf[0, 0]).astype(float) if calls.is_continuous(leaf) else leaf.astype(float)
+        for leaf in jax.tree.leaves(twice)
+    ]
+    quiet = [jnp.all(jnp.mean((pair[0] - pair[1]) ** 2, 0) / 2 <= share**2 * pair[0].var(0)) for pair in pairs]
+    return jnp.all(jnp.stack(quiet))
+
+
+def _replay(problem: Problem, key: Array, history: History, first: Array, snapshot: State) -> Rebuilt:
     key, noise_key, tape_key, seed_key = jax.random.split(key, 4)
-    start, words = taped(lambda key: calls.initial_state(problem, key), key)
-    replayer = _Replayer(problem, noise_key, start)
-    tapes = jax.random.bits(tape_key, (CHAINS, words + 1), jnp.uint32)
-    seeds = jax.random.bits(seed_key, (CHAINS, len(history.records.use) + 1), jnp.uint32)
-    chains = replayer.begin(history, tapes, seeds)
-
-    def proceed(progress: _Progress) -> _Progress:
-        key, sweep_key, seed_key, draw_key = jax.random.split(progress.key, 4)
-        history, step = progress.history, progress.step
-        moves = (progress.share < 0.5) | (step == history.length)
-        sweeps = jnp.where(moves, jnp.clip(jnp.ceil(-1.5 * jnp.log2(progress.share)), 1, MOST_SWEEPS), 0)
-        chains = jax.lax.fori_loop(
-            0,
-            sweeps.astype(jnp.int32),
-            lambda sweep, chains: replayer.move(jax.random.fold_in(sweep_key, sweep), history, chains, step),
-            progress.chains,
-        )
-        seeds = chains.seeds.at[:, step].set(jax.random.bits(seed_key, (CHAINS,), jnp.uint32))
-        states, log_weights = replayer.extend(history, seeds, chains.states, step)
-        log_weights = jnp.where(chains.fits > -jnp.inf, log_weights, -jnp.inf)
-        finished = step == history.length
-        explained = jnp.any(log_weights > -jnp.inf) & ~finished
-        survivors = systematic(draw_key, jnp.where(explained, log_weights, 0), CHAINS)
-        extended = _Chains(chains.tapes, seeds, states, chains.fits + log_weights)
-        chains = select(explained, jax.tree.map(lambda leaf: leaf[survivors], extended), chains)
-
-        record = history.at(step)
-        gives_up = ~explained & ~finished & (progress.tries >= TRIES)
-        history = history.with_record(step, record._replace(use=jnp.minimum(record.use + gives_up, Use.NOTHING)))
-        onward = explained | finished | (gives_up & (record.use == Use.NOTHING))
-        share = jnp.where(explained, jnp.where(moves, 1, progress.share) * effective_share(log_weights), 0.4)
-        return _Progress(
-            key, chains, history, step + onward, jnp.where(onward | gives_up, 0, progress.tries + 1), share
-        )
-
-    zero = jnp.int32(0)
+    count, last = particles.count(snapshot), history.length - 1
+    smoothed = Smoothed.of(snapshot)
+    replay = Replay(problem, noise_key, history, first, smoothed)
+    tapes = jax.random.normal(tape_key, (count, replay.numbers))
+    seeds = jax.random.bits(seed_key, (count, len(history.records.use) + 1), jnp.uint32)
+    zero, one = jnp.int32(0), jnp.ones(())
+    start = _Progress(key, replay.begin(tapes, seeds), history, first - 1, one, zero, one, one, one, one)
     done = jax.lax.while_loop(
-        lambda progress: progress.step <= progress.history.length,
-        proceed,
-        _Progress(key, chains, history, zero, zero, jnp.ones(())),
+        lambda progress: (progress.step < last) | (progress.heat < 1), lambda progress: _degree(replay, progress), start
     )
-    return done.chains.states, done.history
+    chains = done.chains
+    # Only a Gaussian has tails to trust. Beyond the particles, any other smoothing is a guess.
+    strays = jnp.max(jnp.abs(chains.tapes[:, : len(smoothed.fit.mean)].mean(axis=0))) > 3
+    guessed = replay.from_snapshot & (smoothed.width < 1) & strays
+    sound = (done.least_worth * count >= FEWEST_SOUND) & ~guessed
+    return Rebuilt(chains.states, done.history, jnp.all(done.history.records.use == history.records.use), sound)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Replayer:
-    problem: Problem
-    key: Array
-    start: Callable[[Array, Array], State]
+def _degree(replay: Replay, progress: _Progress) -> _Progress:
+    """Brings in one more degree of a reading, resamples, and moves the chains if they need it."""
+    key, draw_key, sweep_key = jax.random.split(progress.key, 3)
+    history, onward = progress.history, progress.heat >= 1
+    step, heat, degrees = (
+        progress.step + onward,
+        jnp.where(onward, 0, progress.heat),
+        jnp.where(onward, 0, progress.degrees),
+    )
+    chains = when(onward, lambda: replay.extend(history, progress.chains, step), progress.chains)
 
-    def begin(self, history: History, tapes: Array, seeds: Array) -> _Chains:
-        """Turns every chain's bits into a state from before the history."""
-        drawn = jax.vmap(self.start)(tapes, self._keys(seeds[:, -1]))
-        anchors = len(jax.tree.leaves(history.anchor)[0])
-        chosen = jnp.minimum((tapes[:, -1] / 2.0**32 * anchors).astype(jnp.int32), anchors - 1)
-        states = select(history.anchored, jax.tree.map(lambda leaf: leaf[chosen], history.anchor), drawn)
-        ended = jax.vmap(lambda state: calls.terminal(self.problem, state))(states)
-        return _Chains(tapes, seeds, states, jnp.where(ended, -jnp.inf, 0.0))
+    fits = jnp.where(chains.past > -jnp.inf, chains.latest, -jnp.inf)
+    hopeless = (progress.worth * len(fits) < FEWEST_SOUND) | (progress.least_worth == 0)
+    explained, hurried = jnp.any(fits > -jnp.inf), degrees >= jnp.where(hopeless, 4, MOST_DEGREES)
+    rise = jnp.where(hurried, 1 - heat, _rise(fits, 1 - heat))
+    log_weights = jnp.where(explained, rise * fits, 0)
+    heat = jnp.where(explained, jnp.where(rise >= 1 - heat, 1, heat + rise), heat)
+    kept = jnp.where(explained, effective_share(log_weights), 1)
+    share = jnp.where(explained, progress.share * kept, 0.4)
 
-    def replay(self, history: History, tapes: Array, seeds: Array, steps: Array) -> _Chains:
-        """Runs every chain's bits through the first `steps` of the history."""
+    record = history.at(step)
+    gives_up = ~explained & (degrees >= TRIES)
+    use = jnp.where(record.use == Use.WHOLE, Use.ACTION_ONLY, Use.NOTHING).astype(jnp.int32)
+    history = history.with_record(step, record._replace(use=jnp.where(gives_up, use, record.use)))
+    heat = jnp.where(gives_up & (record.use == Use.NOTHING), 1, heat)  # Not even the start is possible.
 
-        def extend(step: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-            states, log_weights = self.extend(history, seeds, carry[0], step)
-            return states, carry[1] + log_weights
+    target = Target(history, step, heat, Gaussian.fit(chains.tapes, jax.nn.softmax(log_weights)))
+    chains = particles.take(chains, systematic(draw_key, log_weights, len(fits)))
+    moves = (share < 0.6) | ((step == history.length - 1) & (heat >= 1))
+    fewest = jnp.where(moves, jnp.clip(jnp.ceil(-1.5 * jnp.log2(share)), 1, MOST_SWEEPS), 0)
 
-        first = self.begin(history, tapes, seeds)
-        return _Chains(tapes, seeds, *jax.lax.fori_loop(0, steps, extend, (first.states, first.fits)))
+    def move(loop: tuple[Array, Chains, Array, Array]) -> tuple[Array, Chains, Array, Array]:
+        number, chains, stride, memory = loop
+        forced = gives_up & (number == 0)
+        chains, rate = sweep(jax.random.fold_in(sweep_key, number), replay, target, chains, stride, forced)
+        memory *= 1 - FITTED * rate * (1 - jnp.sqrt(1 - stride**2))
+        return number + 1, chains, jnp.clip(stride * jnp.exp(2 * (rate - 0.25)), 0.01, 1), memory
 
-    def extend(self, history: History, seeds: Array, states: State, step: Array) -> tuple[State, Array]:
-        states, log_weights = advance(self.problem, self._keys(seeds[:, step]), states, history.at(step))
-        return states, usable(states, log_weights)
+    def stale(loop: tuple[Array, Chains, Array, Array]) -> Array:
+        return (loop[0] < fewest) | (moves & explained & (loop[0] < MOST_SWEEPS) & (loop[3] > 0.2))
 
-    def move(self, key: Array, history: History, chains: _Chains, steps: Array) -> _Chains:
-        """One Metropolis step for every chain. The proposal is symmetric, and the bits are uniform."""
-        draw_key, jitter_key, seed_key = jax.random.split(key, 3)
-        first, second, size, reach, kind, which, threshold = jax.random.uniform(draw_key, (7, CHAINS, 1))
+    _, chains, stride, memory = jax.lax.while_loop(stale, move, (jnp.int32(0), chains, progress.stride, jnp.ones(())))
+    # Weighting adds to the error of a mean, and moves take away what the chains have forgotten.
+    worth = 1 / (1 + memory * (1 / progress.worth + 1 / kept - 2))
+    least_worth = jnp.where(hurried & explained, 0, jnp.minimum(progress.least_worth, worth))
+    degrees = jnp.where(gives_up, 0, degrees + 1)
+    return _Progress(key, chains, history, step, heat, degrees, jnp.where(moves, 1, share), stride, worth, least_worth)
 
-        def partner(draws: Array) -> Array:
-            return chains.tapes[(draws[:, 0] * CHAINS).astype(jnp.int32)] / 2.0**32
 
-        # The difference of two chains has the posterior's own shape. The jitter parts identical chains.
-        shift = 2 ** (-3 * size) * (partner(first) - partner(second))
-        jitter = jax.random.uniform(jitter_key, chains.tapes.shape) - 0.5
-        shift += 2 ** (-2 - 12 * reach) * jitter
-        # A long move of a single word frees what the observations say nothing about.
-        words = chains.tapes.shape[1]
-        shift = jnp.where(kind < 0.2, jitter * (jnp.arange(words) == (size * words).astype(jnp.int32)), shift)
-        shift = jnp.where(kind < 0.8, shift - jnp.round(shift), 0)
-        tapes = chains.tapes + 2 * jax.lax.bitcast_convert_type((shift * 2.0**31).astype(jnp.int32), jnp.uint32)
-        columns = chains.seeds.shape[1]
-        redrawn = (kind > 0.6) & (jnp.arange(columns) == ((which * (steps + 1)).astype(jnp.int32) - 1) % columns)
-        seeds = jnp.where(redrawn, jax.random.bits(seed_key, (CHAINS, 1), jnp.uint32), chains.seeds)
-        proposed = self.replay(history, tapes, seeds, steps)
-        accepted = jnp.log(threshold[:, 0]) < proposed.fits - chains.fits
-        return jax.vmap(select)(accepted, proposed, chains)
+def _rise(fits: Array, most: Array) -> Array:
+    """The greatest power of the likelihood, up to `most`, that leaves half of the possible chains effective."""
+    possible = fits > -jnp.inf
+    gaps = jnp.where(possible, fits - jnp.max(fits), -jnp.inf)
 
-    def _keys(self, seeds: Array) -> Array:
-        return jax.vmap(lambda seed: jax.random.fold_in(self.key, seed))(seeds)
+    def mild(power: Array) -> Array:
+        weights = jnp.exp(power * gaps)
+        return jnp.sum(weights) ** 2 >= 0.5 * jnp.sum(possible) * jnp.sum(weights**2)
+
+    def halve(number: Array, exponent: Array) -> Array:
+        trial = exponent + 32.0 / 2**number
+        return jnp.where(mild(most * 2**trial), trial, exponent)
+
+    return jnp.where(mild(most), most, most * 2 ** jax.lax.fori_loop(0, 10, halve, jnp.asarray(-64.0, float)))

@@ -1,66 +1,109 @@
-"""Turns a sampler into a function of its random bits, which a Markov chain can then move a little at a time.
+"""Turns a sampler into a function of standard normal numbers, which a Markov chain can move a little at a time.
 
-A problem gives no density for its initial belief, only `initial_state(key)`, and a new key is an unrelated
-state. But uniform bits have a known density, and nearby bits give nearby states.
+A problem gives no density for its start or its noise, only functions of a key, and a new key is an unrelated draw.
+But the numbers on a tape have a known density, and nearby tapes give nearby draws. A normal draw is read straight
+from the tape, which also reaches the tails beyond 5 deviations that float32 bits can't. Any other draw gets its
+random bits from the tape's quantiles.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import JaxprEqn
+
+from advt_jax.xla import jaxprs
+
+LONGEST = 4096
+"""Draws beyond this many numbers use the key."""
 
 
-def taped(sample: Callable[[Array], Any], example_key: Array) -> tuple[Callable[[Array, Array], Any], int]:
-    """Returns `replay(tape, key)` and the length of its tape of 32-bit words.
+class _Draw(NamedTuple):
+    key: Any
+    shape: tuple[int, ...]  # For each of the keys, if there are several.
+    size: int
 
-    With a uniform tape, `replay` has the distribution of `sample`. Draws inside loops and branches use the key.
+
+def taped(sample: Callable[..., Any], key: Array, *arguments: Any) -> tuple[Callable[..., Any], int]:
+    """Returns `replay(tape, key, *arguments)`, for arguments like these, and the length of its tape.
+
+    With a standard normal tape, `replay` has the distribution of `sample`. Draws inside loops and branches use the key.
     """
-    program, shapes = jax.make_jaxpr(sample, return_shape=True)(example_key)
+    program, shapes = jax.make_jaxpr(sample, return_shape=True)(key, *arguments)
+    draws: list[_Draw] = []
+    hidden: list[Any] = []  # Keys that go into a loop or branch.
 
-    def replay(tape: Array, key: Array) -> Any:
-        return jax.tree.unflatten(jax.tree.structure(shapes), _run(program, [key], tape, 0)[0])
+    def survey(equation: JaxprEqn, inputs: list[Any]) -> None:
+        if shape := _drawn_shape(equation):
+            draws.append(_Draw(inputs[0], shape[0], jaxprs.size(equation.outvars[0])))
+        elif equation.primitive.name != "jit" and len(list(jaxprs.nested(equation))) > 1:
+            hidden.extend(inputs)
 
-    return replay, _length(program)
+    _run(program, jax.tree.leaves((key, arguments)), survey)
+    starts: list[int | None] = []
+    words: list[Array] = []
+    for draw in draws:
+        start = sum(map(len, words))
+        on_tape = start + draw.size <= LONGEST and not any(draw.key is other for other in hidden)
+        starts.append(start if on_tape else None)
+        if on_tape:
+            words.append(
+                jax.vmap(lambda key, shape=draw.shape: jax.random.bits(key, shape, jnp.uint32))(
+                    draw.key.ravel()
+                ).ravel()
+            )
+    # Two draws from one key have the same bits, and so must read the same places.
+    places = None
+    if len(words) > 1:
+        every = jnp.concatenate(words)
+        places = jnp.argmax(every[:, None] == every, axis=1)
+
+    def replay(tape: Array, key: Array, *arguments: Any) -> Any:
+        remaining = iter(starts)
+
+        def read(equation: JaxprEqn, inputs: list[Any]) -> list[Array] | None:
+            if not _drawn_shape(equation) or (start := next(remaining)) is None:
+                return None
+            result = jaxprs.shape_of(equation.outvars[0])
+            span = slice(start, start + math.prod(result.shape))
+            numbers = tape[span if places is None else places[span]].reshape(result.shape)
+            return [numbers.astype(result.dtype) if equation.primitive.name == "jit" else _bits(numbers, result.dtype)]
+
+        return jax.tree.unflatten(jax.tree.structure(shapes), _run(program, jax.tree.leaves((key, arguments)), read))
+
+    return replay, sum(map(len, words))
 
 
-def _length(program: ClosedJaxpr) -> int:
-    return sum(
-        _length(equation.params["jaxpr"]) if equation.primitive.name == "jit" else _words(equation)
-        for equation in program.jaxpr.eqns
-    )
+def _drawn_shape(equation: JaxprEqn) -> tuple[tuple[int, ...]] | None:
+    """The shape that each key draws, if the equation makes normal deviates or random bits."""
+    normal = equation.primitive.name == "jit" and equation.params["name"] == "_normal_real"
+    if not (normal or equation.primitive.name == "random_bits") or not jaxprs.size(equation.outvars[0]):
+        return None
+    keys, result = jaxprs.shape_of(equation.invars[0]), jaxprs.shape_of(equation.outvars[0])
+    return (result.shape[keys.ndim :],) if result.shape[: keys.ndim] == keys.shape else None
 
 
-def _words(equation: Any) -> int:
-    return math.prod(equation.outvars[0].aval.shape) if equation.primitive.name == "random_bits" else 0
+def _run(program: jaxprs.Program, inputs: list[Any], intercept: Callable[..., list[Array] | None]) -> list[Any]:
+    jaxpr = jaxprs.body(program)
+    values = jaxprs.constants(program) | dict(zip(jaxpr.invars, inputs, strict=True))
+    for equation in jaxpr.eqns:
+        arguments = [jaxprs.read(values, variable) for variable in equation.invars]
+        results = intercept(equation, arguments)
+        if results is None and equation.primitive.name == "jit" and not _drawn_shape(equation) and _draws(equation):
+            results = _run(equation.params["jaxpr"], arguments, intercept)
+        values.update(zip(equation.outvars, results or jaxprs.bind(equation, *arguments), strict=True))
+    return [jaxprs.read(values, variable) for variable in jaxpr.outvars]
 
 
-def _run(program: ClosedJaxpr, inputs: list[Any], tape: Array, position: int) -> tuple[list[Any], int]:
-    values = dict(zip((*program.jaxpr.constvars, *program.jaxpr.invars), (*program.consts, *inputs), strict=True))
-
-    def read(variable: Any) -> Any:
-        return variable.val if isinstance(variable, Literal) else values[variable]
-
-    for equation in program.jaxpr.eqns:
-        arguments = [read(variable) for variable in equation.invars]
-        if equation.primitive.name == "jit":
-            results, position = _run(equation.params["jaxpr"], arguments, tape, position)
-        else:
-            results = equation.primitive.bind(*arguments, **equation.primitive.get_bind_params(equation.params))
-            results = results if equation.primitive.multiple_results else [results]
-            if _words(equation):
-                results = [_overwrite(results[0], tape[position : position + _words(equation)])]
-                position += _words(equation)
-        values.update(zip(equation.outvars, results, strict=True))
-    return [read(variable) for variable in program.jaxpr.outvars], position
+def _draws(equation: JaxprEqn) -> bool:
+    return any(inner.primitive.name.startswith("random_") for inner in jaxprs.nested(equation))
 
 
-def _overwrite(bits: Array, words: Array) -> Array:
-    """Puts `words` in the most significant part of `bits`."""
-    words, width = words.reshape(bits.shape), 8 * bits.dtype.itemsize
-    if width > 32:
-        return (words.astype(bits.dtype) << 32) | (bits >> 32)
-    return (words >> jnp.uint32(32 - width)).astype(bits.dtype)
+def _bits(numbers: Array, dtype: Any) -> Array:
+    """Uniform bits that rise with the numbers. Each tail is computed from its own end, to keep its precision."""
+    width = 8 * jnp.dtype(dtype).itemsize
+    tail = (jax.lax.erfc(jnp.abs(numbers) / math.sqrt(2)) * 2.0 ** (width - 1)).astype(dtype)
+    return jnp.where(numbers < 0, tail, ~tail)

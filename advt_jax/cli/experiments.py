@@ -66,6 +66,8 @@ def tune(
     ranges = {name: _limits(name, text) for name, text in options.assignments(limits).items()} or None
     cells = shared.cells(problems, solvers or ["advt"])
     for cell in cells:
+        if cell.world:
+            raise InputError("tune plays against the problem's own model, so it takes no world parameter")
         preflight(cell.problem, cell.solver)
     for cell in cells:
         tuned = study.tune(

@@ -10,13 +10,12 @@ import typer
 
 from advt_jax.cli import options
 from advt_jax.errors import first_line
+from advt_jax.model.parameters import plain
 from advt_jax.model.registry import make_problem, registered
 from advt_jax.planning import checking
 from advt_jax.planning.recording import record
 from advt_jax.plots import episode as pictures
 from advt_jax.search.catalog import SOLVERS
-from advt_jax.search.solver import Solver
-from advt_jax.sweeps.specifying.cells import plain
 
 
 def check(problem: options.ProblemName, variant: options.Variant = None, values: options.Assignments = None) -> None:
@@ -41,7 +40,9 @@ def show(
     """Plan one episode, and save it as a picture or an animation."""
     (cell,) = shared.cells([problem], [solver])
     pictures.check_request(cell.problem.action_space.size, out, cells)
-    recording = record(cell.problem, cell.solver, seed=shared.seed, episode=episode)
+    recording = record(
+        cell.problem, cell.solver, seed=shared.seed, episode=episode, world=cell.runnable.world if cell.world else None
+    )
     pictures.show(recording, out, step=step, cells=cells)
     print(f"return {recording.discounted_return:.5g} in {len(recording.actions)} steps; saved {out}")
 
@@ -51,7 +52,7 @@ def list_all(as_json: options.Json = False) -> None:
     listing = {
         "problems": {name: _describe_problem(name) for name in sorted(registered())},
         "solvers": {
-            name: {"summary": entry.summary, "parameters": plain(Solver(**entry.settings).parameters())}
+            name: {"summary": entry.summary, "parameters": plain(entry.kind(**entry.settings).parameters())}
             for name, entry in SOLVERS.items()
         },
     }

@@ -14,10 +14,15 @@ from advt_jax.sweeps.specifying.cells import Cell
 from advt_jax.sweeps.specifying.specification import read_specification
 
 ProblemName = Annotated[str, typer.Argument(metavar="PROBLEM", help="A registered name, module:Name or file.py:Name.")]
-SolverName = Annotated[str, typer.Option(help="See `advt list`.")]
+SolverName = Annotated[str, typer.Option(help="See `advt list`; or a policy, as file.py:function.")]
 Variant = Annotated[str | None, typer.Option(help="By default, the problem's first.")]
 Assignments = Annotated[
-    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="A problem's or solver's parameter. Repeatable.")
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="NAME=VALUE",
+        help="A parameter of the problem, the solver or, as world.NAME, the true world. Repeatable.",
+    ),
 ]
 SettingsFile = Annotated[Path | None, typer.Option(metavar="FILE", help="Solver settings, as `advt tune` writes them.")]
 BatchSize = Annotated[int | None, typer.Option(help="Episodes at once. By default it suits the device.")]

@@ -30,7 +30,10 @@ def run(
     with contextlib.redirect_stdout(sys.stderr):  # A problem's own prints must not spoil the JSON.
         (cell,) = shared.cells([problem], [solver])
         if out is None:
-            result = evaluate(cell.problem, cell.solver, episodes=episodes, seed=shared.seed, batch_size=batch_size)
+            world = cell.problem.replace(**cell.world) if cell.world else None
+            result = evaluate(
+                cell.problem, cell.solver, world=world, episodes=episodes, seed=shared.seed, batch_size=batch_size
+            )
         else:
             preflight(cell.problem, cell.solver)
             specification = Specification([cell], whole_number("episodes", episodes, 1, LAST_SEED))

@@ -14,6 +14,7 @@ from advt_jax.belief.resampling import systematic
 from advt_jax.errors import InputError, lookup
 from advt_jax.gradients.ascent import ascend
 from advt_jax.model import calls
+from advt_jax.model.observations import conform
 from advt_jax.model.parameters import whole_number
 from advt_jax.model.problem import Problem, State, defines
 from advt_jax.model.signatures import check_signatures
@@ -126,7 +127,7 @@ def _padded(problem: Problem, logs: Sequence[Log]) -> tuple[Array, Array, Array]
     observation, size = calls.shapes(problem)[1], problem.action_space.size
     if not len(logs) or any(len(log) != 2 for log in logs):
         raise InputError("logs must be a list of episodes, each a pair of actions and observations")
-    arrays = [(jnp.asarray(actions, float), jnp.asarray(seen, observation.dtype)) for actions, seen in logs]
+    arrays = [(jnp.asarray(actions, float), conform(problem, _stacked(seen), stacked=True)) for actions, seen in logs]
     for index, (actions, seen) in enumerate(arrays):
         if actions.shape[1:] != (size,) or seen.shape != (len(actions), *observation.shape) or not len(actions):
             raise InputError(
@@ -138,3 +139,10 @@ def _padded(problem: Problem, logs: Sequence[Log]) -> tuple[Array, Array, Array]
     rows = np.minimum(steps, lengths - 1) + lengths.cumsum(axis=0) - lengths
     actions, seen = (jnp.concatenate(part) for part in zip(*arrays, strict=True))
     return jax.vmap(problem.action_space.clip)(actions)[rows], seen[rows], jnp.asarray(steps < lengths)
+
+
+def _stacked(observations: Any) -> Any:
+    """A list of dictionaries becomes a dictionary of arrays."""
+    if isinstance(observations, list | tuple) and observations and isinstance(observations[0], dict):
+        return {name: jnp.stack([jnp.asarray(step[name]) for step in observations]) for name in observations[0]}
+    return observations

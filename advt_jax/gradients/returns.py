@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from advt_jax.errors import InputError
 from advt_jax.gradients.ascent import ascend
 from advt_jax.model import calls
+from advt_jax.model.observations import unpack
 from advt_jax.model.parameters import whole_number
 from advt_jax.model.problem import Problem, State, defines
 from advt_jax.model.signatures import check_signatures
@@ -41,7 +42,7 @@ def expected_return(
     def advance(carry: Any, inputs: tuple[Array, Array]) -> tuple[Any, Array]:
         state, observation, ended = carry
         step, keys = inputs
-        action = problem.action_space.clip(policy(step, observation))
+        action = problem.action_space.clip(policy(step, unpack(problem, observation)))
         outcome = calls.step(problem, keys[0], state, action)
         observation = calls.observe(problem, keys[1], state, action, outcome.state)
         over = ended | outcome.terminal

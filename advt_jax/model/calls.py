@@ -11,7 +11,9 @@ import numpy as np
 from jax import Array
 
 from advt_jax.errors import ModelError
+from advt_jax.model import observations
 from advt_jax.model.problem import STEPS_LEFT, Problem, State, defines
+from advt_jax.xla.control import only_if
 from advt_jax.xla.random import FAST
 
 _traced_once = functools.partial(jax.jit, inline=True)
@@ -19,7 +21,7 @@ _traced_once = functools.partial(jax.jit, inline=True)
 
 
 class Fault(enum.IntFlag):
-    """Which of a problem's functions returned NaN or infinity. Compiled code carries these as bits."""
+    """Which of a problem's functions returned NaN or infinity, or what else failed. Compiled code carries the bits."""
 
     INITIAL_STATE = enum.auto()
     TRANSITION = enum.auto()
@@ -28,6 +30,8 @@ class Fault(enum.IntFlag):
     HEURISTIC = enum.auto()
     LOG_LIKELIHOOD = enum.auto()
     ROLLOUT = enum.auto()  # The reward, in the random rollout that stands in for a heuristic.
+    POLICY = enum.auto()
+    NO_ACTION = enum.auto()  # None was found that every particle allows.
 
     def unless(self, fine: Array) -> Array:
         return jnp.where(fine, jnp.int32(0), jnp.int32(self))
@@ -40,6 +44,13 @@ def fault_error(fault: Any, action: Any) -> ModelError | None:
     function = next(iter(Fault(int(fault))))
     shown = np.array2string(np.asarray(action), precision=4, separator=", ", max_line_width=10_000)
     where = "" if function == Fault.INITIAL_STATE else f" at or just after the action {shown}"
+    if function == Fault.NO_ACTION:
+        return ModelError(
+            "no action was found that every particle of the belief allows; keep one allowed in every state, such as "
+            "waiting, or give the solver a greater budget"
+        )
+    if function == Fault.POLICY:
+        return ModelError(f"the policy returned NaN or infinity: {shown}")
     if function == Fault.ROLLOUT:
         return ModelError(
             f"the problem's reward returned NaN or infinity in a random rollout after the action {shown}, or its "
@@ -70,7 +81,40 @@ def initial_state(problem: Problem, key: Array) -> State:
 
 
 @_traced_once
+def initial_state_given(problem: Problem, key: Array, known: Any) -> State:
+    return jax.tree.map(_strong, problem.initial_state_given(key, known))
+
+
+@_traced_once
+def known_at_start(problem: Problem, state: State) -> Any:
+    """None if the planner is told nothing."""
+    return jax.tree.map(_strong, problem.known_at_start(state)) if defines(problem, "known_at_start") else None
+
+
+@_traced_once
+def allowed(problem: Problem, state: State, action: Array) -> Array:
+    return jnp.asarray(problem.allowed(state, action), bool)
+
+
+def all_allow(problem: Problem, states: State, action: Array) -> Array:
+    if not defines(problem, "allowed"):
+        return jnp.bool_(True)
+    return jnp.all(jax.vmap(lambda state: allowed(problem, state, action))(states))
+
+
+@_traced_once
 def transition(problem: Problem, key: Array, state: State, action: Array) -> State:
+    """A forbidden action never reaches the problem's own function, and leaves the state as it is."""
+    if not defines(problem, "allowed"):
+        return unguarded_transition(problem, key, state, action)
+
+    def move(problem: Problem, state: State, action: Array) -> State:
+        return unguarded_transition(problem, key, state, action)
+
+    return only_if(allowed(problem, state, action), move, (problem, state, action), state)
+
+
+def unguarded_transition(problem: Problem, key: Array, state: State, action: Array) -> State:
     return jax.tree.map(_strong, problem.transition(key, state, action))
 
 
@@ -108,8 +152,7 @@ def step(problem: Problem, key: Array, state: State, action: Array) -> Outcome:
 
 @_traced_once
 def observe(problem: Problem, key: Array, state: State, action: Array, next_state: State) -> Array:
-    observation = jnp.asarray(problem.observe(key, state, action, next_state))
-    return observation.astype(float if is_continuous(observation) else jnp.int32)
+    return observations.pack(problem.observe(key, state, action, next_state))
 
 
 @_traced_once
@@ -118,7 +161,8 @@ def log_likelihood(
 ) -> Array:
     """The problem's own likelihood or, for want of one, whether a fresh observation is equal."""
     if defines(problem, "log_likelihood"):
-        return jnp.asarray(problem.log_likelihood(observation, state, action, next_state)).astype(float)
+        own = observations.unpack(problem, observation)
+        return jnp.asarray(problem.log_likelihood(own, state, action, next_state)).astype(float)
     return jnp.where(jnp.all(observe(problem, key, state, action, next_state) == observation), 0.0, -jnp.inf)
 
 
@@ -137,6 +181,19 @@ def is_finite(values: Any) -> Array:
 def shapes(problem: Problem) -> tuple[State, jax.ShapeDtypeStruct]:
     """The shapes and types of a state and of an observation."""
     return jax.eval_shape(_first_draws, problem)
+
+
+def own_observation(problem: Problem) -> Any:
+    """The shapes of an observation as `log_likelihood` is given it."""
+    return jax.eval_shape(observations.unpack, problem, shapes(problem)[1])
+
+
+def known_shapes(problem: Problem) -> Any:
+    return known_at_start.eval_shape(problem, shapes(problem)[0])  # type: ignore[attr-defined]
+
+
+def key_shape(problem: Problem) -> jax.ShapeDtypeStruct:
+    return jax.eval_shape(lambda: model_key(problem, jax.random.key(0)))
 
 
 def _first_draws(problem: Problem) -> tuple[State, Array]:

@@ -12,6 +12,7 @@ from jax import Array
 from advt_jax.errors import AdvtError, first_line
 from advt_jax.model import calls
 from advt_jax.model.likelihood_check import likelihood_disagreement
+from advt_jax.model.precision import swallowed_steps
 from advt_jax.model.problem import Problem, State, defines
 from advt_jax.model.signatures import check_signatures
 
@@ -55,7 +56,8 @@ def check_model(problem: Problem, seed: int) -> Findings:
     steps, running = _sample(problem, key)
     findings = Findings([], [])
     if not running.any():
-        findings.warnings.append("every start that initial_state drew is terminal, so episodes have no steps")
+        barred = ", or forbids every action drawn" * defines(problem, "allowed")
+        findings.warnings.append(f"every start that initial_state drew is terminal{barred}, so episodes have no steps")
         running = jnp.arange(running.size) < EPISODES
     steps = jax.tree.map(lambda leaf: leaf[np.flatnonzero(running)], steps)
 
@@ -63,7 +65,10 @@ def check_model(problem: Problem, seed: int) -> Findings:
     findings.warnings.extend(_ignored_keys(problem, steps))
     if not findings.ok:
         return findings
-    if defines(problem, "log_likelihood"):
+    findings.errors.extend(_forgotten_start(problem, steps))
+    if coarse := list(swallowed_steps(problem, steps.key, steps.state, steps.action, steps.next_state)):
+        findings.warnings.extend(coarse)  # Rounding would also make the likelihood look wrong.
+    elif defines(problem, "log_likelihood"):
         errors, warnings = likelihood_disagreement(problem, key, steps.state, steps.action, steps.next_state)
         findings.errors.extend(errors)
         findings.warnings.extend(warnings)
@@ -86,7 +91,10 @@ def _sample(problem: Problem, key: Array) -> tuple[_Steps, Array]:
         action = jnp.where(kind < 0.1, corner, jnp.where(kind < 0.2, space.clip(jnp.zeros(space.size)), action))
         moved = calls.transition(problem, keys[2], state, action)
         taken = _Steps(keys[4], state, action, moved, calls.observe(problem, keys[3], state, action, moved))
-        return (moved, running & ~calls.terminal(problem, moved) & calls.is_finite(moved)), (taken, running)
+        return (moved, running & ~calls.terminal(problem, moved) & calls.is_finite(moved)), (
+            taken,
+            running & calls.allowed(problem, state, action),
+        )
 
     def episode(key: Array) -> tuple[_Steps, Array]:
         start_key, key = jax.random.split(key)
@@ -120,6 +128,16 @@ def _values_not_finite(problem: Problem, steps: _Steps) -> Iterator[str]:
             yield f"{name} returned NaN or infinity" + (where if name != "initial_state" else "")
             if name in ("initial_state", "transition", "observe"):
                 return  # The later functions were given its NaN.
+
+
+def _forgotten_start(problem: Problem, steps: _Steps) -> Iterator[str]:
+    def kept(key: Array) -> Array:
+        known = calls.known_at_start(problem, calls.initial_state(problem, key))
+        again = calls.known_at_start(problem, calls.initial_state_given(problem, jax.random.fold_in(key, 1), known))
+        return jnp.all(jnp.stack(jax.tree.leaves(jax.tree.map(jnp.allclose, known, again))))
+
+    if defines(problem, "known_at_start") and not jax.jit(jax.vmap(kept))(steps.key).all():
+        yield "initial_state_given draws states of which known_at_start gives something other than what was known"
 
 
 def _ignored_keys(problem: Problem, steps: _Steps) -> Iterator[str]:

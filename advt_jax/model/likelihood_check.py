@@ -9,6 +9,7 @@ import scipy
 from jax import Array
 
 from advt_jax.model import calls
+from advt_jax.model.observations import discrete_entries
 from advt_jax.model.problem import Problem, State
 
 CASES, DRAWS = 24, 4096
@@ -38,7 +39,7 @@ def likelihood_disagreement(
             return [
                 f"log_likelihood disagrees with observe: after the action {np.round(step[1], 4).tolist()}, {fault}"
             ], []
-    if offsets:
+    if offsets and not discrete_entries(problem).any():  # An integral would have to sum over those entries too.
         masses, slack = np.array(offsets).T
         if np.max(masses - slack) > np.min(masses + slack):
             return [
@@ -79,7 +80,7 @@ def _probe_density(problem: Problem, key: Array, observations: Array, *step: Sta
     density = jax.vmap(lambda flat: calls.log_likelihood(problem, key, flat.reshape(observations.shape[1:]), *step))
     start = observations.reshape(DRAWS, -1)
     mean, spread = start.mean(0), start.std(0)
-    varies = jnp.ptp(start, axis=0) > 0
+    varies = (jnp.ptp(start, axis=0) > 0) & ~discrete_entries(problem).ravel()
     noise = functools.partial(jax.random.normal, shape=start.shape)
 
     def move(draws: Array, key: Array) -> tuple[Array, None]:

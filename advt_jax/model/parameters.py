@@ -6,6 +6,7 @@ import inspect
 import math
 import numbers
 import re
+from collections.abc import Mapping
 from typing import Any, Self
 
 import jax
@@ -121,6 +122,21 @@ def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> i
     number = coerce(name, value, "int")
     require(name, number, least, most)
     return int(number)
+
+
+def plain(value: Any) -> Any:
+    """Converts a parameter's value to what JSON can hold."""
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    return getattr(value, "__qualname__", None) or (
+        repr(value) if " at 0x" not in repr(value) else type(value).__name__
+    )
 
 
 def _kind_of(value: Any) -> str:

@@ -9,6 +9,7 @@ from jax import Array
 
 from advt_jax.model.parameters import Parameters, require
 from advt_jax.model.spaces import Space
+from advt_jax.xla.control import only_if
 from advt_jax.xla.noise import part
 
 if TYPE_CHECKING:
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 State = Any
 """One unbatched state: any pytree of arrays."""
 
+ROLLOUT_TRIES = 8
 STEPS_LEFT = "_steps_left"
 """The attribute by which a search tells `rollout` how far off the horizon is."""
 
@@ -48,8 +50,8 @@ class Problem(Parameters):
         """Draws the next state."""
         raise NotImplementedError
 
-    def observe(self, key: Array, state: State, action: Array, next_state: State) -> Array:
-        """Draws an observation: integers if it is discrete, floats if it is continuous."""
+    def observe(self, key: Array, state: State, action: Array, next_state: State) -> Any:
+        """Draws an observation, as an array or a pytree of them: integers are discrete, and floats continuous."""
         raise NotImplementedError
 
     def reward(self, state: State, action: Array, next_state: State) -> Array:
@@ -60,12 +62,24 @@ class Problem(Parameters):
         """Tells whether the episode ends in `state`."""
         raise NotImplementedError
 
-    def log_likelihood(self, observation: Array, state: State, action: Array, next_state: State) -> Array:
+    def log_likelihood(self, observation: Any, state: State, action: Array, next_state: State) -> Array:
         """The log of the probability or density with which `observe` gives `observation`.
 
         Where a subclass has none, the library draws an observation and matches it: exactly if it is
         discrete, and by a kernel if it is continuous.
         """
+        raise NotImplementedError
+
+    def allowed(self, state: State, action: Array) -> Array:
+        """Tells whether `action` may be played in `state`. `transition` is never given one that may not."""
+        return jnp.bool_(True)
+
+    def known_at_start(self, state: State) -> Any:
+        """The part of a first state that the planner is told, such as its own position: any pytree of arrays."""
+        raise NotImplementedError
+
+    def initial_state_given(self, key: Array, known: Any) -> State:
+        """Draws a first state of which `known_at_start` gives `known`. A problem has both methods, or neither."""
         raise NotImplementedError
 
     def heuristic(self, key: Array, state: State) -> Array:
@@ -91,13 +105,28 @@ class Problem(Parameters):
     def rollout(self, key: Array, state: State, policy: Callable[[Array, State], Array]) -> Array:
         """The discounted return of `policy(key, state)`, for use in a heuristic.
 
-        It takes `rollout_steps` steps. Within a search it earns nothing beyond the episode's horizon.
+        It takes `rollout_steps` steps. Within a search it earns nothing beyond the episode's horizon. If the
+        policy's action is not allowed it is drawn again a few times, and then the step is skipped.
         """
 
         def step(keys: Array, state: State) -> tuple[State, Array, Array]:
-            action = self.action_space.clip(policy(keys[0], state))
-            next_state = self.transition(keys[1], state, action)
-            return next_state, self.reward(state, action, next_state), self.terminal(next_state)
+            def move(problem: Problem, state: State, action: Array) -> tuple[State, Array, Array]:
+                moved = problem.transition(keys[1], state, action)
+                moved = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), moved, state)
+                return (
+                    moved,
+                    jnp.asarray(problem.reward(state, action, moved), float),
+                    jnp.bool_(problem.terminal(moved)),
+                )
+
+            if not defines(self, "allowed"):
+                return move(self, state, self.action_space.clip(policy(keys[0], state)))
+            actions = jax.vmap(lambda key: self.action_space.clip(policy(key, state)))(
+                jax.random.split(keys[0], ROLLOUT_TRIES)
+            )
+            fine = jax.vmap(lambda action: jnp.bool_(self.allowed(state, action)))(actions)
+            idle = state, jnp.zeros(()), jnp.bool_(False)
+            return only_if(fine.any(), move, (self, state, actions[fine.argmax()]), idle)
 
         def advance(carry: Any, inputs: tuple[Array, Any]) -> tuple[Any, None]:
             (state, total, weight, ended), (taken, draws) = carry, inputs
@@ -108,6 +137,7 @@ class Problem(Parameters):
             state = jax.tree.map(lambda old, new: jnp.where(ended, old, new), state, next_state)
             return (state, total, weight * self.discount, ended), None
 
+        state = jax.tree.map(jnp.asarray, state)
         parted = part(step, jax.random.split(key), state)
         draws = jax.vmap(parted.draw)(jax.random.split(key, (self.rollout_steps, 2)))
         start = (state, jnp.zeros(()), jnp.ones(()), jnp.asarray(self.terminal(state), bool))

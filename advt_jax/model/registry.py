@@ -24,7 +24,7 @@ def make_problem(name: str, *, variant: str | None = None, **parameters: Any) ->
       variant: By default the problem's first.
       **parameters: Values for the problem's parameters.
     """
-    found = _find(str(name).strip())
+    found = find(str(name).strip())
     if isinstance(found, type) and issubclass(found, Problem):
         try:
             found = found()
@@ -55,7 +55,8 @@ def identify(problem: Problem) -> tuple[str, str]:
     return next(names, kind.__name__), vars(problem).get(LABEL, next(iter(problem.variants)))
 
 
-def _find(name: str) -> Any:
+def find(name: str) -> Any:
+    """What a registered name, "module:name" or "file.py:name" refers to."""
     if ":" not in name:
         if name.endswith(".py"):
             raise InputError(f"name the class as well as the file, as in {name}:MyProblem")
@@ -69,8 +70,13 @@ def _find(name: str) -> Any:
         raise InputError(f"can't import {source}: {first_line(error)}") from error
     if hasattr(module, attribute):
         return getattr(module, attribute)
-    offered = [key for key, value in vars(module).items() if isinstance(value, type) and issubclass(value, Problem)]
-    return getattr(module, lookup(f"problem in {source}", attribute, offered))
+    offered = [
+        key
+        for key, value in vars(module).items()
+        if (isinstance(value, type) and issubclass(value, Problem))
+        or getattr(value, "__module__", "") == module.__name__
+    ]
+    return getattr(module, lookup(f"name in {source}", attribute, offered))
 
 
 def _import_module(name: str) -> ModuleType:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from advt_jax.errors import AdvtError, ModelError, first_line
 from advt_jax.model import calls
+from advt_jax.model.identity import describe
 from advt_jax.model.problem import Problem, defines
 from advt_jax.model.spaces import Space
 
@@ -40,7 +41,7 @@ def check_signatures(problem: Problem) -> None:
     if missing:
         raise ModelError(f"{name} lacks {' and '.join(missing)}")
     space = jax.eval_shape(_space_size, problem)
-    key = jax.eval_shape(lambda: calls.model_key(problem, jax.random.key(0)))
+    key = calls.key_shape(problem)
 
     def trace(method: str, *arguments: Any) -> Any:
         return _trace(problem, method, lambda p, *a: getattr(p, method)(*a), *arguments)
@@ -50,17 +51,26 @@ def check_signatures(problem: Problem) -> None:
     if not jax.tree.leaves(state):
         raise ModelError(f"{name}.initial_state returns no arrays")
     trace("transition", key, state, space)
-    next_state = jax.eval_shape(calls.transition, problem, key, state, space)
-    if _describe(next_state) != _describe(state):
+    next_state = jax.eval_shape(calls.unguarded_transition, problem, key, state, space)
+    if describe(next_state) != describe(state):
         raise ModelError(
-            f"{name}.transition changes the state's shape or dtype: from {_describe(state)} to {_describe(next_state)}"
+            f"{name}.transition changes the state's shape or dtype: from {describe(state)} to {describe(next_state)}"
         )
-    if not isinstance(trace("observe", key, state, space, state), jax.ShapeDtypeStruct):
-        raise ModelError(f"{name}.observe must return one array, of integers or of floats")
+    observation = trace("observe", key, state, space, state)
+    if not jax.tree.leaves(observation):
+        raise ModelError(f"{name}.observe must return an array of integers or floats, or a dictionary of them")
+    if defines(problem, "known_at_start") != defines(problem, "initial_state_given"):
+        raise ModelError(f"{name} must have both known_at_start and initial_state_given, or neither")
+    if defines(problem, "known_at_start"):
+        trace("known_at_start", state)
+        trace("initial_state_given", key, known := calls.known_shapes(problem))
+        if describe(given := jax.eval_shape(calls.initial_state_given, problem, key, known)) != describe(state):
+            raise ModelError(f"{name}.initial_state_given returns {describe(given)}, and a state is {describe(state)}")
     scalars = {
         "reward": (state, space, state),
         "terminal": (state,),
-        "log_likelihood": (calls.shapes(problem)[1], state, space, state),
+        "log_likelihood": (calls.own_observation(problem), state, space, state),
+        "allowed": (state, space),
         "heuristic": (key, state),
         "success": (state,),
     }
@@ -68,7 +78,7 @@ def check_signatures(problem: Problem) -> None:
         if defines(problem, method):
             result = trace(method, *arguments)
             if getattr(result, "shape", None) != ():
-                raise ModelError(f"{name}.{method} must return one number, not {_describe(result)}")
+                raise ModelError(f"{name}.{method} must return one number, not {describe(result)}")
 
 
 def _space_size(problem: Problem) -> jax.Array:
@@ -98,7 +108,3 @@ def _place(error: Exception) -> str:
     frames = traceback.extract_tb(error.__traceback__)
     own = [frame for frame in frames if not re.search(r"site-packages|advt_jax|contextlib", frame.filename)]
     return f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
-
-
-def _describe(tree: Any) -> str:
-    return str(jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", tree)).replace("'", "")

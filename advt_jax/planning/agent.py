@@ -1,129 +1,167 @@
 """A planner for one real system or outside simulator."""
 
-import functools
 import time
 import warnings
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
-from advt_jax.belief.filter import Belief, BeliefStatus, UpdateInfo, filter_belief, initial_belief, needs_rebuild
+from advt_jax.archives import File
+from advt_jax.belief.filter import Belief, BeliefStatus, needs_rebuild
+from advt_jax.belief.history import Use
 from advt_jax.errors import AdvtWarning, InputError, ModelError
 from advt_jax.model import calls
+from advt_jax.model.identity import layout, require_layout
 from advt_jax.model.parameters import coerce, whole_number
-from advt_jax.model.problem import Problem, State
-from advt_jax.planning import episode
+from advt_jax.model.problem import Problem, State, defines
+from advt_jax.planning import inputs, saving
+from advt_jax.planning.agent_programs import AgentPrograms
 from advt_jax.planning.episode import Request, Ticket
 from advt_jax.planning.evaluation import LAST_SEED
-from advt_jax.planning.preflight import preflight
 from advt_jax.search.contract import FORGET, PlanInfo, Planner
 from advt_jax.search.explanation import Explanation
-from advt_jax.xla.compiling import Packed, abstract, compiled, on_host, zeros
-from advt_jax.xla.kernel import aside
+from advt_jax.xla.compiling import on_host, signature, zeros
 
-_PROBLEMS = {
+_TROUBLES = {
     BeliefStatus.LOST: "no state was found that explains the observations so far, so the belief ignores one",
-    BeliefStatus.ENDED: "every state of the belief ends the episode on this action, so the belief ignores the step",
+    BeliefStatus.ENDED: "every state of the belief ends the episode on this action, or forbids it, so the belief "
+    "ignores the step",
+    BeliefStatus.UNRELIABLE: "the filter could not follow this reading, so the belief may be off or too narrow; the "
+    "reading is far from what the model expects, or the state has too many dimensions for particles",
 }
+SMALLEST_SLICE = 16
+_COUNTERS = "_seed", "_calls", "_step", "_unseen", "_rate", "simulations", "recoveries"
 
 
 class Agent:
     """Keeps a belief and a search tree from step to step.
 
     Attributes:
+      problem: Assigning another, such as one with a new goal, keeps the belief. A new float compiles nothing.
+      solver: Likewise.
       info: What the latest `act` found, or None.
       simulations: How many simulations that took.
       status: How the latest `observe` went.
       recoveries: How many updates have rebuilt a depleted belief.
     """
 
-    def __init__(self, problem: Problem, solver: Planner, *, seed: int = 0) -> None:
-        self._seed, self._calls = whole_number("seed", seed, 0, LAST_SEED), 0
-        preflight(problem, solver)
-        self.problem, self.solver = problem, solver.open_ended(problem)
-        problem, solver = abstract((problem, self.solver))
-        self._pair, self._model = jax.device_put((Packed.of((self.problem, self.solver)), Packed.of(self.problem)))
-        self._action, self._observation = problem.action_space.low, zeros(calls.shapes(problem)[1])
-        self._memory = jax.device_put(zeros(solver.memory(problem)))
-        self._step, self._rate = 0, 0.0
-        size, ticket = np.empty((solver.particles, 0), bool), Ticket.issue(0, 0, 0)
-        self._begin = functools.partial(begin := compiled(_begin, size, self._model, ticket), size)
-        begin.start()
-        belief = jax.eval_shape(lambda p: initial_belief(p, ticket.key(0), solver.particles), problem)
-        request, info = Request.of(self._action, self._observation, 0, 0, 0), UpdateInfo(*np.zeros(3, np.int32))
-        self._decide = compiled(
-            episode.decide, self._memory, self._pair, belief.particles, ticket, request, donated=(0,)
-        )
-        self._filter = compiled(_filter, belief, self._model, solver.refresh_below, ticket, *request[:2])
-        self._rebuild = compiled(episode.rebuild, belief, self._model, ticket, info, donated=(0,))
-        self._decide.start()  # It compiles in the background, for the first `act`.
-        self.reset()
+    def __init__(self, problem: Problem, solver: Planner, *, seed: int = 0, known: Any = None) -> None:
+        """`known` is as in `reset`."""
+        self._seed, self._calls, self._step, self._rate = whole_number("seed", seed, 0, LAST_SEED), 0, 0, 0.0
+        self._programs = programs = AgentPrograms(problem, solver)
+        self._memory = jax.device_put(zeros(programs.memory))
+        self._latest = programs.action, programs.observation
+        programs.begin(None if known is None else inputs.as_known(problem, known)).start()
+        programs.decide.start()  # It compiles in the background, for the first `act`.
+        self.reset(known=known)
 
-    def compile(self) -> None:
-        """Compiles all that `act` and `observe` may ever need, so that a control loop never stalls."""
-        programs = self._decide, self._rebuild, self._filter
-        for program in programs:
-            program.start()
-        for program in programs:
-            program.wait()
+    @property
+    def problem(self) -> Problem:
+        return self._programs.problem
 
-    def reset(self) -> None:
-        """Starts a new episode, with new random draws."""
-        belief, usable = self._begin(self._model, self._ticket())
-        if not usable:
-            raise ModelError("every state that initial_state drew is terminal or NaN, so there is nothing to plan")
-        self._belief, self._step, self._unseen = belief, 0, FORGET
-        self.info: PlanInfo | None = None
-        self.simulations = self.recoveries = 0
-        self.status = BeliefStatus.FILTERED
+    @problem.setter
+    def problem(self, problem: Problem) -> None:
+        programs = AgentPrograms(problem, self.solver)
+        if signature(problem) != signature(self.problem):
+            require_layout(layout(self.problem), problem, "the agent's belief doesn't suit the new problem")
+        self._switch(programs, keeps_history=False)  # The earlier steps were not taken under the new parameters.
+
+    @property
+    def solver(self) -> Planner:
+        return self._programs.solver
+
+    @solver.setter
+    def solver(self, solver: Planner) -> None:
+        programs = AgentPrograms(self.problem, solver)
+        self._switch(programs, keeps_history=solver.particles == self.solver.particles)
 
     @property
     def particles(self) -> State:
         """The belief: equally weighted states, stacked along the first axis."""
         return on_host(self._belief.particles)
 
+    def compile(self) -> None:
+        """Compiles all that the agent may ever need, so that a control loop never stalls."""
+        programs = self._programs
+        needed = [programs.decide, programs.rebuild, programs.filter, programs.adopt, programs.begin(None)]
+        if defines(self.problem, "known_at_start"):
+            needed.append(programs.begin(calls.known_shapes(self.problem)))
+        for program in needed:
+            program.start()
+        for program in needed:
+            program.wait()
+
+    def reset(self, *, particles: State = None, known: Any = None) -> None:
+        """Starts a new episode, with new random draws.
+
+        Args:
+          particles: The belief to start from, in place of the problem's own: any number of equally likely states,
+            stacked as `agent.particles` is. Later rebuilds start from these.
+          known: What the problem's `known_at_start` would give for the true state.
+        """
+        programs = self._programs
+        if particles is not None and known is not None:
+            raise InputError("give reset particles or what is known, not both")
+        if particles is None:
+            known = None if known is None else inputs.as_known(self.problem, known)
+            belief, usable = programs.begin(known)(programs.size, programs.model, self._ticket(), known)
+            if not usable:
+                raise ModelError("every state that initial_state drew is terminal or NaN, so there is nothing to plan")
+        else:
+            belief = self._belief_from(inputs.as_states(self.problem, particles))
+        self._belief, self._step, self._unseen = belief, 0, FORGET
+        self.info: PlanInfo | None = None
+        self.simulations = self.recoveries = 0
+        self.status = BeliefStatus.FILTERED
+
     def act(self, *, simulations: int | None = None, seconds: float | None = None) -> np.ndarray:
         """Searches for the solver's budget, or the one given, and returns the best action.
 
-        The first call compiles, which `seconds` leaves out.
+        The first call waits for the compiler, which `seconds` leaves out.
         """
         if seconds is not None and simulations is not None:
             raise InputError("give act a budget in simulations or in seconds, not both")
         if seconds is not None and coerce("seconds", seconds, "float") <= 0:
             raise InputError(f"seconds must be positive, not {seconds}")
-        budget = whole_number("simulations", self.solver.budget if simulations is None else simulations, 1, 2**31 - 1)
-        self._filter.start()  # It compiles alongside, since `observe` usually follows.
-        self._decide.wait()
+        budget = self.solver.budget if simulations is None else whole_number("simulations", simulations, 1, 2**31 - 1)
+        self._programs.decide.start()
+        self._programs.filter.start()  # It compiles alongside, since `observe` usually follows.
+        self._programs.decide.wait()
         ticket = self._ticket()
         self.info, self.simulations = None, 0
-        action = self._search(ticket, budget) if seconds is None else self._search_for(ticket, seconds)
+        timed = seconds is not None and self.solver.budget > 0
+        action = self._search_for(ticket, float(seconds or 0)) if timed else self._search(ticket, budget)
         if self.info is not None and self.info.filled:
             warnings.warn("the search tree filled up; a greater capacity would help", AdvtWarning, stacklevel=2)
+        if self.info is not None and (error := calls.fault_error(self.info.fault, action)):
+            raise error
         return action
 
-    def observe(self, action: ArrayLike, observation: ArrayLike) -> None:
-        """Takes in a real step. The action may be any of the space, whether or not `act` chose it."""
-        space = self.problem.action_space
-        action = _as_array("action", action, (space.size,), space.low.dtype)
-        if not space.nearly_contains(action):
-            raise InputError(f"the action {action.tolist()} is outside the action space")
-        observation = _as_array("observation", observation, self._observation.shape, self._observation.dtype)
-        ticket, refresh_below = self._ticket(), space.low.dtype.type(self.solver.refresh_below)
-        belief, outputs = self._filter(self._belief, self._model, refresh_below, ticket, action, observation)
+    def observe(self, action: ArrayLike, observation: Any) -> None:
+        """Takes in a real step. The action may be any of the space, and the observation None if no reading came."""
+        programs, action, seen = self._programs, inputs.as_action(self.problem, action), observation is not None
+        observation = (
+            inputs.as_observation(programs.own_observation, programs.observation, observation)
+            if seen
+            else programs.observation
+        )
+        ticket, use = self._ticket(), np.int32(Use.WHOLE if seen else Use.ACTION_ONLY)
+        belief, outputs = programs.filter(
+            self._belief, programs.model, programs.refresh_below, ticket, action, observation, use
+        )
         action, info = on_host(outputs)
         if error := calls.fault_error(info.fault, action):
             raise error
         if needs_rebuild(info):
-            belief, info = self._rebuild(belief, self._model, ticket, info)
-        self._belief, self._step, self._unseen = belief, self._step + 1, min(self._unseen + 1, FORGET)
-        self._action, self._observation = action, observation
+            belief, info = programs.rebuild(belief, programs.model, ticket, info)
+        self._belief, self._step, self._latest = belief, self._step + 1, (action, observation)
+        self._unseen = min(self._unseen + 1, FORGET) if seen else FORGET
         self.info, self.status = None, BeliefStatus(int(info.status))
         self.recoveries += self.status == BeliefStatus.RECOVERED
-        if self.status in _PROBLEMS:
-            warnings.warn(_PROBLEMS[self.status], AdvtWarning, stacklevel=2)
+        if self.status in _TROUBLES:
+            warnings.warn(_TROUBLES[self.status], AdvtWarning, stacklevel=2)
 
     def explain(self) -> Explanation:
         """Returns the candidates behind the latest action."""
@@ -131,18 +169,92 @@ class Agent:
             raise InputError("there is nothing to explain until act has been called for this step")
         return self.solver.explain(self.problem, self._memory, self.info)
 
+    def copy(self) -> Self:
+        """An agent that would act as this one would, and shares nothing with it that can change."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _memory=jax.device_put(on_host(self._memory)))
+        return twin
+
+    def __copy__(self) -> Self:
+        return self.copy()
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self.copy()
+
+    def save(self, path: File) -> None:
+        """Writes the belief, the tree, the solver's settings and the state of the random draws to an .npz file."""
+        counters = {name.lstrip("_"): getattr(self, name) for name in _COUNTERS} | {"status": self.status.name}
+        saving.save(path, self.problem, self.solver, counters, self._memory, belief=self._belief, latest=self._latest)
+
+    @classmethod
+    def load(cls, path: File, problem: Problem, solver: Planner | None = None) -> Self:
+        """Returns an agent that acts as the saved one would. Only a solver with code of your own must be given."""
+        saved, agent = saving.load(path, problem, solver), object.__new__(cls)
+        agent._programs = programs = AgentPrograms(problem, saved.solver)
+        vars(agent).update({name: saved.counters[name.lstrip("_")] for name in _COUNTERS})
+        agent.info, agent.status = None, BeliefStatus[saved.counters["status"]]
+        agent._latest = saved.restore("latest", (programs.action, programs.observation))
+        if saved.changes:
+            message = f"{path} was saved under another model, and only its particles are kept: "
+            warnings.warn(message + "; ".join(saved.changes), AdvtWarning, stacklevel=2)
+            agent._belief = programs.adopt(
+                programs.model, saved.restore("belief.particles", programs.belief.particles)
+            )[0]
+        else:
+            agent._belief = jax.device_put(saved.restore("belief", programs.belief))
+            if not saved.same_search:
+                message = f"{path} was saved by another release or solver, so its search tree is not reused"
+                warnings.warn(message, AdvtWarning, stacklevel=2)
+        reuses = saved.same_search and not saved.changes
+        agent._memory = jax.device_put(saved.restore("memory", programs.memory) if reuses else zeros(programs.memory))
+        agent._unseen = agent._unseen if reuses else FORGET
+        return agent
+
+    def _switch(self, programs: AgentPrograms, keeps_history: bool) -> None:
+        if not keeps_history:
+            rows = np.arange(programs.solver.particles) * self.solver.particles // programs.solver.particles
+            belief = programs.adopt(programs.model, jax.tree.map(lambda leaf: leaf[rows], self.particles))[0]
+            self._belief = belief if self._belief.worth else belief._replace(worth=self._belief.worth)
+        if signature(programs.memory) != signature(self._programs.memory):
+            self._memory = jax.device_put(zeros(programs.memory))
+        self._programs, self._unseen, self.info = programs, FORGET, None
+
+    def _belief_from(self, states: State) -> Belief:
+        """Leaves out terminal states, and repeats or thins the others to the solver's count."""
+        programs, wanted = self._programs, self.solver.particles
+        count = len(jax.tree.leaves(states)[0])
+
+        def adopt(rows: np.ndarray) -> Any:
+            return programs.adopt(programs.model, jax.tree.map(lambda leaf: leaf[rows], states))
+
+        chunks = np.resize(np.arange(count), (-(-count // wanted), wanted))
+        rows = np.flatnonzero(~np.concatenate([adopt(rows)[1] for rows in chunks])[:count])
+        if not rows.size:
+            raise InputError("every one of the particles is terminal, so there is nothing to plan")
+        if rows.size < count:
+            warnings.warn(
+                f"{count - rows.size} of the particles are terminal, and are left out", AdvtWarning, stacklevel=3
+            )
+        # The filter takes neighbours for relatives. So equal states go side by side, and otherwise none do.
+        flat = np.hstack([leaf[rows].reshape(len(rows), -1) for leaf in jax.tree.leaves(states)])
+        groups = np.unique(flat, axis=0, return_inverse=True)[1].ravel()
+        rows = rows[np.argsort(np.random.default_rng(self._ticket().words).permutation(len(rows))[groups])]
+        belief: Belief = adopt(rows[((np.arange(wanted) + 0.5) * len(rows) / wanted).astype(int)])[0]
+        return belief
+
     def _search(self, ticket: Ticket, count: int) -> np.ndarray:
         """Adds `count` simulations to this step's search."""
-        stop = min(self.simulations + count, 2**31 - 1)
-        request = Request.of(self._action, self._observation, self._unseen, self.simulations, stop)
-        self._memory, outputs = self._decide(self._memory, self._pair, self._belief.particles, ticket, request)
+        programs, stop = self._programs, min(self.simulations + self.solver.rounded(count), 2**31 - 1)
+        request = Request.of(*self._latest, self._unseen, self.simulations, stop)
+        self._memory, outputs = programs.decide(self._memory, programs.pair, self._belief.particles, ticket, request)
         (action, info), self._unseen = on_host(outputs), 0
-        if error := calls.fault_error(info.fault, info.fault_action):
+        # A later slice may yet find an allowed action.
+        if error := calls.fault_error(info.fault & ~calls.Fault.NO_ACTION.value, info.fault_action):
             self.info, self._unseen = None, FORGET  # The tree's values are spoilt.
             raise error
         if self.info is not None:
             info = info._replace(depth=max(info.depth, self.info.depth), filled=info.filled | self.info.filled)
-        self.info, self.simulations = info, self.simulations + count
+        self.info, self.simulations = info, stop
         return action
 
     def _search_for(self, ticket: Ticket, seconds: float) -> np.ndarray:
@@ -152,48 +264,17 @@ class Agent:
         """
         deadline, shortest, share = time.perf_counter() + seconds, seconds / 5, 0.2
         while True:
-            started = time.perf_counter()
-            count = max(int(self._rate * (deadline - started) * share), self.solver.smallest_slice)
-            action = self._search(ticket, count)
+            started, before = time.perf_counter(), self.simulations
+            action = self._search(ticket, max(int(self._rate * (deadline - started) * share), SMALLEST_SLICE))
             now = time.perf_counter()
-            self._rate, shortest, share = count / (now - started), min(shortest, now - started), 0.5
+            self._rate, shortest, share = (
+                (self.simulations - before) / (now - started),
+                min(shortest, now - started),
+                0.5,
+            )
             if deadline - now < max(0.02 * seconds, shortest / 2):
                 return action
 
     def _ticket(self) -> Ticket:
         self._calls += 1
         return Ticket.issue(self._seed, self._calls, self._step)
-
-
-def _begin(size: Array, model: Packed, ticket: Ticket) -> tuple[Belief, Array]:
-    """A belief of as many particles as `size` is long, and whether they can be planned from."""
-
-    def draw(problem: Problem, ticket: Ticket) -> tuple[Belief, Array]:
-        belief = initial_belief(problem, ticket.key(episode.BELIEF), len(size))
-        first = jax.tree.map(lambda leaf: leaf[0], belief.particles)
-        return belief, calls.is_finite(first) & ~calls.terminal(problem, first)
-
-    return aside(draw, model.open(), ticket)
-
-
-def _filter(
-    belief: Belief, model: Packed, refresh_below: Array, ticket: Ticket, action: Array, observation: Any
-) -> tuple[Belief, tuple[Array, UpdateInfo]]:
-    problem = model.open()
-    action = problem.action_space.clip(action)
-    belief, info = filter_belief(problem, belief, ticket.key(episode.FILTER), action, observation, refresh_below)
-    return belief, (action, info)
-
-
-def _as_array(what: str, value: Any, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    try:
-        array = np.asarray(value, float)
-    except (TypeError, ValueError):
-        raise InputError(f"the {what} must be an array of numbers, not {value!r}") from None
-    if array.shape != shape and not (array.size == 1 and np.prod(shape) == 1):
-        raise InputError(f"the {what} must have shape {shape}, not {array.shape}")
-    if not np.isfinite(array).all():
-        raise InputError(f"the {what} holds NaN or infinity: {array.tolist()}")
-    if np.issubdtype(dtype, np.integer) and np.any(array != array.round()):
-        raise InputError(f"the problem's observations are integers, and this one is {array.tolist()}")
-    return array.astype(dtype).reshape(shape)

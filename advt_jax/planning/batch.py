@@ -15,7 +15,7 @@ import jax
 
 from advt_jax.model.parameters import whole_number
 from advt_jax.model.problem import Problem
-from advt_jax.planning.preflight import preflight, require_memory
+from advt_jax.planning.preflight import Setup, preflight, require_memory
 from advt_jax.planning.programs import Programs
 from advt_jax.planning.shard import Finished, Job, Shard
 from advt_jax.search.contract import Planner
@@ -42,12 +42,12 @@ def lane_count(problem: Problem, solver: Planner, episodes: int, batch_size: int
 
 
 class Batch:
-    """A batch for about `episodes` jobs of the structure of `problem` and `solver`. Making it compiles."""
+    """A batch for about `episodes` jobs of the structure of `setup`. Making it compiles."""
 
-    def __init__(self, problem: Problem, solver: Planner, episodes: int, batch_size: int | None = None) -> None:
-        lanes, devices = lane_count(problem, solver, episodes, batch_size)
+    def __init__(self, setup: Setup, episodes: int, batch_size: int | None = None) -> None:
+        lanes, devices = lane_count(setup.problem, setup.solver, episodes, batch_size)
         self.devices, self.size = len(devices), lanes * len(devices)
-        self._programs = {device: Programs(problem, solver, lanes, device) for device in dict.fromkeys(devices)}
+        self._programs = {device: Programs(setup, lanes, device) for device in dict.fromkeys(devices)}
         fair_share = min(lanes, math.ceil(episodes / self.devices))
         self._shards = [Shard(self._programs[device], fair_share) for device in devices]
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from advt_jax.belief.filter import Belief, BeliefStatus, UpdateInfo, filter_belief, initial_belief, rebuild_belief
+from advt_jax.belief.history import Use
 from advt_jax.model import calls
 from advt_jax.model.calls import Fault
 from advt_jax.model.problem import Problem, State, defines
@@ -64,21 +65,22 @@ class Event(NamedTuple):
     reward: Array
     ended: Array
     success: Array
+    refused: Array  # Whether the true state forbade an action that the belief allowed.
     update: UpdateInfo
 
 
-def begin(world: World, model: Packed, ticket: Ticket) -> tuple[World, Event]:
-    """Starts an episode in place of `world`."""
+def begin(world: World, models: Packed, ticket: Ticket) -> tuple[World, Event]:
+    """Starts an episode in place of `world`. The `models` are the planner's problem and the true one."""
     particles = len(jax.tree.leaves(world.belief.particles)[0])
-    return aside(lambda problem, ticket: first_world(problem, particles, ticket), model.open(), ticket)
+    return aside(lambda models, ticket: first_world(*models, particles, ticket), models.open(), ticket)
 
 
-def first_world(problem: Problem, particles: int, ticket: Ticket) -> tuple[World, Event]:
-    state = calls.initial_state(problem, calls.model_key(problem, ticket.key(START)))
-    world = World(state, initial_belief(problem, ticket.key(BELIEF), particles))
-    observation = jnp.zeros_like(calls.shapes(problem)[1])
+def first_world(problem: Problem, truth: Problem, particles: int, ticket: Ticket) -> tuple[World, Event]:
+    state = calls.initial_state(truth, calls.model_key(truth, ticket.key(START)))
+    world = World(state, initial_belief(problem, ticket.key(BELIEF), particles, calls.known_at_start(problem, state)))
+    observation, no = jnp.zeros_like(calls.shapes(problem)[1]), jnp.bool_(False)
     update = _no_update(Fault.INITIAL_STATE.unless(calls.is_finite(state)))
-    return world, Event(observation, jnp.zeros(()), calls.terminal(problem, state), _success(problem, state), update)
+    return world, Event(observation, jnp.zeros(()), calls.terminal(truth, state), _success(truth, state), no, update)
 
 
 def decide(
@@ -93,13 +95,16 @@ def decide(
     return memory, (action, info)
 
 
-def act(world: World, model: Packed, refresh_below: Array, ticket: Ticket, action: Array) -> tuple[World, Event]:
+def act(world: World, models: Packed, refresh_below: Array, ticket: Ticket, action: Array) -> tuple[World, Event]:
     """Plays `action` in the true state, and filters the belief if the episode goes on."""
-    problem = model.open()
-    state, action, event = aside(_move, problem, world.state, ticket, action)
+    problem, truth = models.open()
+    state, action, event = aside(_move, truth, world.state, ticket, action)
+    use = jnp.where(event.refused, Use.REFUSAL if defines(problem, "allowed") else Use.NOTHING, Use.WHOLE).astype(
+        jnp.int32
+    )
     belief, update = when(
         ~event.ended & (event.update.fault == 0),
-        lambda: filter_belief(problem, world.belief, ticket.key(FILTER), action, event.observation, refresh_below),
+        lambda: filter_belief(problem, world.belief, ticket.key(FILTER), action, event.observation, use, refresh_below),
         (world.belief, event.update),
     )
     return World(state, belief), event._replace(update=update)
@@ -116,7 +121,18 @@ def _move(problem: Problem, state: State, ticket: Ticket, action: Array) -> tupl
         | Fault.REWARD.unless(jnp.isfinite(reward))
     )
     ended = terminal | (ticket.step + 1 >= problem.horizon)
-    return moved, action, Event(observation, reward, ended, _success(problem, moved), _no_update(fault))
+    return (
+        moved,
+        action,
+        Event(
+            observation,
+            reward,
+            ended,
+            _success(problem, moved),
+            ~calls.allowed(problem, state, action),
+            _no_update(fault),
+        ),
+    )
 
 
 def rebuild(belief: Belief, model: Packed, ticket: Ticket, update: UpdateInfo) -> tuple[Belief, UpdateInfo]:

@@ -2,16 +2,17 @@
 
 import contextlib
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from advt_jax.errors import ModelError
+from advt_jax.errors import AdvtWarning, ModelError
 from advt_jax.model.parameters import whole_number
 from advt_jax.model.problem import Problem
 from advt_jax.model.registry import identify
 from advt_jax.planning.batch import Batch
-from advt_jax.planning.preflight import preflight, require_memory
+from advt_jax.planning.preflight import Setup, require_memory
 from advt_jax.planning.results import EPISODE, Result
 from advt_jax.planning.shard import Job
 from advt_jax.search.contract import Planner
@@ -23,19 +24,21 @@ def evaluate(
     problem: Problem,
     solver: Planner,
     *,
+    world: Problem | None = None,
     episodes: int = 128,
     seed: int = 0,
     max_steps: int | None = None,
     batch_size: int | None = None,
     progress: bool | None = None,
 ) -> Result:
-    """Plans whole episodes against the problem's own model, on every core or accelerator.
+    """Plans whole episodes against the problem's own model or another `world`, on every core or accelerator.
 
     Episode i of a seed has the same start and the same noise under every solver and batch size.
 
     Args:
       problem: The POMDP.
-      solver: The search's settings.
+      solver: The search's settings, or a `Policy`.
+      world: The truth, if it differs from the planner's model. It also gives the rewards and the horizon.
       episodes: How many to run.
       seed: From 0 to 2³² − 1.
       max_steps: Takes the place of the problem's horizon.
@@ -46,16 +49,22 @@ def evaluate(
     episodes, seed = (whole_number("episodes", episodes, 1, LAST_SEED), whole_number("seed", seed, 0, LAST_SEED))
     require_memory(episodes * EPISODE.itemsize, f"the results of {episodes:,} episodes")
     if max_steps is not None:
-        problem = problem.replace(horizon=whole_number("max_steps", max_steps, 1))
-    preflight(problem, solver)
+        horizon = whole_number("max_steps", max_steps, 1)
+        problem, world = problem.replace(horizon=horizon), world and world.replace(horizon=horizon)
+    setup = Setup.checked(problem, solver, world)
     records = np.zeros(episodes, EPISODE)
     with progress_bar(episodes, progress) as advance:
-        batch = Batch(problem, solver, episodes, batch_size)
-        for job, record in batch.run(Job(problem, solver, seed, index) for index in range(episodes)):
+        batch = Batch(setup, episodes, batch_size)
+        for job, record in batch.run(Job(setup, seed, index) for index in range(episodes)):
             if isinstance(record, ModelError):
                 raise record
             records[job.episode] = record
             advance(1)
+    if doubts := int(records["doubts"].sum()):
+        message = (
+            f"{doubts:,} of {records['steps'].sum():,} belief updates were unreliable, so plans may have been misled"
+        )
+        warnings.warn(message, AdvtWarning, stacklevel=2)
     name, variant = identify(problem)
     return Result(
         name,

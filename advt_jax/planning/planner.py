@@ -7,11 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from advt_jax.belief.filter import Belief, UpdateInfo, initial_belief, update_belief
+from advt_jax.belief.filter import Belief, UpdateInfo, belief_of, initial_belief, update_belief
+from advt_jax.belief.particles import count, take
+from advt_jax.errors import InputError
 from advt_jax.model import calls
-from advt_jax.model.problem import Problem
+from advt_jax.model.observations import conform
+from advt_jax.model.problem import Problem, State
 from advt_jax.planning.preflight import preflight
-from advt_jax.search.contract import Memory, PlanInfo, Planner, Situation
+from advt_jax.search.contract import FORGET, Memory, PlanInfo, Planner, Situation
 from advt_jax.xla.compiling import compiled
 from advt_jax.xla.kernel import is_serial, marking
 
@@ -24,10 +27,12 @@ class PlannerState(NamedTuple):
     step: Array
 
 
-def init(problem: Problem, solver: Planner, key: Array) -> PlannerState:
-    """Returns the planner's state at the start of an episode."""
+def init(problem: Problem, solver: Planner, key: Array, *, particles: State = None, known: Any = None) -> PlannerState:
+    """Returns the planner's state at the start of an episode. `particles` and `known` are as in `Agent.reset`."""
     preflight(problem, solver)
-    return _init(problem, solver, key)
+    if particles is not None and known is not None:
+        raise InputError("give init particles or what is known, not both")
+    return _init(problem, solver, key, particles, known)
 
 
 def plan(problem: Problem, solver: Planner, state: PlannerState, key: Array) -> tuple[Array, PlannerState, PlanInfo]:
@@ -48,17 +53,26 @@ def plan(problem: Problem, solver: Planner, state: PlannerState, key: Array) -> 
 def update(
     problem: Problem, solver: Planner, state: PlannerState, key: Array, action: ArrayLike, observation: Any
 ) -> tuple[PlannerState, UpdateInfo]:
-    """Takes in a real step after which the episode goes on. The action need not be the planned one."""
+    """Takes in a real step after which the episode goes on.
+
+    The action need not be the planned one, and the observation is None if no reading came.
+    """
     action = problem.action_space.clip(action)
-    observation = jnp.asarray(observation, calls.shapes(problem)[1].dtype)
-    belief, info = update_belief(problem, state.belief, key, action, observation, solver.refresh_below)
-    return PlannerState(belief, solver.follow(state.tree, action, observation, jnp.int32(1)), state.step + 1), info
+    seen = None if observation is None else conform(problem, observation)
+    belief, info = update_belief(problem, state.belief, key, action, seen, solver.refresh_below)
+    latest = belief.history.at(belief.history.length - 1).observation
+    memory = solver.follow(state.tree, action, latest, jnp.int32(FORGET if seen is None else 1))
+    return PlannerState(belief, memory, state.step + 1), info
 
 
 @jax.jit
-def _init(problem: Problem, solver: Planner, key: Array) -> PlannerState:
-    memory = jax.tree.map(jnp.zeros_like, solver.memory(problem))
-    return PlannerState(initial_belief(problem, key, solver.particles), memory, jnp.int32(0))
+def _init(problem: Problem, solver: Planner, key: Array, particles: State, known: Any) -> PlannerState:
+    if particles is None:
+        belief = initial_belief(problem, key, solver.particles, known)
+    else:
+        states = jax.tree.map(lambda leaf, given: jnp.asarray(given, leaf.dtype), calls.shapes(problem)[0], particles)
+        belief = belief_of(problem, take(states, jax.random.permutation(key, count(states))), solver.particles)
+    return PlannerState(belief, jax.tree.map(jnp.zeros_like, solver.memory(problem)), jnp.int32(0))
 
 
 def _plan(problem: Problem, solver: Planner, state: PlannerState, key: Array) -> tuple[Array, PlannerState, PlanInfo]:

@@ -2,13 +2,15 @@
 
 import functools
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
 from advt_jax.belief.history import needs_kernel
+from advt_jax.belief.recovery import chain_count
 from advt_jax.errors import AdvtWarning, InputError
 from advt_jax.model import calls
+from advt_jax.model.identity import layout, require_layout
 from advt_jax.model.problem import Problem
 from advt_jax.model.signatures import check_signatures
 from advt_jax.search.contract import Planner
@@ -17,6 +19,22 @@ from advt_jax.xla.devices import device_memory
 
 WORKING_COPIES = 3
 """A lane's state exists as input, as output and as work in progress."""
+
+
+class Setup(NamedTuple):
+    """What plays an episode."""
+
+    problem: Problem  # The planner's model.
+    solver: Planner
+    world: Problem  # The truth, which also gives the rewards, the discount and the horizon.
+
+    @classmethod
+    def checked(cls, problem: Problem, solver: Planner, world: Problem | None = None) -> "Setup":
+        preflight(problem, solver)
+        if world is not None and signature(world) != signature(problem):
+            check_signatures(world)
+            require_layout(layout(problem), world, "the world doesn't suit the planner's problem")
+        return cls(problem, solver, problem if world is None else world)
 
 
 def preflight(problem: Problem, solver: Planner) -> int:
@@ -49,5 +67,6 @@ def _inspect(structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> int:
             AdvtWarning,
             stacklevel=2,
         )
-    carried = size_in_bytes(solver.memory(problem)) + 2 * solver.particles * size_in_bytes(calls.shapes(problem)[0])
+    states = 2 * solver.particles + 2 * chain_count(solver.particles)
+    carried = size_in_bytes(solver.memory(problem)) + states * size_in_bytes(calls.shapes(problem)[0])
     return WORKING_COPIES * carried + solver.working_bytes(problem)

@@ -15,10 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from advt_jax.model.problem import Problem
 from advt_jax.planning import episode
 from advt_jax.planning.episode import Request, Ticket
-from advt_jax.search.contract import Planner
+from advt_jax.planning.preflight import Setup
 from advt_jax.xla.compiling import Compiled, Packed, abstract, compiled, zeros
 from advt_jax.xla.devices import placement
 
@@ -27,16 +26,18 @@ REBUILT_SHARE = 1 / 16
 
 
 class Programs:
-    """The programs for pairs of this structure. Each real-valued parameter may vary by lane. Making them compiles."""
+    """The programs for setups of this structure. Each real-valued parameter may vary by lane. Making them compiles."""
 
-    def __init__(self, problem: Problem, solver: Planner, lanes: int, device: Any) -> None:
+    def __init__(self, setup: Setup, lanes: int, device: Any) -> None:
         started = time.perf_counter()
         self.lanes, self.sharding = lanes, placement(device)
         self.rebuilt_lanes = math.ceil(lanes * REBUILT_SHARE)
-        problem, solver, ticket = abstract((problem, solver, Ticket.issue(0, 0, 0)))
-        world, event = jax.eval_shape(lambda p, t: episode.first_world(p, solver.particles, t), problem, ticket)
+        problem, solver, truth, ticket = abstract((*setup, Ticket.issue(0, 0, 0)))
+        world, event = jax.eval_shape(
+            lambda p, w, t: episode.first_world(p, w, solver.particles, t), problem, truth, ticket
+        )
         self.action, self.event = problem.action_space.low, zeros(event)
-        memory, model = solver.memory(problem), Packed.of(problem)
+        memory, model, models = solver.memory(problem), Packed.of(problem), Packed.of((problem, truth))
         self._carried = self._per_lane((world, memory))
 
         def program(phase: Callable[..., Any], *arguments: Any, some: int = 0) -> Compiled:
@@ -51,8 +52,8 @@ class Programs:
             episode.decide, memory, Packed.of((problem, solver)), world.belief.particles, ticket, request
         )
         # The belief's programs don't depend on the search, so solvers share them.
-        self.act = program(episode.act, world, model, solver.refresh_below, ticket, self.action)
-        self.begin = program(episode.begin, world, model, ticket)
+        self.act = program(episode.act, world, models, solver.refresh_below, ticket, self.action)
+        self.begin = program(episode.begin, world, models, ticket)
         self.rebuild = program(episode.rebuild, world.belief, model, ticket, event.update, some=self.rebuilt_lanes)
         needed = self.decide, self.act, self.begin
         for each in needed:

@@ -9,10 +9,12 @@ import numpy as np
 
 from advt_jax.belief.filter import BeliefStatus
 from advt_jax.errors import ModelError
+from advt_jax.model.observations import unpack
 from advt_jax.model.parameters import whole_number
 from advt_jax.model.problem import Problem, State
 from advt_jax.planning.batch import lane_count
 from advt_jax.planning.evaluation import LAST_SEED
+from advt_jax.planning.preflight import Setup
 from advt_jax.planning.programs import Programs
 from advt_jax.planning.shard import Job, Lane, Shard
 from advt_jax.search.contract import Planner
@@ -31,14 +33,14 @@ class Recording:
       particles: The T + 1 beliefs, thinned to 500 particles. The last repeats the one before it, since the
         filter doesn't run once the episode is over.
       statuses: How each belief update went.
-      explanations: Why each action was chosen.
+      explanations: Why each action was chosen. A `Policy` has none.
     """
 
     problem: Problem
     states: State
     particles: State
     actions: np.ndarray
-    observations: np.ndarray
+    observations: Any
     rewards: np.ndarray
     statuses: list[BeliefStatus]
     explanations: list[Explanation]
@@ -48,8 +50,11 @@ class Recording:
         return float(self.rewards @ float(self.problem.discount) ** np.arange(len(self.rewards)))
 
 
-def record(problem: Problem, solver: Planner, *, seed: int = 0, episode: int = 0) -> Recording:
+def record(
+    problem: Problem, solver: Planner, *, seed: int = 0, episode: int = 0, world: Problem | None = None
+) -> Recording:
     """Plays the episode that `evaluate` gives this seed and number."""
+    setup = Setup.checked(problem, solver, world)
     (device,) = lane_count(problem, solver, 1, 1)[1]
     seed, episode = whole_number("seed", seed, 0, LAST_SEED), whole_number("episode", episode, 0, LAST_SEED)
     stride = -(-solver.particles // KEPT_PARTICLES)
@@ -61,17 +66,26 @@ def record(problem: Problem, solver: Planner, *, seed: int = 0, episode: int = 0
         state, particles = on_host((shard.worlds.state, shard.worlds.belief.particles))
         scenes.append((state, jax.tree.map(lambda leaf: leaf[::stride].copy(), particles)))
         steps.append((lane.action, lane.event))
-        if lane.info is not None:
+        if lane.info is not None and solver.budget:
             explanations.append(solver.explain(problem, shard.memories, lane.info))
 
-    shard, jobs = Shard(Programs(problem, solver, 1, device), 1, watch), iter([Job(problem, solver, seed, episode)])
+    shard, jobs = Shard(Programs(setup, 1, device), 1, watch), iter([Job(setup, seed, episode)])
     for _, outcome in shard.run(lambda: next(jobs, None), threading.Event()):
         if isinstance(outcome, ModelError):
             raise outcome
     actions, events = jax.tree.map(lambda leaf: leaf[1:], _stack(steps))  # The first entry only marks the start.
     states, particles = _stack(scenes)
     statuses = [BeliefStatus(status) for status in events.update.status]
-    return Recording(problem, states, particles, actions, events.observation, events.reward, statuses, explanations)
+    return Recording(
+        setup.world,
+        states,
+        particles,
+        actions,
+        unpack(problem, events.observation),
+        events.reward,
+        statuses,
+        explanations,
+    )
 
 
 def _stack(items: list[Any]) -> Any:

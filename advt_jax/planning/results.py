@@ -19,6 +19,8 @@ EPISODE = np.dtype(
         ("filled", np.bool_),  # Whether a tree ran out of room.
         ("search_seconds", np.float64),  # Of one device, as is the next.
         ("update_seconds", np.float64),
+        ("doubts", np.int64),  # Updates that left the belief unreliable.
+        ("refusals", np.int64),  # Steps at which the true state forbade the action.
     ]
 )
 
@@ -107,7 +109,10 @@ class Result:
             "compile_seconds": self.compile_seconds,
             "devices": self.devices,
             "live_share": self.live_share,
-            **{name: int(self.episodes[name].sum()) for name in ("refreshes", "recoveries", "losses", "filled")},
+            **{
+                name: int(self.episodes[name].sum())
+                for name in ("refreshes", "recoveries", "losses", "doubts", "refusals", "filled")
+            },
             "cautions": "; ".join(self.cautions),
             "returns": self.returns.tolist(),
         }
@@ -128,6 +133,10 @@ class Result:
             f"belief        rebuilt {figures['refreshes']} times when thin and {figures['recoveries']} when "
             f"depleted; lost {figures['losses']} times"
         )
+        if figures["doubts"]:
+            text += f"; unreliable {figures['doubts']} times"
+        if figures["refusals"]:
+            text += f"\nrefusals      the true state forbade {figures['refusals']} actions that the belief allowed"
         if figures["filled"]:
             text += f"\ntree          filled up in {figures['filled']} episodes; a greater capacity would help"
         return text + "".join(f"\ncaution       {caution}" for caution in self.cautions)

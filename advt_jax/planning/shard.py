@@ -13,11 +13,11 @@ import numpy as np
 from advt_jax.belief.filter import BeliefStatus, needs_rebuild
 from advt_jax.errors import ModelError
 from advt_jax.model.calls import fault_error
-from advt_jax.model.problem import Problem
 from advt_jax.planning.episode import Event, Request, Ticket
+from advt_jax.planning.preflight import Setup
 from advt_jax.planning.programs import Programs
 from advt_jax.planning.results import EPISODE
-from advt_jax.search.contract import FORGET, PlanInfo, Planner
+from advt_jax.search.contract import FORGET, PlanInfo
 from advt_jax.xla.compiling import Packed, on_host
 
 _COUNTED = {
@@ -25,14 +25,14 @@ _COUNTED = {
     BeliefStatus.RECOVERED: "recoveries",
     BeliefStatus.LOST: "losses",
     BeliefStatus.ENDED: "losses",
+    BeliefStatus.UNRELIABLE: "doubts",
 }
 
 
 class Job(NamedTuple):
     """One episode to run. Jobs of one batch may differ in real-valued parameters, but not in sizes."""
 
-    problem: Problem
-    solver: Planner
+    setup: Setup
     seed: int
     episode: int
     tag: Any = None
@@ -89,11 +89,11 @@ class Shard:
             self._lanes = [Lane(fresh[0], programs.action, programs.event, live=False)] * programs.lanes
             starting = list(range(programs.lanes))
         for index, job in fresh.items():
-            changed |= any(new is not old for new, old in zip(job[:2], self._lanes[index].job, strict=False))
+            changed |= job.setup is not self._lanes[index].job.setup
             self._lanes[index] = Lane(job, programs.action, programs.event)
         if changed:
             self._load_parameters()
-        self.worlds, events = self._call(programs.begin, starting, self.worlds, self._model, self._tickets())
+        self.worlds, events = self._call(programs.begin, starting, self.worlds, self._models, self._tickets())
         for index, event in zip(fresh, self._of_lanes(events, list(fresh)), strict=True):
             self._lanes[index].event = event
             yield from self._close_if_over(self._lanes[index])
@@ -102,7 +102,13 @@ class Shard:
         programs, live = self._programs, [index for index, lane in enumerate(self._lanes) if lane.live]
         tickets = self._tickets()
         requests = self._stacked(
-            Request.of(lane.action, lane.event.observation, 1 if lane.steps else FORGET, 0, lane.job.solver.budget)
+            Request.of(
+                lane.action,
+                lane.event.observation,
+                1 if lane.steps and not lane.event.refused else FORGET,
+                0,
+                lane.job.setup.solver.budget,
+            )
             for lane in self._lanes
         )
         started, particles = time.perf_counter(), self.worlds.belief.particles
@@ -111,7 +117,7 @@ class Shard:
         )
         decided = time.perf_counter()
         self.worlds, events = self._call(
-            programs.act, live, self.worlds, self._model, self._refresh_below, tickets, decisions[0]
+            programs.act, live, self.worlds, self._models, self._refresh_below, tickets, decisions[0]
         )
         share = 1 / len(live)
         seconds = {
@@ -126,9 +132,13 @@ class Shard:
 
         for lane in (self._lanes[index] for index in live):
             assert lane.info is not None
-            gains = {"return": lane.weight * float(lane.event.reward), "filled": int(lane.info.filled)}
+            gains = {
+                "return": lane.weight * float(lane.event.reward),
+                "filled": int(lane.info.filled),
+                "refusals": int(lane.event.refused),
+            }
             lane.totals.update(seconds | gains)
-            lane.steps, lane.weight = lane.steps + 1, lane.weight * float(lane.job.problem.discount)
+            lane.steps, lane.weight = lane.steps + 1, lane.weight * float(lane.job.setup.world.discount)
             if counted := _COUNTED.get(BeliefStatus(int(lane.event.update.status))):
                 lane.totals[counted] += 1
             yield from self._close_if_over(lane)
@@ -157,13 +167,14 @@ class Shard:
             yield lane.job, error or np.array(tuple(values.get(name, 0) for name in EPISODE.names or ()), EPISODE)
 
     def _load_parameters(self) -> None:
-        rows: dict[tuple[int, int], Any] = {}
-        for problem, solver, *_ in (lane.job for lane in self._lanes):
-            if (id(problem), id(solver)) not in rows:
-                row = Packed.of((problem, solver)), Packed.of(problem), solver.refresh_below
-                rows[id(problem), id(solver)] = jax.tree.map(lambda leaf: np.asarray(leaf, jax.typeof(leaf).dtype), row)
-        stacked = self._stacked(rows[id(lane.job.problem), id(lane.job.solver)] for lane in self._lanes)
-        self._pair, self._model, self._refresh_below = jax.device_put(stacked, self._programs.sharding)
+        rows: dict[int, Any] = {}
+        for setup in (lane.job.setup for lane in self._lanes):
+            if id(setup) not in rows:
+                problem, solver, world = setup
+                row = *map(Packed.of, ((problem, solver), problem, (problem, world))), solver.refresh_below
+                rows[id(setup)] = jax.tree.map(lambda leaf: np.asarray(leaf, jax.typeof(leaf).dtype), row)
+        stacked = self._stacked(rows[id(lane.job.setup)] for lane in self._lanes)
+        self._pair, self._model, self._models, self._refresh_below = jax.device_put(stacked, self._programs.sharding)
 
     def _tickets(self) -> Ticket:
         return self._stacked(Ticket.issue(lane.job.seed, lane.job.episode, lane.steps) for lane in self._lanes)

@@ -43,9 +43,11 @@ def draw_cells(axes: "Axes", explanation: Explanation) -> None:
     pixels = low + np.stack(np.meshgrid(centres, centres), -1).reshape(-1, 2) * (high - low)
     owner = owners(explanation, np.asarray(jax.vmap(space.clip)(pixels))).reshape(PIXELS, PIXELS)
 
-    extent, values = (low[0], high[0], low[1], high[1]), explanation.values[owner]
+    extent, values = (low[0], high[0], low[1], high[1]), np.ma.masked_invalid(explanation.values[owner])
     # A few disastrous cells would otherwise take up the whole scale.
-    image = axes.imshow(values, origin="lower", extent=extent, aspect="auto", vmin=np.percentile(values, 10))
+    image = axes.imshow(
+        values, origin="lower", extent=extent, aspect="auto", vmin=np.percentile(values.compressed(), 10)
+    )
     axes.figure.colorbar(image, label="gain over the heuristic" if explanation.relative else "value", extend="min")
     walls = np.zeros((PIXELS, PIXELS, 4))
     walls[1:, 1:][(owner[1:, 1:] != owner[:-1, 1:]) | (owner[1:, 1:] != owner[1:, :-1])] = 1, 1, 1, 0.7

@@ -5,12 +5,16 @@ from typing import Any, NamedTuple
 
 from advt_jax.errors import InputError, lookup
 from advt_jax.model import calls
+from advt_jax.model.parameters import coerce
 from advt_jax.model.problem import Problem
+from advt_jax.model.registry import find
 from advt_jax.model.signatures import check_signatures
 from advt_jax.model.spaces import Space
 from advt_jax.search.action_rules import ActionRule, ActionWidening, VoronoiOptimistic
+from advt_jax.search.contract import Planner
 from advt_jax.search.observation_rules import ObservationWidening
 from advt_jax.search.partitions import FocusedVoronoiTree, Rectangles, VoronoiTree
+from advt_jax.search.policy import Policy
 from advt_jax.search.solver import Solver
 
 
@@ -18,6 +22,7 @@ class Entry(NamedTuple):
     summary: str
     settings: Mapping[str, Any]
     if_continuous: Mapping[str, Any] | None = None  # Further settings, for continuous observations.
+    kind: type[Planner] = Solver
 
 
 def _widening(name: str, title: str, actions: ActionRule) -> dict[str, Entry]:
@@ -44,17 +49,29 @@ SOLVERS: dict[str, Entry] = {
     "advt-pw": Entry("advt with observation widening and weighted particles", _WEIGHTED),
     **_widening("pomcpow", "Progressive widening of actions and observations", ActionWidening()),
     **_widening("vomcpow", "pomcpow with Voronoi optimistic sampling", VoronoiOptimistic()),
+    "random": Entry("Uniformly random actions, as a baseline", {}, kind=Policy),
 }
 
 
-def make_solver(name: str, problem: Problem, **parameters: Any) -> Solver:
-    """Returns the named solver, with the problem's preset for it and then `parameters`."""
+def make_solver(name: str, problem: Problem, *, preset: bool = True, **parameters: Any) -> Any:
+    """Returns the named solver, with the problem's preset for it and then `parameters`.
+
+    Args:
+      name: One that `advt list` shows, or a policy function as "module:name" or "file.py:name".
+      problem: The problem that it is to plan.
+      preset: Whether to use the problem's preset. Without it, the solver is as it would be on a problem of your own.
+      **parameters: Values for the solver's parameters.
+    """
+    if isinstance(name, str) and ":" in name:
+        return Policy(find(name), **parameters)
     name = lookup("solver", name, SOLVERS)
     if not isinstance(problem, Problem):
         raise InputError(f"make_solver takes a name and then a Problem instance, not {problem!r}")
     entry = SOLVERS[name]
-    solver = Solver(name=name, **entry.settings)
-    if isinstance(solver.actions, VoronoiTree) and isinstance(getattr(problem, "action_space", None), Space):
+    solver: Any = entry.kind(name=name, **entry.settings)
+    if isinstance(getattr(solver, "actions", None), VoronoiTree) and isinstance(
+        getattr(problem, "action_space", None), Space
+    ):
         # A few boundary points underestimate a diameter more in more dimensions, which would stall the splits.
         growth = max(problem.action_space.continuous.sum() / 3, 1) ** 2
         solver = solver.replace(refinement=solver.refinement * growth)
@@ -66,5 +83,7 @@ def make_solver(name: str, problem: Problem, **parameters: Any) -> Solver:
         **{rule: parameters.pop(rule) for rule in ("actions", "observations") if rule in parameters}
     )
     # One preset can serve several solvers, each taking the parameters that it has.
-    preset = {key: value for key, value in problem.preset(name).items() if key in solver.parameters()}
-    return solver.replace(**preset).replace(**parameters)
+    values = problem.preset(name) if coerce("preset", preset, "bool") else {}
+    return solver.replace(**{key: value for key, value in values.items() if key in solver.parameters()}).replace(
+        **parameters
+    )

@@ -36,7 +36,7 @@ class PlanInfo(NamedTuple):
     depth: Array  # The most actions in one simulation.
     nodes: Array  # In the tree afterwards.
     filled: Array  # Whether the tree lacked room for something. Its estimates still improved.
-    fault: Array  # Not 0 if the model returned NaN or infinity,
+    fault: Array  # Not 0 if the model returned NaN or infinity, or no action is allowed,
     fault_action: Array  # first at this action.
 
 
@@ -45,7 +45,7 @@ class Planner(Parameters):
 
     Attributes:
       particles: The size of the belief.
-      refresh_below: The filter rebuilds the belief when fewer distinct particles survive a step.
+      refresh_below: The filter rebuilds the belief when its particles are worth fewer independent draws.
       batching: Whether the episodes of a batch take turns ("serial") or advance in "lockstep". "auto" is the
         first on a CPU and the second elsewhere.
       name: The label of results.
@@ -55,7 +55,7 @@ class Planner(Parameters):
     """Whether the search is sequential, and so runs as one machine-code function on a CPU."""
 
     particles: int = 2000
-    refresh_below: float = 32.0
+    refresh_below: float = 400.0
     batching: str = "auto"
 
     @property
@@ -67,10 +67,9 @@ class Planner(Parameters):
         """The simulations of one step."""
         raise NotImplementedError
 
-    @property
-    def smallest_slice(self) -> int:
-        """The fewest simulations that are worth a call of `plan`."""
-        return 1
+    def rounded(self, simulations: int) -> int:
+        """How many simulations `plan` makes when it is asked for these."""
+        return simulations
 
     def check(self, problem: Problem) -> None:
         """Raises `InputError` if the solver can't plan this problem."""
@@ -94,6 +93,10 @@ class Planner(Parameters):
     def memory(self, problem: Problem) -> Memory:
         """The shapes of the memory, which starts as zeros."""
         return ()
+
+    def without_leftovers(self, memory: Memory) -> Memory:
+        """A memory of NumPy arrays, with zeros for what no search will read, so that it saves small."""
+        return memory
 
     def follow(self, memory: Memory, action: Array, observation: Any, steps: Array) -> Memory:
         """Takes in the real steps since the previous search. If there is one, this is its action and observation."""

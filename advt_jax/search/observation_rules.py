@@ -101,6 +101,8 @@ def matching_child(tree: Tree, action: Array, observation: Array) -> Array:
 
     def nearer(nearest: tuple[Array, Array], child: Array) -> tuple[Array, Array]:
         squared = jnp.sum((nodes[child].observation - observation) ** 2)
+        if tree.exact is not None:
+            squared = jnp.where(jnp.any(tree.exact & (nodes[child].observation != observation)), jnp.inf, squared)
         return jnp.where(squared <= nearest[1], child, nearest[0]), jnp.minimum(squared, nearest[1])
 
     return fold_chain(newest, lambda child: nodes[child].sibling, nearer, (jnp.int32(NONE), tree.delta**2))[0]

@@ -1,6 +1,7 @@
 """The search of one step: the inner loop of Algorithm 1."""
 
 import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, cast
 
 import jax
@@ -8,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from advt_jax.model import calls
-from advt_jax.model.problem import Problem, State
+from advt_jax.model.observations import discrete_entries
+from advt_jax.model.problem import Problem, State, defines
 from advt_jax.search.action_rules import ActionRule
 from advt_jax.search.contract import PlanInfo, Situation
 from advt_jax.search.leaves import estimate, steps_to_horizon
@@ -67,14 +69,18 @@ def search(
     def grow(tree: Tree) -> tuple[Array, Tree, PlanInfo]:
         walker = scenarios if solver.scenarios > 1 else OneState(problem, solver, particles, key)
         tree, report = _simulate(
-            Simulator(problem, solver, walker, bound, steps_left, suggestion), tree, key, start, stop
+            Simulator(problem, solver, particles, walker, bound, steps_left, suggestion), tree, key, start, stop
         )
         root = NodeView(space, tree, jnp.int32(ROOT))
-        chosen = root[final_choice(root, solver.min_visits)]
+        allows = functools.partial(calls.all_allow, problem, particles) if defines(problem, "allowed") else None
+        chosen = root[index := final_choice(root, solver.min_visits, allows)]
+        report = report._replace(fault=report.fault | calls.Fault.NO_ACTION.unless(index != NONE))
         size = tree.nodes.end - FIRST
         info = PlanInfo(chosen.value, chosen.visits, report.depth, size, report.filled, report.fault, report.action)
         return chosen.action, tree, info
 
+    if tree.exact is not None:
+        tree = tree._replace(exact=jnp.asarray(discrete_entries(problem)))
     tree = kernel(reclaim, tree, solver.batching)
     action, grown, info = kernel(grow, tree._replace(places=(), trail=cast(Any, None), delta=delta), solver.batching)
     return action, grown._replace(places=tree.places, trail=tree.trail._replace(steps=jnp.int32(0))), info
@@ -115,12 +121,14 @@ def _simulate(simulator: Simulator, tree: Tree, key: Array, start: Array, stop: 
     return while_any(lambda loop: loop[0] < stop, stretch, (start, jnp.int32(0), tree, nothing))[2:]
 
 
-def final_choice(root: NodeView, min_visits: float) -> Array:
-    """The index of the action with the highest value among those with enough visits, or else the most."""
+def final_choice(root: NodeView, min_visits: float, allows: Callable[[Array], Array] | None) -> Array:
+    """The allowed action with the highest value among those with enough visits, or else the most, or else NONE."""
 
     def better(chosen: Array, index: Array) -> Array:
         trust, chosen_trust = (jnp.minimum(root[i].visits, jnp.maximum(min_visits, 1)) for i in (index, chosen))
         wins = (trust > chosen_trust) | ((trust == chosen_trust) & (root[index].value > root[chosen].value))
+        if allows:  # An action from the previous step's tree has met only some of the particles.
+            wins = when(wins & (root[index].value > -jnp.inf), lambda: allows(root[index].action), jnp.bool_(False))
         return jnp.where(wins, index, chosen)
 
     return root.fold(better, jnp.int32(NONE))
@@ -158,7 +166,7 @@ def calibrate(
         size = jnp.max(jnp.abs(values))
         spread = size * jnp.std(values / jnp.where(size > 0, size, 1))
         scale = jnp.where(spread > 1e-4 * size, spread, jnp.where(size > 0, size, 1))
-        measured = scale, scale, jnp.sqrt(jnp.sum(jnp.var(observations, axis=0))) / 2
+        measured = scale, scale, jnp.sqrt(jnp.sum(jnp.var(observations, axis=0) * ~discrete_entries(problem))) / 2
         given = [default if value is None else value for value, default in zip(given, measured, strict=True)]
     exploration, lipschitz, delta = (jnp.asarray(value).astype(float) for value in given)
     return Bound(exploration, lipschitz), delta

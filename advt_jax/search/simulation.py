@@ -1,6 +1,7 @@
 """One simulation: sample an episode (Algorithm 2), expand the tree, and back up (Algorithm 3)."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from advt_jax.errors import InputError
-from advt_jax.model.problem import Problem
+from advt_jax.model import calls
+from advt_jax.model.problem import Problem, State, defines
 from advt_jax.search.action_rules import Split
 from advt_jax.search.expansion import add_action, add_node
 from advt_jax.search.leaves import leaf_fault
@@ -23,6 +25,10 @@ from advt_jax.xla.table import FIRST, NONE, Table
 
 if TYPE_CHECKING:
     from advt_jax.search.solver import Solver
+
+
+TRIES = 8
+"""How often a forbidden new action is drawn again, before it is added as barred."""
 
 
 class Luck(NamedTuple):
@@ -41,6 +47,7 @@ class Step(NamedTuple):
     discount: Array  # γ, times the probability that the episode goes on.
     generated: Array  # 1 if the model produced the child's observation.
     particle: Any
+    barred: Array | None  # 1 if a state forbids the action, where any can.
 
 
 class Episode(NamedTuple):
@@ -69,6 +76,7 @@ class Simulator:
 
     problem: Problem
     solver: "Solver"
+    particles: State
     walker: OneState | Scenarios
     bound: Bound
     steps_left: Array
@@ -82,6 +90,8 @@ class Simulator:
 
         worth_a_node = self.solver.keeps_particles | (move.survival > 0)
         wants_node = (move.edge.child == NONE) & self._deepens(depth) & worth_a_node
+        if last.barred is not None:
+            wants_node &= last.barred == 0
         filled = episode.crowded | (wants_node & ~tree.nodes.has_room)
         adds_node = wants_node & tree.nodes.has_room
         child = jnp.where(adds_node, tree.nodes.end, move.edge.child)
@@ -96,7 +106,7 @@ class Simulator:
 
     def _sample_episode(self, tree: Tree, luck: Luck, suggests: Array) -> tuple[Episode, Array]:
         """Descends from the root without changing the tree, and values the state where it stops."""
-        space, rule = self.problem.action_space, self.solver.actions
+        space, rule, restricted = self.problem.action_space, self.solver.actions, defines(self.problem, "allowed")
 
         def view_of(node: Array) -> NodeView:
             suggested = self.suggestion is not None and suggests & (node == ROOT)
@@ -106,6 +116,8 @@ class Simulator:
             """The action with the highest bound, or NONE for a new one, and whether room ran out."""
             view = view_of(node)
             widens = (view.action_count == 0) | rule.widens(jax.random.fold_in(key, 0), view)
+            if restricted:
+                widens |= standings(tree, node).best_value == -jnp.inf
             leader = standings(tree, node).leader
             return jnp.where(widens & tree.actions.has_room, NONE, leader), widens & ~tree.actions.has_room
 
@@ -113,15 +125,28 @@ class Simulator:
             node, depth = episode.move.edge.child, episode.steps.end
             step_key, draws = luck.step(depth)
             index, crowded = apart(lambda: select_action(node, step_key))
-            split = when(
-                index == NONE,
-                lambda: self._propose(jax.random.fold_in(step_key, 1), view_of(node)),
-                _as_split(tree.actions[index].action),
-            )
-            # Even an idle lane, or a rule that returns NaN, hands the model an action of the space.
-            split = split._replace(action=space.clip(jnp.nan_to_num(split.action)))
+            load = episode.move.load
+
+            def allows(action: Array, is_new: Array) -> Array:
+                everyone = functools.partial(calls.all_allow, self.problem, self.particles, action)
+                return self.walker.allows(load, action) & when(is_new & (node == ROOT), everyone, jnp.bool_(True))
+
+            def propose() -> tuple[Split, Array]:
+                return self._propose(jax.random.fold_in(step_key, 1), view_of(node), allows if restricted else None)
+
+            known = tree.actions[index].action
+            split, allowed = when(index == NONE, propose, (_as_split(known), jnp.bool_(True)))
+            # Even an idle lane hands the model an action of the space.
+            split = split._replace(action=space.clip(split.action))
             turn = Turn(draws, index, split.action, self._deepens(depth), self.steps_left - depth)
-            move = self.walker.play(tree, episode.move.load, turn)
+            if restricted:  # A forbidden action is barred from its node, and costs the simulation an idle last step.
+                allowed &= (index == NONE) | allows(split.action, jnp.bool_(False))
+                idle = self._no_move(tree, load)._replace(
+                    survival=jnp.ones(()), edge=Edge(jnp.int32(NONE), jnp.bool_(False))
+                )
+                move = when(allowed, lambda: self.walker.play(tree, load, turn), idle)
+            else:
+                move = self.walker.play(tree, load, turn)
             steps = episode.steps.append(
                 jnp.bool_(True),
                 node=node,
@@ -130,6 +155,7 @@ class Simulator:
                 discount=self.problem.discount * move.survival,
                 generated=move.edge.generated,
                 particle=move.particle,
+                barred=~allowed if restricted else None,
             )
             child = move.edge.child
             can_act = (tree.nodes[child].action_count > 0) | tree.actions.has_room
@@ -160,6 +186,8 @@ class Simulator:
                 record, node = tree.actions[step.action], tree.nodes[step.node]
                 visits = record.visits + 1
                 mean = record.value + (sample - record.value) / visits
+                if step.barred is not None:
+                    mean = jnp.where((step.barred > 0) | (record.value == -jnp.inf), -jnp.inf, mean)
                 return visits, mean, node.visits + 1, node.first, tree.nodes[child].generated + step.generated
 
             visits, mean, node_visits, first, generated = apart(read)
@@ -173,19 +201,32 @@ class Simulator:
             if self.solver.keeps_particles:
                 tree = add_particle(tree, jnp.where(depth != NONE, child, NONE), *step.particle)
             if self.solver.backup == "bellman":
-                sample = apart(lambda: self._node_value(tree, step.node))
+                best = apart(lambda: self._node_value(tree, step.node))
+                sample = best if step.barred is None else jnp.where(jnp.isfinite(best), best, sample)
             return tree, jnp.maximum(depth - 1, NONE), step.node, sample, jnp.int32(NONE)
 
         return while_any(lambda loop: loop[1] != NONE, update, (tree, steps.end - FIRST, child, value, split))[0]
 
-    def _propose(self, key: Array, node: NodeView) -> Split:
+    def _propose(self, key: Array, node: NodeView, allows: Callable[..., Array] | None) -> tuple[Split, Array]:
+        """A new action, and whether it is allowed."""
+        if allows is None:
+            return self._ask_rule(key, node), jnp.bool_(True)
+
+        def again(loop: tuple[Array, Split, Array]) -> tuple[Array, Split, Array]:
+            split = self._ask_rule(jax.random.fold_in(key, loop[0]), node)
+            return loop[0] + 1, split, allows(split.action, jnp.bool_(True))
+
+        start = jnp.int32(0), _as_split(jnp.asarray(node.space.low)), jnp.bool_(False)
+        return jax.lax.while_loop(lambda loop: (loop[0] < TRIES) & ~loop[2], again, start)[1:]
+
+    def _ask_rule(self, key: Array, node: NodeView) -> Split:
         split = _as_split(self.solver.actions.propose(key, node))
         if split.action.shape != (node.space.size,):
             raise InputError(
                 f"{type(self.solver.actions).__name__}.propose must return one action, of shape "
                 f"({node.space.size},), not {split.action.shape}"
             )
-        return split
+        return split._replace(action=node.space.clip(jnp.nan_to_num(split.action)))
 
     def _node_value(self, tree: Tree, index: Array) -> Array:
         node, prior = tree.nodes[index], self.solver.prior_visits
@@ -195,14 +236,24 @@ class Simulator:
     def _deepens(self, depth: Array) -> Array:
         return depth < jnp.minimum(self.solver.max_depth, self.steps_left)
 
+    def _no_move(self, tree: Tree, load: Any) -> Move:
+        zero, observation = jnp.zeros(()), jnp.zeros_like(tree.nodes[NONE].observation)
+        particle = (load, zero) if self.solver.keeps_particles else None
+        return Move(load, zero, zero, observation, Edge(jnp.int32(ROOT), jnp.bool_(False)), particle, jnp.int32(0))
+
     def _no_episode(self, tree: Tree, load: Any) -> Episode:
         """An episode that stands at the root."""
-        zero, no = jnp.zeros(()), jnp.bool_(False)
+        move, no, whole = self._no_move(tree, load), jnp.bool_(False), jnp.int32(0)
+        blank = Step(
+            whole,
+            whole,
+            move.reward,
+            move.reward,
+            whole,
+            move.particle,
+            whole if defines(self.problem, "allowed") else None,
+        )
         split = _as_split(jnp.asarray(self.problem.action_space.low))
-        particle = (load, zero) if self.solver.keeps_particles else None
-        observation = jnp.zeros_like(tree.nodes[NONE].observation)
-        move = Move(load, zero, zero, observation, Edge(jnp.int32(ROOT), no), particle, jnp.int32(0))
-        blank = Step(jnp.int32(NONE), jnp.int32(NONE), zero, zero, jnp.int32(0), jax.tree.map(jnp.zeros_like, particle))
         return Episode(Table.empty(blank, self.solver.max_depth), split, no, move, ~no, no)
 
 

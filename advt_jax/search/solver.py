@@ -1,5 +1,6 @@
 """The sequential solver: one choice of each rule, with the constants and the budget of the search."""
 
+import dataclasses
 from typing import Any, Self
 
 import jax
@@ -21,7 +22,7 @@ from advt_jax.search.reading import read_node
 from advt_jax.search.search import search
 from advt_jax.search.tree import NodeView, Trail, Tree, empty_tree
 from advt_jax.search.walkers import BLOCKS
-from advt_jax.xla.compiling import size_in_bytes
+from advt_jax.xla.compiling import size_in_bytes, zeros
 from advt_jax.xla.control import select
 
 _RULES = ("actions", "observations")
@@ -80,10 +81,6 @@ class Solver(Planner):
         return self.simulations
 
     @property
-    def smallest_slice(self) -> int:
-        return 16
-
-    @property
     def keeps_particles(self) -> bool:
         """Whether nodes hold weighted particles. Scenarios carry weights of their own."""
         return self.observations.weighted and self.scenarios == 1
@@ -126,7 +123,7 @@ class Solver(Planner):
         def branch(rule: ObservationRule, tree: Tree, key: Array, index: Array, action: Array) -> Any:
             return rule.weighted * index, rule.follow(key, tree, index, tree.trail.observation)
 
-        key = jax.eval_shape(lambda: calls.model_key(problem, jax.random.key(0)))
+        key = calls.key_shape(problem)
         inputs = _tree_shapes.eval_shape(problem, 2, 2), key, np.int32(0), space.low
         rules = {"action rule": (add_action, self.actions), "observation rule": (branch, self.observations)}
         return {
@@ -138,6 +135,15 @@ class Solver(Planner):
     def memory(self, problem: Problem) -> Tree:
         particles = min(self._records * self.max_depth, 2 * MOST) if self.keeps_particles else 0
         return _tree_shapes.eval_shape(problem, self._records, particles)
+
+    def without_leftovers(self, memory: Tree) -> Tree:
+        return memory._replace(
+            nodes=memory.nodes.without_leftovers(),
+            actions=memory.actions.without_leftovers(),
+            seats=dataclasses.replace(memory.seats, end=2 * memory.actions.end).without_leftovers(),
+            particles=memory.particles.without_leftovers(),
+            places=zeros(memory.places),
+        )
 
     def follow(self, memory: Tree, action: Array, observation: Any, steps: Array) -> Tree:
         """Only notes the step. The next search finds its node."""

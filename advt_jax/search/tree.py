@@ -11,6 +11,7 @@ from jax import Array
 
 from advt_jax.geometry.cell import Walls
 from advt_jax.model import calls
+from advt_jax.model.observations import discrete_entries
 from advt_jax.model.problem import Problem, State
 from advt_jax.model.spaces import Space
 from advt_jax.xla.table import FIRST, NONE, Table
@@ -109,6 +110,7 @@ class Tree(NamedTuple):
     places: tuple[Table[Place], ...]  # For the nodes, actions and particles. Kept, since clearing them would cost.
     trail: Trail
     delta: Array  # The distance within which continuous observations last shared an edge.
+    exact: Array | None  # Which entries must then be equal, if the observation mixes integers and floats.
 
 
 def empty_tree(problem: Problem, capacity: int, particle_capacity: int) -> Tree:
@@ -122,6 +124,7 @@ def empty_tree(problem: Problem, capacity: int, particle_capacity: int) -> Tree:
         places=tuple(Table.empty(Place(), count) for count in (capacity, capacity, particle_capacity)),
         trail=Trail(jnp.int32(0), action, observation),
         delta=jnp.zeros(()),
+        exact=jnp.asarray(exact) if 0 < (exact := discrete_entries(problem)).sum() < exact.size else None,
     )
 
 

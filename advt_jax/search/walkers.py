@@ -11,7 +11,7 @@ from jax import Array
 
 from advt_jax.model import calls
 from advt_jax.model.calls import Fault, is_finite
-from advt_jax.model.problem import Problem, State
+from advt_jax.model.problem import Problem, State, defines
 from advt_jax.search.leaves import estimate, leaf_fault
 from advt_jax.search.observation_rules import Edge
 from advt_jax.search.particles import draw_particle
@@ -75,6 +75,9 @@ class OneState:
 
     def start(self, ends: tuple[State, Any], visits: Array) -> State:
         return ends[0]
+
+    def allows(self, state: State, action: Array) -> Array:
+        return calls.allowed(self.problem, state, action)
 
     def play(self, tree: Tree, state: State, turn: Turn) -> Move:
         problem, action, (move_draws, observe_draws, key) = self.problem, turn.action, turn.draws
@@ -161,7 +164,12 @@ class Scenarios:
 
     def score(self, number: Array, action: Array, steps_left: Array) -> Array:
         """The value of `action`, one step ahead, on the bundle of its `number`-th visit."""
-        return self._advance(self._bundle(number), action, steps_left).reward
+        bundle = self._bundle(number)
+        return jnp.where(self.allows(bundle, action), self._advance(bundle, action, steps_left).reward, -jnp.inf)
+
+    def allows(self, bundle: _Bundle, action: Array) -> Array:
+        allowed = jax.vmap(lambda state: calls.allowed(self.problem, state, action), -1)(bundle.states)
+        return jnp.all(allowed | (bundle.weights == 0))
 
     def play(self, tree: Tree, bundle: _Bundle, turn: Turn) -> Move:
         problem, action, count = self.problem, turn.action, self.solver.scenarios
@@ -225,6 +233,8 @@ class Scenarios:
 
         moved = apart(lambda: self._each(lambda key, s: calls.transition(problem, key, s, action), move_key, states))
         rewards, ended, estimates = apart(lambda: self._each(assess, heuristic_key, states, moved))
+        if defines(problem, "allowed"):  # A scenario without weight may forbid the action.
+            rewards = jnp.where(bundle.weights > 0, rewards, 0)
         reward = jnp.sum(bundle.weights * (rewards + problem.discount * estimates - bundle.estimates))
         return _Advance(moved, rewards, ended, estimates, reward)
 

@@ -47,6 +47,34 @@ def when(flag: Array, compute: Callable[[], T], otherwise: T) -> T:
     return jax.lax.cond(any_lane(flag), lambda: select(_this_lane(flag), compute(), otherwise), lambda: otherwise)
 
 
+def either(flag: Array, chosen: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """Computes only the one that `flag` picks, or both under `vmap`."""
+    result: T = jax.lax.cond(flag, chosen, otherwise)
+    return result
+
+
+def only_if(flag: Array, compute: Callable[..., T], arguments: tuple[Any, ...], otherwise: T) -> T:
+    """`when` for a function that must never see some arguments: a lane without the flag borrows another's."""
+    return when(flag, lambda: compute(*_borrowed(flag, arguments)), otherwise)
+
+
+@jax.custom_batching.custom_vmap
+def _borrow(flag: Array, values: Any) -> Any:
+    return values
+
+
+@_borrow.def_vmap
+def _borrow_batched(size: int, batched: list[Any], flags: Array, values: Any) -> tuple[Any, Any]:
+    if batched[0]:
+        lanes = jnp.where(flags, jnp.arange(size), jnp.argmax(flags))
+        values = jax.tree.map(lambda leaf, varies: leaf[lanes] if varies else leaf, values, batched[1])
+    return _borrow(jnp.any(flags), values), batched[1]
+
+
+_borrowed = jax.custom_jvp(lambda flag, values: _borrow(flag, values))
+_borrowed.defjvp(lambda primals, tangents: (_borrowed(*primals), tangents[1]))  # What is borrowed is thrown away.
+
+
 def while_any(running: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
     """A loop that may write to tables. `body` must change nothing in a lane that has finished."""
     return jax.lax.while_loop(lambda carry: any_lane(running(carry)), body, start)

@@ -106,6 +106,13 @@ class Table(Generic[Record]):
         }  # Zeros need no buffer.
         return self.put(self.end, enabled, blank).set(self.end, enabled, **fields).cut(self.end + enabled)
 
+    def without_leftovers(self) -> Self:
+        """A copy in NumPy, with zeros in the rows past the end."""
+        rows = {dtype: np.array(rows) for dtype, rows in self.rows.items()}
+        for array in rows.values():
+            array[max(int(self.end), FIRST) :] = 0
+        return dataclasses.replace(self, rows=cast(Any, rows))
+
     def cut(self, end: Any) -> Self:
         """Makes `end` the index of the next record."""
         return dataclasses.replace(self, end=jnp.asarray(end, jnp.int32))

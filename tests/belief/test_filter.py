@@ -1,12 +1,16 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.special import ndtri
 from scipy import stats
 
 import advt_jax as aj
-from advt_jax.belief.filter import initial_belief, update_belief
+from advt_jax.belief.particles import independent
 from advt_jax.belief.resampling import systematic
+from advt_jax.belief.smoothing import Smoothed
 from advt_jax.belief.tape import taped
 from tests.toys import Linear, Needle, Tiger, kalman
 
@@ -15,14 +19,12 @@ Status = aj.BeliefStatus
 
 
 def run(problem, count, steps, refresh_below=32.0):
-    belief, statuses = initial_belief(problem, KEY, count), []
-    for index, (action, observation) in enumerate(steps):
-        key = jax.random.key(index + 1)
-        belief, info = jax.jit(update_belief)(
-            problem, belief, key, jnp.array([action], float), jnp.array(observation), refresh_below
-        )
-        statuses.append(Status(int(info.status)))
-    return np.asarray(belief.particles), statuses
+    agent, statuses = aj.Agent(problem, aj.Policy(particles=count, refresh_below=refresh_below)), []
+    for action, observation in steps:
+        with warnings.catch_warnings(action="ignore", category=aj.AdvtWarning):
+            agent.observe([action], observation)
+        statuses.append(agent.status)
+    return agent.particles, statuses
 
 
 def bisection(truth, count):
@@ -147,8 +149,103 @@ def test_a_tape_keeps_the_distribution_and_moves_states_smoothly():
         return jax.random.normal(first, (2,)), jax.random.gamma(second, 3.0)
 
     replay, words = taped(sample, KEY)
-    tapes, keys = jax.random.bits(KEY, (2000, words), "uint32"), jax.random.split(KEY, 2000)
+    tapes, keys = jax.random.normal(KEY, (2000, words)), jax.random.split(KEY, 2000)
     normals, gammas = jax.vmap(replay)(tapes, keys)
     assert stats.kstest(normals.ravel(), "norm").pvalue > 1e-3
     assert stats.kstest(gammas, stats.gamma(3).cdf).pvalue > 1e-3
-    assert 0 < np.median(np.abs(jax.vmap(replay)(tapes + 2**20, keys)[0] - normals)) < 0.01
+    assert 0 < np.median(np.abs(jax.vmap(replay)(tapes + 1e-3, keys)[0] - normals)) < 0.01
+
+
+def test_draws_from_one_key_stay_tied_on_the_tape():
+    def sample(key):
+        inside = jax.random.fold_in(key, 1)
+        looped = jax.lax.fori_loop(0, 2, lambda _, total: jax.random.normal(inside), 0.0)
+        tied = jax.random.normal(key), jax.random.normal(key, (2,))[0], ndtri(jax.random.uniform(key))
+        return jnp.array([*tied, jax.random.normal(inside), looped, jax.random.normal(jax.random.fold_in(key, 2))])
+
+    replay, words = taped(sample, KEY)
+    keys = jax.random.split(KEY, 2000)
+    replayed = jax.vmap(replay)(jax.random.normal(KEY, (2000, words)), keys)
+    np.testing.assert_allclose(np.corrcoef(replayed.T), np.corrcoef(jax.vmap(sample)(keys).T), atol=0.1)
+
+
+class Walk(Linear):
+    horizon = 200
+    decay = 1.0
+    size: int = 8
+
+    def initial_state(self, key):
+        return jax.random.normal(key, (self.size,))
+
+    def transition(self, key, state, action):
+        return state + self.process_noise * jax.random.normal(key, state.shape)
+
+    def observe(self, key, state, action, next_state):
+        return next_state + self.sensor_noise * jax.random.normal(key, state.shape)
+
+    def log_likelihood(self, *step):
+        return super().log_likelihood(*step).sum()
+
+    def reward(self, state, action, next_state):
+        return 0.0
+
+
+@pytest.mark.heavy
+@pytest.mark.filterwarnings("error::advt_jax.AdvtWarning")
+@pytest.mark.parametrize("size", [1, 8])
+@pytest.mark.parametrize(("process", "sensor"), [(1, 1), (1, 0.05), (0, 1), (0, 0.05)])
+def test_sharp_sensors_and_surprises_match_the_kalman_filter(size, process, sensor):
+    agent = aj.Agent(Walk(size=size, process_noise=process, sensor_noise=sensor), aj.Policy())
+    random, mean, variance = np.random.default_rng(0), np.zeros(size), 1.0
+    for step in range(8):
+        surprise, variance = random.normal(size=size), variance + process**2
+        surprise *= 5 / np.linalg.norm(surprise) if step in (0, 5) else 1
+        reading, gain = mean + np.sqrt(variance + sensor**2) * surprise, variance / (variance + sensor**2)
+        mean, variance = mean + gain * (reading - mean), (1 - gain) * variance
+        agent.observe([0], reading)
+        np.testing.assert_allclose(agent.particles.mean(0), mean, atol=0.3 * np.sqrt(variance))
+        np.testing.assert_allclose(agent.particles.std(0), np.sqrt(variance), rtol=0.3)
+
+
+@pytest.mark.heavy
+def test_readings_beyond_the_reach_of_float32_draws():
+    particles, _ = run(Walk(size=1, process_noise=0, sensor_noise=0.1), 2000, [(0, 7.0)] * 10, 400)
+    assert particles.mean() == pytest.approx(7 / 1.001, abs=0.01)
+    assert particles.std() == pytest.approx(1001**-0.5, rel=0.3)
+
+
+@pytest.mark.heavy
+def test_too_many_dimensions_are_reported_and_counted():
+    problem, policy = Walk(size=100, process_noise=1, sensor_noise=0.05), aj.Policy(particles=500)
+    with pytest.warns(aj.AdvtWarning, match="1 of 2 belief updates were unreliable"):
+        assert "unreliable 1 times" in aj.evaluate(problem, policy, episodes=1, max_steps=2).summary()
+
+
+@pytest.mark.heavy
+def test_smoothing_keeps_modes_and_discrete_entries():
+    random = np.random.default_rng(0)
+    sides = random.choice([-1.0, 1.0], 2000)
+    states = jnp.stack([sides, 5 * sides + 0.3 * random.normal(size=2000), random.normal(size=2000)], axis=1)
+    seeds, normals = jax.random.bits(KEY, (2000,), "uint32"), jax.random.normal(KEY, (2000, 3))
+    smooth = jax.jit(lambda states: (Smoothed.of(states).width, Smoothed.of(states).draw(seeds, normals)))
+    drawn = np.asarray(smooth(states)[1])
+    assert set(drawn[:, 0]) == {-1, 1}
+    assert len(set(drawn[:, 1]) & set(np.asarray(states[:, 1]))) < 20
+    assert np.std(drawn[:, 1] - 5 * drawn[:, 0]) < 1
+    assert smooth(normals)[0] == 1
+
+
+def test_a_little_noise_does_not_hide_a_collapse():
+    random = np.random.default_rng(0)
+    copies = np.repeat(random.normal(size=50), 40) + 1e-4 * random.normal(size=2000)
+    assert independent(jnp.asarray(copies)) < 150 < 700 < independent(jnp.asarray(random.normal(size=2000)))
+
+
+def test_the_pure_update_rebuilds_and_takes_no_reading():
+    problem, policy = Linear(sensor_noise=0.01), aj.Policy(particles=1000)
+    state, info = aj.update(problem, policy, aj.init(problem, policy, KEY, particles=np.full(3, 2.0)), KEY, [0.0], 2.0)
+    assert info.status == Status.REFRESHED
+    assert state.belief.particles.std() == pytest.approx(0.01, rel=0.2)
+    assert aj.update(problem, policy, state, KEY, [1.0], None)[0].belief.particles.mean() == pytest.approx(
+        2.6, abs=0.05
+    )

@@ -77,6 +77,7 @@ def test_a_budget_in_seconds_is_spent_in_slices(monkeypatch, compilations):
     assert len(compilations) == before
 
 
+@pytest.mark.heavy
 def test_ten_thousand_steps_in_constant_memory(compilations):
     agent, random, state = (
         aj.Agent(Linear(), aj.Solver(simulations=10, particles=64, max_depth=2, capacity=500)),

@@ -72,7 +72,7 @@ def test_every_core_is_used_and_holds_one_tree(monkeypatch):
 
 
 def test_lanes_in_lockstep_are_refilled():
-    result = aj.evaluate(Lottery(), SMALL.replace(batching="lockstep"), episodes=256, batch_size=4)
+    result = aj.evaluate(Lottery(), aj.Policy(particles=10, batching="lockstep"), episodes=256, batch_size=4)
     assert result.live_share > 0.95
 
 
@@ -82,10 +82,12 @@ def test_defaults_are_near_optimal_at_any_scale_of_reward(scale):
     assert 1.93 < aj.evaluate(problem, aj.make_solver("advt", problem), episodes=16).mean_return / scale <= 1.9501
 
 
+@pytest.mark.heavy
 def test_defaults_pay_for_information():
     assert 7.5 < aj.evaluate(Peek(), aj.make_solver("advt", Peek()), episodes=32).mean_return <= 8.5
 
 
+@pytest.mark.heavy
 def test_tiger_comes_near_its_optimum():
     def optimum(lead, steps):
         """The value when the tiger has been heard `lead` times more often on one side."""

@@ -5,15 +5,18 @@ import numpy as np
 import pytest
 
 import advt_jax as aj
+from advt_jax.planning.planner import _plan
 from advt_jax.search.catalog import SOLVERS
 from tests.toys import Linear, Peek
 
+SEQUENTIAL = [name for name, entry in SOLVERS.items() if entry.kind is aj.Solver]
 KEYS = jax.random.split(jax.random.key(0), 3)
 
 
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.heavy
+@pytest.mark.parametrize("name", SEQUENTIAL)
 def test_contract(name, compilations):
-    problem = Peek()
+    problem = Peek(rollout_steps=4)  # Its horizon.
     solver = aj.make_solver(name, problem, simulations=20_000, particles=200, max_depth=2)
 
     def first_step(problem, solver, key):
@@ -42,7 +45,7 @@ def test_contract(name, compilations):
 def test_lockstep_lanes_agree_with_lanes_in_turn(name):
     with jax.enable_x64():
         problem = Peek()
-        solver = aj.make_solver(name, problem, simulations=1000, particles=50, max_depth=3)
+        solver = aj.make_solver(name, problem, simulations=300, particles=50, max_depth=3)
         serial, lockstep = (
             aj.evaluate(problem, solver.replace(batching=b), episodes=7, batch_size=3) for b in ("serial", "lockstep")
         )
@@ -54,13 +57,13 @@ def test_lockstep_lanes_agree_with_lanes_in_turn(name):
 @pytest.mark.parametrize("problem_name", ["pushbox3d", "parking3d", "vdptag", "sensorplacement12"])
 def test_every_solver_traces_to_one_kernel_on_each_family(problem_name):
     problem = aj.make_problem(problem_name)
-    for name in SOLVERS:
+    for name in SEQUENTIAL:
         solver = aj.make_solver(name, problem)
         if problem_name == "vdptag" and name.endswith(("-i", "-b")):
             with pytest.raises(aj.InputError, match="can't reuse its tree"):
                 aj.Agent(problem, solver)
             continue
-        action, *_ = jax.eval_shape(lambda key, s=solver: aj.plan(problem, s, aj.init(problem, s, key), key), KEYS[0])
+        action, *_ = jax.eval_shape(lambda key, s=solver: _plan(problem, s, aj.init(problem, s, key), key), KEYS[0])
         assert action.shape == (problem.action_space.size,)
 
 

@@ -39,7 +39,7 @@ def test_format_one_opens_whole():
             & (frame.simulations == result.simulations)
             & (frame.grid_exploration == result.grid["exploration"])
         ].sort_values("episode")
-        for field in result.episodes.dtype.names:
+        for field in set(result.episodes.dtype.names) - {"doubts", "refusals"}:  # Those came later.
             assert result.episodes[field].astype(float).tolist() == pytest.approx(rows[field].astype(float).tolist())
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from advt_jax.planning.results import half_width, wilson_interval
+from advt_jax.sweeps.specifying.cells import axis_of
 from advt_jax.sweeps.storing.loading import StoredCell
 
 
@@ -45,10 +46,13 @@ def tables(rows: list[dict[str, Any]]) -> list[Table]:
     """Lays `figures` out for people."""
     grid = list(dict.fromkeys(name for row in rows for name in row["grid"] if name != "simulations"))
     sources = list(dict.fromkeys(figure["source"] for row in rows for figure in row["published"]))
+    grid += dict.fromkeys(
+        key for row in rows for key in row["settings"] if key.startswith("world.") and key not in grid
+    )
     headings = ["problem", "variant", "solver", *grid, "simulations"]
 
     def labels(row: dict[str, Any]) -> list[str]:
-        point = [str(row["grid"].get(name, "")) for name in grid]
+        point = [str((row["settings"] | row["grid"]).get(name, "")) for name in grid]
         return [row["problem"], row["variant"], row["solver"], *point, f"{row['simulations']:,}"]
 
     def measured(row: dict[str, Any]) -> list[str]:
@@ -117,12 +121,13 @@ def _comparable(other: StoredCell, cell: StoredCell) -> bool:
     """Both must have met the same episodes, and agree on every parameter that is on a grid for either."""
     first, second = other.result, cell.result
     axes = {f"solver.{name}" for name in first.grid | second.grid}
-    shared = other.settings.keys() & cell.settings.keys()
+    shared, either = other.settings.keys() & cell.settings.keys(), other.settings | cell.settings
     return (
         (first.problem, first.variant, first.seed) == (second.problem, second.variant, second.seed)
         and all(
             other.settings[key] == cell.settings[key] for key in shared if key in axes or key.startswith("problem.")
         )
+        and all(other.settings.get(key) == cell.settings.get(key) for key in either if key.startswith("world."))
         and all(other.model[toolchain] == cell.model[toolchain] for toolchain in other.model.keys() & cell.model.keys())
     )
 
@@ -151,7 +156,7 @@ def _difference(cell: StoredCell, other: StoredCell) -> dict[str, Any] | None:
 
 def _point(other: StoredCell, cell: StoredCell) -> dict[str, Any]:
     """The baseline cell's values on the grids of both."""
-    values = {key.rpartition(".")[2]: value for key, value in other.settings.items()}
+    values = {axis_of(key): value for key, value in other.settings.items()}
     return {name: values[name] for name in cell.result.grid if name in values} | other.result.grid
 
 

@@ -13,8 +13,8 @@ import cloudpickle
 import jax
 
 from advt_jax.errors import AdvtError, InputError, first_line
+from advt_jax.model.fingerprint import toolchain
 from advt_jax.sweeps.running.execution import Outcome, Work, groups, run_locally
-from advt_jax.sweeps.specifying.fingerprint import toolchain
 
 TASK_EPISODES = 32
 """Enough to keep a worker's lanes busy, and little to lose with a worker."""

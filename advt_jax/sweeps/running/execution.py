@@ -47,14 +47,14 @@ def run_locally(work: Iterable[Work], batch_size: int | None = None) -> Iterator
 def _run_group(group: list[Work], batch_size: int | None) -> Iterator[Outcome]:
     failed: set[int] = set()
     jobs = (
-        Job(*cell.runnable, cell.seed, episode, index)
+        Job(cell.runnable, cell.seed, episode, index)
         for index, cell, episodes in group
         for episode in episodes
         if index not in failed
     )
     try:
         first = group[0].cell
-        batch = Batch(*first.runnable, sum(len(item.episodes) for item in group), batch_size)
+        batch = Batch(first.runnable, sum(len(item.episodes) for item in group), batch_size)
         details = environment(batch.devices, batch.compile_seconds)
         for job, result in batch.run(jobs):
             if not isinstance(result, Exception):

@@ -11,16 +11,15 @@ import sys
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, cast
 
-import jax
-import numpy as np
-
 from advt_jax.errors import AdvtError, InputError, lookup
+from advt_jax.model.fingerprint import Digests, digest, model_digests, stamped, toolchain
+from advt_jax.model.parameters import plain
 from advt_jax.model.problem import Problem
 from advt_jax.model.registry import identify
+from advt_jax.planning.preflight import Setup
 from advt_jax.search.catalog import SOLVERS, make_solver
 from advt_jax.search.contract import Planner
-from advt_jax.sweeps.specifying.fingerprint import Digests, model_digests, solver_digests, stamped, toolchain
-from advt_jax.xla.compiling import signature
+from advt_jax.xla.compiling import abstract, signature
 
 T = TypeVar("T")
 
@@ -33,6 +32,7 @@ class Cell:
       problem_label: The problem's name in tables. It is only ever text, never part of a path.
       solver_label: Likewise.
       grid: The values that set this cell apart from others with the same labels.
+      world: The parameters in which the true world differs from the problem.
       given: The solver's parameters that the user has set by name.
       former_defaults: The values that it keeps from a stored cell, whose preset has changed since.
       stored_id: The id of the stored cell that it continues.
@@ -45,6 +45,7 @@ class Cell:
     problem_label: str
     solver_label: str
     grid: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    world: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     given: frozenset[str] = frozenset()
     former_defaults: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     stored_id: str | None = None
@@ -63,7 +64,7 @@ class Cell:
                 settings[f"solver.{rule}"] = type(getattr(solver, rule)).__name__
         for owner, values in ("problem", self.problem.parameters()), ("solver", solver.parameters()):
             settings |= {f"{owner}.{key}": plain(value) for key, value in values.items()}
-        return settings
+        return settings | {f"world.{key}": plain(value) for key, value in self.world.items()}
 
     @functools.cached_property
     def defaults(self) -> dict[str, Any]:
@@ -77,15 +78,14 @@ class Cell:
     @property
     def digests(self) -> Digests:
         """What the problem and the user's rules compute."""
-        return self._shared(model_digests, self.problem) | self._shared(solver_digests, self.problem, self.solver)
+        return self._shared(model_digests, self.problem) | self._shared(_solver_digests, self.problem, self.solver)
 
     @functools.cached_property
-    def runnable(self) -> tuple[Problem, Planner]:
-        """The problem and the solver, which no earlier trace of other code can stand in for."""
-        return (
-            stamped(self.problem, self._shared(model_digests, self.problem)),
-            stamped(self.solver, self._shared(solver_digests, self.problem, self.solver)),
-        )
+    def runnable(self) -> Setup:
+        """What to run, for which no earlier trace of other code can stand in."""
+        problem = stamped(self.problem, self._shared(model_digests, self.problem))
+        solver = stamped(self.solver, self._shared(_solver_digests, self.problem, self.solver))
+        return Setup(problem, solver, problem.replace(**self.world) if self.world else problem)
 
     def _shared(self, function: Callable[..., T], *arguments: Any) -> T:
         key = function, signature(arguments)
@@ -95,7 +95,7 @@ class Cell:
 
     def describe(self) -> dict[str, Any]:
         """The cell as a results folder stores it."""
-        published = self.problem.published(self.solver.name) if self.solver.name in SOLVERS else ()
+        published = self.problem.published(self.solver.name) if self.solver.name in SOLVERS and not self.world else ()
         return {
             "problem": self.problem_label,
             "solver": self.solver_label,
@@ -121,41 +121,43 @@ class Cell:
 
 
 def parameter_names(problem: Problem, solver: Planner) -> list[str]:
-    """The names that `configure` takes: each parameter's, bare or after "problem." or "solver."."""
+    """The names that `resolve` takes: each parameter's, bare or after "problem.", "solver." or "world."."""
     owners = {"problem": problem.parameters(), "solver": solver.parameters()}
-    return [f"{prefix}{name}" for owner, names in owners.items() for name in names for prefix in ("", f"{owner}.")]
+    names = [f"{prefix}{name}" for owner, names in owners.items() for name in names for prefix in ("", f"{owner}.")]
+    return names + [f"world.{name}" for name in owners["problem"]]
 
 
-def configure(problem: Problem, solver: Planner, values: Mapping[str, Any]) -> tuple[Problem, Planner]:
-    """Gives each value to the problem or to the solver, whichever has a parameter of that name."""
-    changes: dict[str, dict[str, Any]] = {"problem": {}, "solver": {}}
-    for spelling, value in values.items():
+def configure(problem: Problem, solver: Planner, *tables: Mapping[str, Any]) -> tuple[Problem, Planner, dict[str, Any]]:
+    """Gives each value to the problem, the solver or the world's differences. A later table outranks an earlier."""
+    changes: dict[str, dict[str, Any]] = {"problem": {}, "solver": {}, "world": {}}
+    for spelling, value in (item for table in tables for item in table.items()):
         owner, name = resolve(problem, solver, spelling)
         changes[owner][name] = value
-    return problem.replace(**changes["problem"]), solver.replace(**changes["solver"])
+    problem = problem.replace(**changes["problem"])
+    world = problem.replace(**changes["world"])
+    return problem, solver.replace(**changes["solver"]), {name: getattr(world, name) for name in changes["world"]}
 
 
 def resolve(problem: Problem, solver: Planner, spelling: str) -> tuple[str, str]:
-    """Returns whose parameter is meant, "problem" or "solver", and its name."""
+    """Returns whose parameter is meant, "problem", "solver" or "world", and its name."""
     owner, _, name = lookup("parameter", spelling, parameter_names(problem, solver)).rpartition(".")
     if not owner and name in problem.parameters() and name in solver.parameters():
         raise InputError(f"both the problem and the solver have {name}; write problem.{name} or solver.{name}")
     return owner or ("problem" if name in problem.parameters() else "solver"), name
 
 
-def plain(value: Any) -> Any:
-    """Converts a parameter's value to what JSON can hold."""
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
-        return value.tolist()
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
-    if value is None or isinstance(value, bool | int | float | str):
-        return value
-    return getattr(value, "__qualname__", None) or (
-        repr(value) if " at 0x" not in repr(value) else type(value).__name__
-    )
+def axis_of(key: str) -> str:
+    """The name under which a setting stands in a grid."""
+    return key.removeprefix("problem.").removeprefix("solver.")
+
+
+def _solver_digests(problem: Problem, solver: Planner) -> Digests:
+    """Of the solver's code that is not the library's. Empty if that can't be traced, when the cell fails."""
+    try:
+        parts = abstract(solver).users_code(abstract(problem))
+        return {name: digest(function, *arguments) for name, (function, *arguments) in parts.items()}
+    except Exception:
+        return {}
 
 
 @functools.cache

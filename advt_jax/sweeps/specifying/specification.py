@@ -1,5 +1,6 @@
 """Expands a sweep file, or a dictionary with the same keys, into cells."""
 
+import dataclasses
 import itertools
 import math
 import os
@@ -17,7 +18,7 @@ from advt_jax.model.registry import identify, make_problem
 from advt_jax.planning.evaluation import LAST_SEED
 from advt_jax.search.catalog import make_solver
 from advt_jax.search.contract import Planner
-from advt_jax.sweeps.specifying.cells import Cell, configure, parameter_names, plain, resolve
+from advt_jax.sweeps.specifying.cells import Cell, axis_of, configure, parameter_names, resolve
 from advt_jax.sweeps.specifying.settings import Settings, read_settings, settings_for
 from advt_jax.sweeps.specifying.toml import known_keys, read_toml
 
@@ -56,7 +57,7 @@ def read_specification(source: Source, settings: str | os.PathLike[str] | None =
         settings = folder / coerce("settings", table["settings"], "str")
     tuned = {} if settings is None else read_settings(Path(settings))
     pairs = [
-        _pair(*_problem(entry, variant, folder), solver, tuned)
+        _pair(*_problem(entry, variant, folder), solver, tuned, folder)
         for (entry, solvers), variant in itertools.product(entries, variants)
         for solver in solvers
     ]
@@ -91,16 +92,19 @@ def _problem(entry: Any, variant: Any, folder: Path) -> tuple[Problem, str]:
     if isinstance(entry, Problem):
         return entry, identify(entry)[0]
     name, label, values = _entry("problem", entry)
-    source, _, attribute = name.rpartition(":")
-    if source.endswith(".py"):
-        name = f"{folder / Path(source).expanduser()}:{attribute}"
+    name = _beside(folder, name)
     problem = make_problem(name, variant=values.pop("variant", variant), **values)
     return problem, label or _default_label(identify(problem)[0], values)
 
 
-def _pair(problem: Problem, problem_label: str, entry: Any, tuned: Settings) -> _Pair:
+def _beside(folder: Path, name: str) -> str:
+    source, _, attribute = name.rpartition(":")
+    return f"{folder / Path(source).expanduser()}:{attribute}" if source.endswith(".py") else name
+
+
+def _pair(problem: Problem, problem_label: str, entry: Any, tuned: Settings, folder: Path) -> _Pair:
     name, label, values = (entry.name, None, {}) if isinstance(entry, Planner) else _entry("solver", entry)
-    solver = entry if isinstance(entry, Planner) else make_solver(name, problem)
+    solver = entry if isinstance(entry, Planner) else make_solver(_beside(folder, name), problem)
     found = settings_for(tuned, identify(problem)[0], solver.name)
     label = label or _default_label(solver.name, values)
     return _Pair(problem, solver.replace(**found), problem_label, label, values, found)
@@ -114,14 +118,14 @@ def _cells(
     fixed, grid = (
         {name: value for name, value in table.items() if canonical(name) in known} for table in (fixed, grid)
     )
-    base = configure(*configure(pair.problem, pair.solver, fixed), pair.own)
-    axes = [resolve(*base, name) for name in grid]
+    base = pair.problem, pair.solver
+    axes = [".".join(resolve(*base, name)) for name in grid]
     resolved = (resolve(*base, name) for name in (*fixed, *pair.own, *grid, *(f"solver.{key}" for key in pair.tuned)))
     given, cells = frozenset(name for owner, name in resolved if owner == "solver"), []
     for values in itertools.product(*grid.values()):
-        problem, solver = configure(*base, dict(zip(grid, values, strict=True)))
-        point = {name: plain(getattr(problem if owner == "problem" else solver, name)) for owner, name in axes}
-        cells.append(Cell(problem, solver, seed, pair.problem_label, pair.solver_label, point, given, traces=traces))
+        problem, solver, world = configure(*base, fixed, pair.own, dict(zip(grid, values, strict=True)))
+        cell = Cell(problem, solver, seed, pair.problem_label, pair.solver_label, {}, world, given, traces=traces)
+        cells.append(dataclasses.replace(cell, grid={axis_of(key): cell.settings[key] for key in axes}))
     return cells
 
 

@@ -27,6 +27,8 @@ from advt_jax.sweeps.storing.resuming import resume_all
 from advt_jax.version import VERSION
 
 FORMAT = 1
+LATER_FIELDS = "doubts", "refusals"
+"""Records of release 0.1 lack these."""
 MANIFEST, EPISODES = "cells.json", "episodes.jsonl"
 
 
@@ -71,7 +73,7 @@ def read_records(folder: Path) -> Iterator[dict[str, Any]]:
             if not line.endswith(b"\n") or not line.strip():
                 continue
             try:
-                record = json.loads(line)
+                record = dict.fromkeys(LATER_FIELDS, 0) | json.loads(line)
                 yield record | {name: record[name] for name in ("cell", "run", *(EPISODE.names or ()))}
             except (ValueError, KeyError, TypeError) as error:
                 raise InputError(f"{folder / EPISODES}, line {number}, is damaged: {error!r}") from None

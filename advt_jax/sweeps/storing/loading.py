@@ -70,6 +70,9 @@ def _cell(name: str, entry: dict[str, Any], records: dict[int, Any], runs: list[
     if len(records) < wanted:
         state = f"failed ({entry['failure']})" if "failure" in entry else "unfinished"
         cautions.append(f"{state}: {len(records):,} of {wanted:,} episodes, a biased sample")
+    episodes = np.array([records[episode] for episode in sorted(records)], EPISODE)
+    if episodes["doubts"].sum() > 0.05 * episodes["steps"].sum():
+        cautions.append(f"{episodes['doubts'].sum() / episodes['steps'].sum():.0%} of belief updates were unreliable")
     if len(tools) > 1:
         cautions.append(f"mixes {' with '.join(tools)}")
     result = Result(
@@ -78,7 +81,7 @@ def _cell(name: str, entry: dict[str, Any], records: dict[int, Any], runs: list[
         solver=entry["solver"],
         seed=settings["seed"],
         simulations=settings.get("solver.simulations", 0),
-        episodes=np.array([records[episode] for episode in sorted(records)], EPISODE),
+        episodes=episodes,
         devices=runs[-1]["devices"],
         compile_seconds=max(run["compile_seconds"] for run in runs),
         random_rollout=settings.get("solver.random_rollout"),

@@ -5,8 +5,8 @@ import warnings
 from typing import Any
 
 from advt_jax.errors import AdvtWarning, InputError
-from advt_jax.sweeps.specifying.cells import Cell
-from advt_jax.sweeps.specifying.fingerprint import toolchain
+from advt_jax.model.fingerprint import toolchain
+from advt_jax.sweeps.specifying.cells import Cell, axis_of
 
 Entry = dict[str, Any]
 """A cell as `Cell.describe` stores it."""
@@ -50,7 +50,7 @@ def resume(entry: Entry, cell: Cell, what: str, axes: set[str]) -> tuple[Cell, l
         notes.append(f"{label} was stored under another preset, and goes on with its stored settings: {changes}")
         cell = dataclasses.replace(cell, solver=cell.solver.replace(**kept), former_defaults=kept)
     differences = _differences(entry, cell)
-    if refused := [text for key, text in differences.items() if key.rpartition(".")[2] not in axes]:
+    if refused := [text for key, text in differences.items() if axis_of(key) not in axes]:
         raise InputError(f"the folder holds {what} with other settings: {'; '.join(refused)}; {_WAYS_OUT}")
 
     before = entry.get("computation", {}).get(toolchain())
@@ -104,4 +104,8 @@ def _former_defaults(entry: Entry, cell: Cell) -> dict[str, Any]:
 
 def _reshaped(entry: Entry, cell: Cell, differences: dict[str, str]) -> bool:
     """Whether a new grid value is one that tracing sees, as it does a size or a flag, and unlike a real number."""
-    return any({type(entry["settings"].get(key)), type(cell.settings.get(key))} != {float} for key in differences)
+    return any(
+        {type(entry["settings"].get(key)), type(cell.settings.get(key))} != {float}
+        for key in differences
+        if not key.startswith("world.")
+    )

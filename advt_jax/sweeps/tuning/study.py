@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from advt_jax.errors import AdvtWarning, InputError, ModelError
+from advt_jax.model.fingerprint import toolchain
 from advt_jax.model.parameters import whole_number
 from advt_jax.model.problem import Problem
 from advt_jax.model.registry import identify
@@ -22,7 +23,6 @@ from advt_jax.search.contract import Planner
 from advt_jax.sweeps.running.execution import Work, run_locally
 from advt_jax.sweeps.running.sweep import run_cells
 from advt_jax.sweeps.specifying.cells import Cell
-from advt_jax.sweeps.specifying.fingerprint import toolchain
 from advt_jax.sweeps.specifying.settings import read_settings, write_settings
 from advt_jax.sweeps.specifying.specification import Specification
 from advt_jax.sweeps.storing.folder import exclusively

@@ -20,7 +20,6 @@ from jax.extend.core import Literal
 from advt_jax.model import calls
 from advt_jax.model.parameters import Parameters
 from advt_jax.model.problem import Problem, defines
-from advt_jax.search.contract import Planner
 from advt_jax.version import VERSION
 from advt_jax.xla import jaxprs
 from advt_jax.xla.compiling import abstract
@@ -43,8 +42,8 @@ def model_digests(problem: Problem) -> Digests:
     """Empty for a problem that can't be traced, whose cells fail when they run."""
     problem = stamped(abstract(problem), {"fresh": object()})  # No cached trace may answer for it.
     try:
-        key = jax.eval_shape(lambda: calls.model_key(problem, jax.random.key(0)))
-        (state, observation), space = calls.shapes(problem), problem.action_space
+        key = calls.key_shape(problem)
+        state, observation, space = calls.shapes(problem)[0], calls.own_observation(problem), problem.action_space
         step = state, space.low, state
         inputs = {
             "initial_state": (key,),
@@ -55,6 +54,9 @@ def model_digests(problem: Problem) -> Digests:
             "log_likelihood": (observation, *step),
             "heuristic": (key, state),
             "success": (state,),
+            "allowed": (state, space.low),
+            "known_at_start": (state,),
+            "initial_state_given": (key, calls.known_shapes(problem)),
         }
         digests = {
             name: digest(lambda p, *rest, name=name: getattr(p, name)(*rest), problem, *arguments)
@@ -62,15 +64,6 @@ def model_digests(problem: Problem) -> Digests:
             if defines(problem, name)
         }
         return digests | {"action_space": digest(space.distance, space.low, space.low, also=space.axes)}
-    except Exception:
-        return {}
-
-
-def solver_digests(problem: Problem, solver: Planner) -> Digests:
-    """Of the solver's code that is not the library's."""
-    try:
-        parts = abstract(solver).users_code(abstract(problem))
-        return {name: digest(function, *arguments) for name, (function, *arguments) in parts.items()}
     except Exception:
         return {}
 

@@ -1,0 +1,73 @@
+"""The compiled programs of an agent, and the parameters that they take."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from advt_jax.belief import particles
+from advt_jax.belief.filter import Belief, UpdateInfo, belief_of, filter_belief, initial_belief
+from advt_jax.model import calls, observations
+from advt_jax.model.problem import Problem, State
+from advt_jax.planning import episode
+from advt_jax.planning.episode import Request, Ticket
+from advt_jax.planning.preflight import preflight
+from advt_jax.search.contract import Planner
+from advt_jax.xla.compiling import Compiled, Packed, abstract, compiled, zeros
+from advt_jax.xla.kernel import aside
+
+
+class AgentPrograms:
+    """Pairs that differ only in real-valued parameters share their programs. Each compiles when first started."""
+
+    def __init__(self, problem: Problem, solver: Planner) -> None:
+        preflight(problem, solver)
+        self.problem, self.solver = problem, solver.open_ended(problem)
+        self.pair, self.model = jax.device_put((Packed.of((problem, self.solver)), Packed.of(problem)))
+        self.refresh_below = np.asarray(solver.refresh_below, problem.action_space.low.dtype)
+        problem, solver, ticket = abstract((problem, self.solver, Ticket.issue(0, 0, 0)))
+        self.memory, self.own_observation = solver.memory(problem), observations.own_shapes(problem)
+        self.action, self.observation = problem.action_space.low, zeros(calls.shapes(problem)[1])
+        self.belief = belief = initial_belief.eval_shape(problem, jax.eval_shape(_belief_key, ticket), solver.particles)
+        self.size = np.empty((solver.particles, 0), bool)  # Tells a program the count by its shape.
+        request, info = Request.of(self.action, self.observation, 0, 0, 0), UpdateInfo(*np.zeros(3, np.int32))
+        self.decide = compiled(episode.decide, self.memory, self.pair, belief.particles, ticket, request, donated=(0,))
+        self.filter = compiled(_filter, belief, self.model, self.refresh_below, ticket, *request[:2], np.int32(0))
+        self.rebuild = compiled(episode.rebuild, belief, self.model, ticket, info, donated=(0,))
+        self.adopt = compiled(_adopt, self.model, belief.particles)
+
+    def begin(self, known: Any) -> Compiled:
+        return compiled(_begin, self.size, self.model, Ticket.issue(0, 0, 0), known)
+
+
+def _belief_key(ticket: Ticket) -> Array:
+    return ticket.key(episode.BELIEF)
+
+
+def _begin(size: Array, model: Packed, ticket: Ticket, known: Any) -> tuple[Belief, Array]:
+    """The first belief, and whether it can be planned from."""
+
+    def draw(problem: Problem, ticket: Ticket, known: Any) -> tuple[Belief, Array]:
+        belief = initial_belief(problem, _belief_key(ticket), len(size), known)
+        first = particles.take(belief.particles, 0)
+        return belief, calls.is_finite(first) & ~calls.terminal(problem, first)
+
+    return aside(draw, model.open(), ticket, known)
+
+
+def _adopt(model: Packed, states: State) -> tuple[Belief, Array]:
+    """A belief of these very states, and which of them are terminal."""
+    problem = model.open()
+    ended = jax.vmap(lambda state: calls.terminal(problem, state))(states)
+    return belief_of(problem, jax.tree.map(jnp.copy, states), particles.count(states)), ended
+
+
+def _filter(
+    belief: Belief, model: Packed, refresh_below: Array, ticket: Ticket, action: Array, observation: Array, use: Array
+) -> tuple[Belief, tuple[Array, UpdateInfo]]:
+    problem = model.open()
+    action = problem.action_space.clip(action)
+    belief, info = filter_belief(problem, belief, ticket.key(episode.FILTER), action, observation, use, refresh_below)
+    return belief, (action, info)

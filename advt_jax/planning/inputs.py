@@ -1,0 +1,66 @@
+"""Checks the values that a real system hands to an agent, and converts them."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from advt_jax.errors import InputError
+from advt_jax.model import calls, observations
+from advt_jax.model.problem import Problem, State, defines
+
+
+def as_action(problem: Problem, value: Any) -> np.ndarray:
+    space = problem.action_space
+    action = _as_array("action", value, (space.size,), space.low.dtype)
+    if not space.nearly_contains(action):
+        raise InputError(f"the action {action.tolist()} is outside the action space")
+    return action
+
+
+def as_observation(own_shapes: Any, packed: np.ndarray, value: Any) -> np.ndarray:
+    """Packs an observation like `packed`."""
+    parts = jax.tree.leaves(_as_tree("observation", own_shapes, value, kind=packed.dtype))
+    return np.concatenate([part.ravel() for part in parts]).reshape(packed.shape)
+
+
+def as_known(problem: Problem, value: Any) -> Any:
+    if not defines(problem, "known_at_start"):
+        raise InputError(f"{type(problem).__name__} has no known_at_start, so nothing can be known of its start")
+    return _as_tree("known part", calls.known_shapes(problem), value)
+
+
+def as_states(problem: Problem, value: Any) -> State:
+    shapes = calls.shapes(problem)[0]
+    first = observations.parts(shapes, value)[0][1]
+    if not hasattr(first, "__len__") or not np.iterable(first) or not len(first):
+        raise InputError(f"the particles must be one or more states, stacked along a first axis, not {value!r}")
+    return _as_tree("particles", shapes, value, leading=(len(first),))
+
+
+def _as_tree(what: str, shapes: Any, value: Any, leading: tuple[int, ...] = (), kind: Any = None) -> Any:
+    arrays = [
+        _as_array(f"{what}{name}", part, (*leading, *leaf.shape), leaf.dtype).astype(kind or leaf.dtype)
+        for name, part, leaf in observations.parts(shapes, value)
+    ]
+    return jax.tree.unflatten(jax.tree.structure(shapes), arrays)
+
+
+def _as_array(what: str, value: Any, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    try:
+        array = np.asarray(value, float)
+    except (TypeError, ValueError):
+        raise InputError(f"the {what} must be an array of numbers, not {value!r}") from None
+    if array.shape != shape and not (array.size == 1 and np.prod(shape) == 1):
+        raise InputError(f"the {what} must have shape {shape}, not {array.shape}")
+    if not np.isfinite(array).all():
+        raise InputError(f"there is NaN or infinity in the {what}: {np.array2string(array, threshold=20)}")
+    if np.dtype(dtype).kind in "iub" and np.any(array != array.round()):
+        raise InputError(
+            f"the {what} must be integers, as the problem's are, not {np.array2string(array, threshold=20)}"
+        )
+    return (
+        array.reshape(shape)
+        if np.dtype(dtype).kind == "b" and what == "observation"
+        else array.astype(dtype).reshape(shape)
+    )

@@ -1,0 +1,69 @@
+"""A saved agent's file. docs/results-format.md describes it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from advt_jax.archives import File, by_name, read_archive, write_archive
+from advt_jax.errors import InputError
+from advt_jax.model.identity import changes, identity
+from advt_jax.model.problem import Problem
+from advt_jax.search.contract import Memory, Planner
+from advt_jax.search.stored import describe_solver, restore_solver
+from advt_jax.version import VERSION
+from advt_jax.xla.compiling import on_host, zeros
+
+FORMAT = 1
+
+
+class Saved(NamedTuple):
+    solver: Planner
+    counters: dict[str, Any]
+    changes: list[str]  # How the problem differs from the saved agent's.
+    arrays: dict[str, np.ndarray]
+    same_search: bool  # Whether the stored memory is of this release's search, under these very settings.
+    path: File
+
+    def restore(self, name: str, shapes: Any) -> Any:
+        """Rows that were left off the end of an array are zeros."""
+        values = zeros(shapes)
+        try:
+            for key, leaf in by_name(name, values).items():
+                stored = self.arrays[key]
+                leaf[slice(len(stored)) if leaf.ndim else ...] = stored
+        except (KeyError, ValueError, TypeError) as error:
+            raise InputError(f"{self.path} is damaged: {error!r}") from None
+        return values
+
+
+def save(path: File, problem: Problem, solver: Planner, counters: dict[str, Any], memory: Memory, **parts: Any) -> None:
+    arrays = {}
+    for name, tree in (parts | {"memory": solver.without_leftovers(on_host(memory))}).items():
+        arrays |= {key: _trimmed(leaf) for key, leaf in by_name(name, on_host(tree)).items()}
+    description = {
+        "version": VERSION,
+        "problem": identity(problem),
+        "solver": describe_solver(problem, solver),
+        "counters": counters,
+    }
+    write_archive(path, "agent", FORMAT, description, arrays)
+
+
+def load(path: File, problem: Problem, solver: Planner | None) -> Saved:
+    description, arrays = read_archive(path, "agent", FORMAT)
+    try:
+        differences, stored = changes(description["problem"], problem, path), description["solver"]
+        solver = (solver or restore_solver(stored, path)).open_ended(problem)
+        if solver.particles != stored["parameters"]["particles"]:
+            raise InputError(f"{path} holds {stored['parameters']['particles']} particles, not {solver.particles}")
+        same = description["version"] == VERSION and describe_solver(problem, solver) == stored
+        return Saved(solver, description["counters"], differences, arrays, same, path)
+    except (KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged: {error!r}") from None
+
+
+def _trimmed(array: np.ndarray) -> np.ndarray:
+    if not array.ndim:
+        return array
+    used = np.flatnonzero(array.reshape(len(array), array[:1].size).any(axis=1))
+    return array[: used[-1] + 1 if used.size else 0]
