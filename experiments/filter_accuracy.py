@@ -1,4 +1,4 @@
-"""Compares the default filter with the Kalman filter on linear-Gaussian models, and prints the table of docs/beliefs.md.
+"""Compares the default filter with the Kalman filter on linear-Gaussian models, for docs/beliefs.md.
 
     python experiments/filter_accuracy.py [--seeds 3] [--dimensions 1 2 4 8 100]
 

@@ -20,6 +20,8 @@ class Benchmark(Problem):
 
     def preset(self, solver: str) -> Mapping[str, Any]:
         tables = _load("advt_problems.presets", f"{self._key()}.toml")
+        if solver == "advt-wide":
+            return {}  # One default serves every problem.
         return tables["all"] | tables.get(solver, {})
 
     def published(self, solver: str) -> Sequence[tuple[str, float, float]]:

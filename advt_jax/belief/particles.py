@@ -55,18 +55,17 @@ def real_entries(states: State) -> Array:
     return jnp.concatenate(leaves, axis=1).astype(float) if leaves else jnp.zeros((count(states), 1))
 
 
-def shifted(states: State, moves: Array) -> State:
-    """Adds `moves` to the `real_entries`."""
+def with_real_entries(states: State, entries: Array) -> State:
     start = 0
 
-    def shift(leaf: Array) -> Array:
+    def fill(leaf: Array) -> Array:
         nonlocal start
         if not is_continuous(leaf):
             return leaf
         start += (size := math.prod(leaf.shape[1:]))
-        return leaf + moves[:, start - size : start].reshape(leaf.shape).astype(leaf.dtype)
+        return entries[:, start - size : start].reshape(leaf.shape).astype(leaf.dtype)
 
-    return jax.tree.map(shift, states)
+    return jax.tree.map(fill, states)
 
 
 def labels(states: State, discrete: Array) -> Array:

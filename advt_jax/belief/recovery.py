@@ -105,9 +105,7 @@ def _replay(problem: Problem, key: Array, history: History, first: Array, snapsh
         lambda progress: (progress.step < last) | (progress.heat < 1), lambda progress: _degree(replay, progress), start
     )
     chains = done.chains
-    # Only a Gaussian has tails to trust. Beyond the particles, any other smoothing is a guess.
-    strays = jnp.max(jnp.abs(chains.tapes[:, : len(smoothed.fit.mean)].mean(axis=0))) > 3
-    guessed = replay.from_snapshot & (smoothed.width < 1) & strays
+    guessed = replay.from_snapshot & (smoothed.overreach(chains.seeds[:, -1], chains.tapes) > 0.4)
     sound = (done.least_worth * count >= FEWEST_SOUND) & ~guessed
     return Rebuilt(chains.states, done.history, jnp.all(done.history.records.use == history.records.use), sound)
 

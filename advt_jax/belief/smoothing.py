@@ -16,7 +16,7 @@ from advt_jax.belief.gaussian import Gaussian
 from advt_jax.model.problem import State
 
 WIDTHS = np.array([1.0, 0.7, 0.45, 0.25, 0.12, 0.05, 0.015], np.float32)
-HELD_OUT, CENTRES = 128, 512
+HELD_OUT, CENTRES = 256, 384
 FEWEST = 32
 """Fewer distinct particles than this are taken for a list of hypotheses, and are not smoothed."""
 
@@ -25,6 +25,8 @@ class Smoothed(NamedTuple):
     states: State
     fit: Gaussian  # Of the real-valued entries. Those that take only a few values have a scale of 0, and stay.
     width: Array
+    low: Array
+    high: Array
 
     @classmethod
     def of(cls, states: State) -> "Smoothed":
@@ -57,12 +59,22 @@ class Smoothed(NamedTuple):
         # The Gaussian is the only choice with true tails, so another must beat it clearly.
         clear = gains.mean(1) > 0.02 + 2 * gains.std(1) / np.sqrt(HELD_OUT)
         width = jnp.asarray(WIDTHS, float)[jnp.argmax(jnp.where(clear, gains.mean(1), 0))]
-        return cls(states, fit, jnp.where(particles.distinct(states) >= FEWEST, width, 0))
+        return cls(states, fit, jnp.where(particles.distinct(states) >= FEWEST, width, 0), points.min(0), points.max(0))
 
     def draw(self, seeds: Array, normals: Array) -> State:
         """A state for each of the uniform `seeds` and its row of standard normal numbers."""
         chosen = particles.take(self.states, seeds % particles.count(self.states))
+        return particles.with_real_entries(chosen, self._blurred(chosen, normals)[1])
+
+    def overreach(self, seeds: Array, normals: Array) -> Array:
+        """The greatest share of such draws that one entry's range holds back."""
+        free, held = self._blurred(particles.take(self.states, seeds % particles.count(self.states)), normals)
+        return jnp.max(jnp.mean(free != held, axis=0))
+
+    def _blurred(self, chosen: State, normals: Array) -> tuple[Array, Array]:
+        """Only a Gaussian has tails to trust. Any other cloud may end at a wall, so it keeps to its range."""
         points = particles.real_entries(chosen)
         shrunk = (jnp.sqrt(1 - self.width**2) - 1) * (points - self.fit.mean)
         moves = shrunk + self.width * self.fit.colour(normals[:, : points.shape[1]])
-        return particles.shifted(chosen, jnp.where(self.fit.scale > 0, moves, 0))
+        free = points + jnp.where(self.fit.scale > 0, moves, 0)
+        return free, jnp.where(self.width < 1, jnp.clip(free, self.low, self.high), free)

@@ -245,7 +245,7 @@ class Agent:
     def _search(self, ticket: Ticket, count: int) -> np.ndarray:
         """Adds `count` simulations to this step's search."""
         programs, stop = self._programs, min(self.simulations + self.solver.rounded(count), 2**31 - 1)
-        request = Request.of(*self._latest, self._unseen, self.simulations, stop)
+        request = Request(*self._latest, np.int32(self._unseen), np.array([self.simulations, stop], np.int32))
         self._memory, outputs = programs.decide(self._memory, programs.pair, self._belief.particles, ticket, request)
         (action, info), self._unseen = on_host(outputs), 0
         # A later slice may yet find an allowed action.

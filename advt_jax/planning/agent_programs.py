@@ -32,7 +32,10 @@ class AgentPrograms:
         self.action, self.observation = problem.action_space.low, zeros(calls.shapes(problem)[1])
         self.belief = belief = initial_belief.eval_shape(problem, jax.eval_shape(_belief_key, ticket), solver.particles)
         self.size = np.empty((solver.particles, 0), bool)  # Tells a program the count by its shape.
-        request, info = Request.of(self.action, self.observation, 0, 0, 0), UpdateInfo(*np.zeros(3, np.int32))
+        request, info = (
+            Request(self.action, self.observation, np.int32(0), np.zeros(2, np.int32)),
+            UpdateInfo(*np.zeros(3, np.int32)),
+        )
         self.decide = compiled(episode.decide, self.memory, self.pair, belief.particles, ticket, request, donated=(0,))
         self.filter = compiled(_filter, belief, self.model, self.refresh_below, ticket, *request[:2], np.int32(0))
         self.rebuild = compiled(episode.rebuild, belief, self.model, ticket, info, donated=(0,))

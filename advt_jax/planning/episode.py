@@ -17,7 +17,7 @@ from advt_jax.model.calls import Fault
 from advt_jax.model.problem import Problem, State, defines
 from advt_jax.search.contract import Memory, PlanInfo, Situation
 from advt_jax.xla.compiling import Packed
-from advt_jax.xla.control import when
+from advt_jax.xla.control import select
 from advt_jax.xla.kernel import aside
 from advt_jax.xla.random import FAST
 
@@ -44,11 +44,8 @@ class Request(NamedTuple):
 
     action: Any  # Of the latest real step,
     observation: Any
-    counts: Any  # The real steps since the previous search, and the simulations to start from and to stop at.
-
-    @classmethod
-    def of(cls, action: Any, observation: Any, steps: int, start: int, stop: int) -> "Request":
-        return cls(action, observation, np.array([steps, start, stop], np.int32))
+    steps: Any  # How many there have been since the previous search.
+    span: Any = None  # The simulations to start from and to stop at. Without it, loops have the budget's known length.
 
 
 class World(NamedTuple):
@@ -87,8 +84,9 @@ def decide(
     memory: Memory, pair: Packed, particles: State, ticket: Ticket, request: Request
 ) -> tuple[Memory, tuple[Array, PlanInfo]]:
     """Follows the real steps since the previous search, and searches."""
-    (problem, solver), (steps, start, stop) = pair.open(), request.counts
-    memory = solver.follow(memory, request.action, request.observation, steps)
+    problem, solver = pair.open()
+    start, stop = (0, solver.budget) if request.span is None else request.span
+    memory = solver.follow(memory, request.action, request.observation, request.steps)
     action, memory, info = solver.plan(
         problem, memory, Situation(particles, ticket.step, ticket.key(SEARCH)), start, stop
     )
@@ -102,11 +100,8 @@ def act(world: World, models: Packed, refresh_below: Array, ticket: Ticket, acti
     use = jnp.where(event.refused, Use.REFUSAL if defines(problem, "allowed") else Use.NOTHING, Use.WHOLE).astype(
         jnp.int32
     )
-    belief, update = when(
-        ~event.ended & (event.update.fault == 0),
-        lambda: filter_belief(problem, world.belief, ticket.key(FILTER), action, event.observation, use, refresh_below),
-        (world.belief, event.update),
-    )
+    filtered = filter_belief(problem, world.belief, ticket.key(FILTER), action, event.observation, use, refresh_below)
+    belief, update = select(~event.ended & (event.update.fault == 0), filtered, (world.belief, event.update))
     return World(state, belief), event._replace(update=update)
 
 

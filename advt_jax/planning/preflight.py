@@ -60,6 +60,13 @@ def _inspect(structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> int:
     problem, solver = jax.tree.unflatten(structure, leaves)
     check_signatures(problem)
     solver.check(problem)
+    if solver.uses_kernel and jax.default_backend() != "cpu":
+        warnings.warn(
+            f"{solver.name} runs its simulations one after another, which is likely slower on this "
+            f"{jax.default_backend().upper()} than on a CPU; use advt-wide, or set JAX_PLATFORMS=cpu",
+            AdvtWarning,
+            stacklevel=2,
+        )
     if needs_kernel(problem):
         warnings.warn(
             f"{type(problem).__name__} has continuous observations and no log_likelihood, so the filter "

@@ -47,7 +47,7 @@ class Programs:
             spread = (_in_some_lanes if some else _in_lockstep)(phase)
             return compiled(spread, *self._per_lane(arguments), which, donated=(0,), device=device)
 
-        request = Request.of(self.action, event.observation, 0, 0, 0)
+        request = Request(self.action, event.observation, np.int32(0))
         self.decide = program(
             episode.decide, memory, Packed.of((problem, solver)), world.belief.particles, ticket, request
         )

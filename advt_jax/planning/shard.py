@@ -102,12 +102,8 @@ class Shard:
         programs, live = self._programs, [index for index, lane in enumerate(self._lanes) if lane.live]
         tickets = self._tickets()
         requests = self._stacked(
-            Request.of(
-                lane.action,
-                lane.event.observation,
-                1 if lane.steps and not lane.event.refused else FORGET,
-                0,
-                lane.job.setup.solver.budget,
+            Request(
+                lane.action, lane.event.observation, np.int32(1 if lane.steps and not lane.event.refused else FORGET)
             )
             for lane in self._lanes
         )

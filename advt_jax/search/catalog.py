@@ -16,6 +16,8 @@ from advt_jax.search.observation_rules import ObservationWidening
 from advt_jax.search.partitions import FocusedVoronoiTree, Rectangles, VoronoiTree
 from advt_jax.search.policy import Policy
 from advt_jax.search.solver import Solver
+from advt_jax.search.wide.lceopt import Lceopt
+from advt_jax.search.wide.solver import WideSolver
 
 
 class Entry(NamedTuple):
@@ -43,12 +45,16 @@ SOLVERS: dict[str, Entry] = {
         {"actions": FocusedVoronoiTree(), "scenarios": 16, "prior_visits": 2.0, "min_visits": 5.0},
         _WEIGHTED | {"backup": "bellman"},
     ),
+    "advt-wide": Entry(
+        "advt with thousands of simulations in flight, for GPUs and for problems without a preset", {}, kind=WideSolver
+    ),
     "advt-r": Entry("advt with halved rectangles for cells", {"actions": Rectangles()}),
     "advt-l0": Entry("advt without the diameter term", {"lipschitz": 0.0}),
     "advt-mc": Entry("advt with Monte Carlo backups", {"backup": "monte_carlo"}),
     "advt-pw": Entry("advt with observation widening and weighted particles", _WEIGHTED),
     **_widening("pomcpow", "Progressive widening of actions and observations", ActionWidening()),
     **_widening("vomcpow", "pomcpow with Voronoi optimistic sampling", VoronoiOptimistic()),
+    "lceopt": Entry("The cross-entropy method over shallow policy trees", {}, kind=Lceopt),
     "random": Entry("Uniformly random actions, as a baseline", {}, kind=Policy),
 }
 

@@ -109,6 +109,11 @@ class Compiled:
         self.wait()
         return self._ready(*arguments)
 
+    def text(self) -> str:
+        """The optimised program."""
+        self.wait()
+        return str(self._ready.as_text())
+
     def _unmarked(self, refusal: Exception) -> Any:
         try:
             with marking(False):

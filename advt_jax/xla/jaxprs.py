@@ -43,6 +43,14 @@ def shape_of(variable: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype)
 
 
+def scan_counts(equation: JaxprEqn) -> tuple[int, int]:
+    """How many of a scan's inputs are constants, and how many are carried."""
+    if "ft_in" not in equation.params:
+        return equation.params["num_consts"], equation.params["num_carry"]
+    fixed, carried, _ = equation.params["ft_in"].update(equation.invars).unpack()
+    return len(list(fixed)), len(list(carried))
+
+
 def read(values: dict[Any, Any], variable: Any) -> Any:
     return variable.val if isinstance(variable, Literal) else values[variable]
 

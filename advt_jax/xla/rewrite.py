@@ -151,11 +151,7 @@ class _Rewriter:
         return loop
 
     def _scan(self, equation: JaxprEqn, inputs: list[Fixed]) -> Step | None:
-        parameters = equation.params
-        if "ft_in" in parameters:
-            first, carried, _ = (len(list(part)) for part in parameters["ft_in"].update(equation.invars).unpack())
-        else:
-            first, carried = parameters["num_consts"], parameters["num_carry"]
+        parameters, (first, carried) = equation.params, jaxprs.scan_counts(equation)
         if (parts := self._bodies((parameters["jaxpr"], inputs[:first]))) is None:
             return None
 

@@ -8,6 +8,8 @@ from jax.scipy.special import ndtri
 from scipy import stats
 
 import advt_jax as aj
+from advt_jax.belief.filter import filter_belief, initial_belief
+from advt_jax.belief.history import Use
 from advt_jax.belief.particles import independent
 from advt_jax.belief.resampling import systematic
 from advt_jax.belief.smoothing import Smoothed
@@ -132,7 +134,10 @@ def test_nan_particles_never_go_on():
         def transition(self, key, state, action):
             return jnp.sqrt(state - 0.5)
 
-    assert np.isfinite(run(Rooted(), 1000, [(0.0, 0)])[0]).all()
+    belief = initial_belief(Rooted(), KEY, 1000)
+    belief, info = jax.jit(filter_belief)(Rooted(), belief, KEY, jnp.zeros(1), 0, Use.WHOLE, 32.0)
+    assert info.fault
+    assert np.isfinite(belief.particles).all()
 
 
 def test_resampling_never_draws_a_zero_weight():
@@ -249,3 +254,12 @@ def test_the_pure_update_rebuilds_and_takes_no_reading():
     assert aj.update(problem, policy, state, KEY, [1.0], None)[0].belief.particles.mean() == pytest.approx(
         2.6, abs=0.05
     )
+
+
+def test_a_reading_beyond_a_bounded_belief_is_reported():
+    agent = aj.Agent(Linear(decay=1, process_noise=0, sensor_noise=0.05), aj.Policy())
+    agent.reset(particles=np.linspace(2, 3, 2000))
+    with pytest.warns(aj.AdvtWarning, match="could not follow this reading"):
+        agent.observe([0], 4.0)
+    assert agent.status == Status.UNRELIABLE
+    assert agent.particles.max() <= 3

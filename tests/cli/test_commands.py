@@ -112,3 +112,12 @@ def test_list(advt):
 def test_show_animates_time_plots(advt, tmp_path):
     output = advt("show", "walk.py:Walk", *SMALL, "--out", tmp_path / "walk.gif")[1]
     assert f"in {Image.open(tmp_path / 'walk.gif').n_frames - 1} steps" in output
+
+
+def test_the_wide_search_runs_tunes_and_shows(advt, tmp_path):
+    wide = ["walk.py:Walk", "--solver", "advt-wide", "--simulations", 2048, "--set", "particles=100", "--no-preset"]
+    assert json.loads(advt("run", *wide, "--episodes", 4, "--json")[1])["simulations"] == 2048
+    small = ["--trials", 2, "--episodes", 2, "--fresh-episodes", 2]
+    assert advt("tune", *wide, *small, "--out", tmp_path)[0] == 0
+    assert "spread" in (tmp_path / "settings.toml").read_text()
+    assert "saved" in advt("show", *wide, "--out", tmp_path / "walk.png")[1]

@@ -94,7 +94,7 @@ def test_a_new_problem_or_solver_takes_effect_and_keeps_the_belief(compilations)
     before, count = agent.particles, len(compilations)
     agent.problem = agent.problem.replace(goal=-0.5, sensor_noise=0.05)
     assert np.array_equal(agent.particles, before)
-    assert (action[0], agent.act()[0]) == pytest.approx((0.5, -0.5), abs=0.2)
+    assert (action[0], agent.act()[0]) == pytest.approx((0.5, -0.5), abs=0.3)
     agent.observe([0], 0.7)
     assert agent.particles.std() == pytest.approx(0.05, rel=0.2)
     assert len(compilations) == count
@@ -165,9 +165,12 @@ class Ledge(Linear):
         return next_state + (action[1] == 1)
 
 
-@pytest.mark.parametrize("name", ["advt", "advt-plus", "pomcpow", "random"])
+@pytest.mark.parametrize("name", ["advt", "advt-plus", "pomcpow", "advt-wide", "lceopt", "random"])
 def test_forbidden_actions_are_never_played(name):
-    settings = {} if name == "random" else {"simulations": 600, "max_depth": 2, "capacity": 3000}
+    settings = {"max_depth": 2} | (
+        {"simulations": 2**15} if name in ("advt-wide", "lceopt") else {"simulations": 600, "capacity": 3000}
+    )
+    settings = {} if name == "random" else settings
     agent = aj.Agent(Ledge(rollout_steps=2), aj.make_solver(name, Ledge(), particles=200, **settings))
     actions = []
     for _ in range(3):

@@ -1,6 +1,6 @@
 """A folder never gives a stale or mismatched number.
 
-release1/ was written by release 0.1.0, from its sweep.toml and the project of tests/commands.py. Never rewrite it.
+release1/ was written by release 0.1.0, from its first.toml and the project of tests/commands.py. Never rewrite it.
 """
 
 import json
@@ -133,7 +133,7 @@ def release1(tmp_path):
 def test_a_folder_of_the_first_release_extends_under_its_own_preset(release1, monkeypatch):
     preset, before = Parking2D().preset("advt"), aj.load_results(release1 / "sweep")
     monkeypatch.setattr(Parking2D, "preset", lambda self, solver: preset | {"exploration": 77.0})
-    sweep = release1 / "sweep.toml"
+    sweep = release1 / "first.toml"
     sweep.write_text(sweep.read_text().replace("episodes = 3", "episodes = 4"))
     with pytest.warns(aj.AdvtWarning) as caught:
         after = aj.sweep(sweep, release1 / "sweep")
@@ -152,7 +152,7 @@ def test_a_folder_of_the_first_release_extends_under_its_own_preset(release1, mo
 def test_a_changed_file_is_refused_by_a_folder_of_the_first_release(release1):
     (release1 / "walk.py").write_text((release1 / "walk.py").read_text().replace("< 0.1", "< 0.2"))
     with pytest.raises(aj.InputError, match="the problem's file has changed"):
-        aj.sweep(release1 / "sweep.toml", release1 / "sweep")
+        aj.sweep(release1 / "first.toml", release1 / "sweep")
 
 
 @pytest.mark.filterwarnings("ignore::advt_jax.AdvtWarning")

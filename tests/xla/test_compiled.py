@@ -61,7 +61,7 @@ def test_the_whole_step_lowers_for_accelerators(name, solver_name, monkeypatch):
         ticket = episode.Ticket(jnp.full(5, number), number.astype(jnp.int32))
         world, event = episode.first_world(problem, problem, solver.particles, ticket)
         tree, model = jax.tree.map(jnp.zeros_like, solver.memory(problem)), Packed.of(problem)
-        request = episode.Request.of(problem.action_space.low, event.observation, 1, 0, solver.budget)
+        request = episode.Request(problem.action_space.low, event.observation, 1)
         tree, (action, _) = episode.decide(tree, Packed.of((problem, solver)), world.belief.particles, ticket, request)
         world, event = episode.act(world, Packed.of((problem, problem)), 32.0, ticket, action)
         return jax.tree.leaves((tree, world, episode.rebuild(world.belief, model, ticket, event.update)))

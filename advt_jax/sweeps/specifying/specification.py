@@ -23,7 +23,19 @@ from advt_jax.sweeps.specifying.settings import Settings, read_settings, setting
 from advt_jax.sweeps.specifying.toml import known_keys, read_toml
 
 MOST_CELLS = 10_000
-KEYS = ("problems", "solvers", "episodes", "simulations", "seed", "variant", "max_steps", "settings", "set", "grid")
+KEYS = (
+    "problems",
+    "solvers",
+    "episodes",
+    "simulations",
+    "seed",
+    "variant",
+    "max_steps",
+    "preset",
+    "settings",
+    "set",
+    "grid",
+)
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -57,7 +69,7 @@ def read_specification(source: Source, settings: str | os.PathLike[str] | None =
         settings = folder / coerce("settings", table["settings"], "str")
     tuned = {} if settings is None else read_settings(Path(settings))
     pairs = [
-        _pair(*_problem(entry, variant, folder), solver, tuned, folder)
+        _pair(*_problem(entry, variant, folder), solver, tuned, folder, table.get("preset", True))
         for (entry, solvers), variant in itertools.product(entries, variants)
         for solver in solvers
     ]
@@ -77,7 +89,7 @@ class _Pair(NamedTuple):
     problem_label: str
     solver_label: str
     own: dict[str, Any]  # Values in the solver's entry, which outrank the sweep's fixed ones.
-    tuned: dict[str, Any]  # Values from the settings file, which the solver has already.
+    tuned: dict[str, Any]  # What else is not a preset's, and the solver has already.
 
 
 def _with_solvers(entry: Any, solvers: Any) -> tuple[Any, list[Any]]:
@@ -102,12 +114,15 @@ def _beside(folder: Path, name: str) -> str:
     return f"{folder / Path(source).expanduser()}:{attribute}" if source.endswith(".py") else name
 
 
-def _pair(problem: Problem, problem_label: str, entry: Any, tuned: Settings, folder: Path) -> _Pair:
+def _pair(problem: Problem, problem_label: str, entry: Any, tuned: Settings, folder: Path, preset: Any) -> _Pair:
     name, label, values = (entry.name, None, {}) if isinstance(entry, Planner) else _entry("solver", entry)
-    solver = entry if isinstance(entry, Planner) else make_solver(_beside(folder, name), problem)
+    label_values, preset = dict(values), coerce("preset", values.pop("preset", preset), "bool")
+    solver = entry if isinstance(entry, Planner) else make_solver(_beside(folder, name), problem, preset=preset)
     found = settings_for(tuned, identify(problem)[0], solver.name)
-    label = label or _default_label(solver.name, values)
-    return _Pair(problem, solver.replace(**found), problem_label, label, values, found)
+    label = label or _default_label(solver.name, label_values)
+    return _Pair(
+        problem, solver.replace(**found), problem_label, label, values, found if preset else solver.parameters()
+    )
 
 
 def _cells(

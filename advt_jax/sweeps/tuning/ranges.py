@@ -16,7 +16,13 @@ from advt_jax.search.solver import Solver
 
 FACTORS = {"exploration": 8, "lipschitz": 8, "refinement": 8, "action_factor": 4, "spread": 4}
 """By default these are tuned, from their value over the factor to their value times it."""
-LIMITS = {"focus": (0.0, 1.0), "uniform_share": (0.0, 1.0), "action_exponent": (0.0, 0.8), "min_visits": (1.0, 30.0)}
+LIMITS = {
+    "focus": (0.0, 1.0),
+    "uniform_share": (0.0, 1.0),
+    "action_exponent": (0.0, 0.8),
+    "min_visits": (1.0, 30.0),
+    "smoothing": (0.3, 1.0),
+}
 
 
 class Range(NamedTuple):
@@ -40,6 +46,7 @@ def search_space(
             name: (values[name] / factor, values[name] * factor) for name, factor in FACTORS.items() if values.get(name)
         }
         ranges |= {name: limits for name, limits in LIMITS.items() if name in values}
+        ranges |= {"heuristic_weight": (0.2, 1.0)} if not solver.uses_kernel and "heuristic_weight" in values else {}
         ranges |= {"pull": (0.0, 1.0)} if values.get("pull") else {}
     space = {}
     for spelling, (low, high) in ranges.items():

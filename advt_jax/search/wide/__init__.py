@@ -1,0 +1,1 @@
+"""Searches that play thousands of simulations at once, in waves of array operations with fixed shapes."""

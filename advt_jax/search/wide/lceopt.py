@@ -1,0 +1,141 @@
+"""LCEOPT (Hoerger, Kurniawati, Kroese and Ye, AAAI 2024): the cross-entropy method over shallow policy trees."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from advt_jax.errors import InputError
+from advt_jax.geometry import diagram
+from advt_jax.model import calls
+from advt_jax.model.parameters import require
+from advt_jax.model.problem import Problem
+from advt_jax.search import leaves
+from advt_jax.search.contract import PlanInfo, Situation, require_size
+from advt_jax.search.explanation import Explanation
+from advt_jax.search.wide.base import Faults, WaveSolver, allowed_near
+from advt_jax.search.wide.playout import Player, Policies
+from advt_jax.xla.compiling import on_host
+from advt_jax.xla.control import select
+
+BRANCHES = 32
+
+
+class Fit(NamedTuple):
+    """A Gaussian for the root, and for each branch of each later level."""
+
+    means: Array  # [size, rows]
+    variances: Array
+    value: Array  # The mean return of the latest elites.
+    simulations: Array
+    faults: Faults
+
+
+class Lceopt(WaveSolver):
+    """Each round draws policy trees, plays each on states and noise of its own, and refits to the best.
+
+    Attributes:
+      max_depth: The actions of a tree, before the heuristic.
+      candidates: The trees of a round.
+      elites: How many of them a node is refitted to, if they visited it.
+      trajectories: The simulations of each tree.
+      smoothing: The weight of a round's new mean and variance.
+      deviation: Each Gaussian's first, in the action's own units. By default a tenth of each range, and for a choice
+        all of it.
+    """
+
+    max_depth: int = 2
+    candidates: int = 256
+    elites: int = 24
+    trajectories: int = 16
+    smoothing: float = 0.8
+    deviation: float | None = None
+
+    @property
+    def round_size(self) -> int:
+        return self.candidates * self.trajectories
+
+    def extent(self, problem: Problem) -> tuple[int, int]:
+        return self.round_size, self.max_depth
+
+    def memory(self, problem: Problem) -> Fit:
+        fit: Fit = jax.eval_shape(Lceopt._first_fit, self, problem)
+        return fit
+
+    def plan(
+        self, problem: Problem, memory: Fit, situation: Situation, start: Any, stop: Any
+    ) -> tuple[Array, Fit, PlanInfo]:
+        key, scenario_key, choice_key = jax.random.split(calls.model_key(problem, situation.key), 3)
+        steps_left = leaves.steps_to_horizon(problem, situation.step)
+        player = Player(problem, self, situation.particles, steps_left, scenario_key, self.trajectories, common=False)
+        fit = jax.lax.fori_loop(
+            start // self.round_size,
+            stop // self.round_size,
+            lambda number, fit: self._refit(player, jax.random.fold_in(key, number), number, fit),
+            select(start == 0, self._first_fit(problem), memory),
+        )
+        site = problem.action_space.clip(fit.means[:, 0])
+        action, fault = allowed_near(problem, choice_key, situation.particles, site[:, None], jnp.zeros(1))
+        return action, fit, fit.faults.info(fit.value, fit.simulations, self.max_depth, fit.means.shape[1], fault)
+
+    def explain(self, problem: Problem, memory: Fit, info: PlanInfo) -> Explanation:
+        """There is one candidate, the root's mean, and its cell is the whole space."""
+        space, one = problem.action_space, np.ones(1, int)
+        actions = np.asarray(space.clip(on_host(memory.means)[:, 0]))[None]
+        return Explanation(
+            space, actions, info.value * one, info.visits * one, 1.0 * one, -one, 0, int(info.depth), False, False
+        )
+
+    def validate(self) -> None:
+        super().validate()
+        for name in "max_depth", "candidates", "elites", "trajectories":
+            require_size(name, getattr(self, name))
+        if self.elites > self.candidates:
+            raise InputError(f"elites={self.elites} can't be more than candidates={self.candidates}")
+        require("smoothing", self.smoothing, 0, 1)
+        require("deviation", self.deviation, 0)
+
+    def _first_fit(self, problem: Problem) -> Fit:
+        space, rows = problem.action_space, 1 + (self.max_depth - 1) * BRANCHES
+        spans = space.high - space.low
+        deviations = (
+            np.where(space.continuous, 0.1, 1) * spans if self.deviation is None else self.deviation + 0 * spans
+        )
+        means, variances = (
+            jnp.tile(jnp.asarray(each, float)[:, None], rows)
+            for each in (np.clip(0, space.low, space.high), deviations**2)
+        )
+        return Fit(means, variances, jnp.zeros(()), jnp.int32(0), Faults.none(space, self.candidates))
+
+    def _refit(self, player: Player, key: Array, number: Array, fit: Fit) -> Fit:
+        problem, (size, rows) = player.problem, fit.means.shape
+        noise = jax.random.normal(key, (size * rows * self.candidates,)).reshape(size, rows, -1)
+        actions = diagram.clip(problem.action_space, fit.means[..., None] + jnp.sqrt(fit.variances)[..., None] * noise)
+        playout = player.play(number, Policies.of(actions, jnp.zeros(actions.shape[1:], jnp.int32), BRANCHES))
+        steps, weights = playout.steps, problem.discount ** jnp.arange(self.max_depth + 1)
+        returns = jnp.mean(jnp.tensordot(weights[:-1], steps.rewards, 1) + weights[-1] * playout.leaf_values, axis=1)
+        ranked = returns if steps.barred is None else jnp.where(steps.barred.any(axis=(0, 2)), -jnp.inf, returns)
+        elites = jnp.argsort(-ranked)[: self.elites]
+
+        visited = steps.alive[1:, None, elites] & (
+            steps.branches[1:, None, elites] == np.arange(BRANCHES)[:, None, None]
+        )
+        visited = jnp.concatenate([jnp.ones((1, self.elites), bool), visited.any(axis=-1).reshape(-1, self.elites)])
+        shares = visited / jnp.maximum(visited.sum(axis=1, keepdims=True), 1)
+        moves = jnp.where(
+            problem.action_space.wraps[:, None, None],
+            jnp.sqrt(fit.variances)[..., None] * noise,
+            actions - fit.means[..., None],
+        )[..., elites]
+        shift = jnp.sum(shares * moves, axis=-1)
+        variances = jnp.sum(shares * (moves - shift[..., None]) ** 2, axis=-1)
+        weight = self.smoothing * visited.any(axis=1)
+        return Fit(
+            fit.means + weight * shift,
+            fit.variances + weight * (variances - fit.variances),
+            returns[elites].mean(),
+            fit.simulations + self.round_size,
+            fit.faults.merged(playout.faults, actions[:, 0]),
+        )

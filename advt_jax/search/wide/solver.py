@@ -1,0 +1,120 @@
+"""`advt-wide`: its settings, the shape that it gives its budget, and its final choice."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from advt_jax.model import calls
+from advt_jax.model.parameters import require
+from advt_jax.model.problem import Problem
+from advt_jax.search import leaves
+from advt_jax.search.contract import PlanInfo, Situation
+from advt_jax.search.explanation import Explanation
+from advt_jax.search.wide.base import WaveSolver, allowed_near
+from advt_jax.search.wide.cells import trusted_values
+from advt_jax.search.wide.playout import Player
+from advt_jax.search.wide.waves import WAVES_PER_ROUND, Forest, Shape, Waves
+from advt_jax.xla.compiling import on_host
+from advt_jax.xla.control import select
+
+MOST_ROUNDS, MOST_CELLS, BRANCHES = 8, 16, 16
+
+
+class WideSolver(WaveSolver):
+    """ADVT with thousands of simulations in flight. Only the budget needs setting.
+
+    Attributes:
+      max_depth: The actions in a simulation. By default 2 before a heuristic, and 5 before a random rollout.
+      cells: The Voronoi cells of each node. By default 4, or more for choices. With 1, a node has one Gaussian.
+      spread: The deviation that a cell's Gaussian starts with, as a share of each range.
+      lipschitz: L, in units of how much the returns at a node differ.
+    """
+
+    max_depth: int | None = None
+    cells: int | None = None
+    spread: float = 0.1
+    lipschitz: float = 1.0
+
+    @property
+    def round_size(self) -> int:
+        return WAVES_PER_ROUND * math.prod(self._wave)
+
+    @property
+    def _wave(self) -> tuple[int, int]:
+        """Candidates and scenarios. Beyond the default, more budget widens the waves and adds no kernel launch."""
+        rounds = min(max(round(MOST_ROUNDS * (self.simulations / WaveSolver.simulations) ** 0.25), 1), MOST_ROUNDS)
+        size = self.simulations / rounds / WAVES_PER_ROUND
+        candidates = min(max(16 * round(math.sqrt(size) / 16), 32), 192)
+        return candidates, max(int(size / candidates), 1)
+
+    def shape(self, problem: Problem) -> Shape:
+        space = problem.action_space
+        levels = self.max_depth or (2 if leaves.random_steps(problem, self) is None else 5)
+        cells = max(2 * space.choice_count, 4) if space.continuous.any() else space.choice_count
+        return Shape(*self._wave, min(levels, problem.horizon), self.cells or min(cells, MOST_CELLS), BRANCHES)
+
+    def extent(self, problem: Problem) -> tuple[int, int]:
+        return math.prod(self._wave), self.shape(problem).levels
+
+    def memory(self, problem: Problem) -> Forest:
+        forest: Forest = jax.eval_shape(_planted, problem, self)
+        return forest
+
+    def plan(
+        self, problem: Problem, memory: Forest, situation: Situation, start: Any, stop: Any
+    ) -> tuple[Array, Forest, PlanInfo]:
+        key, scenario_key, choice_key = jax.random.split(calls.model_key(problem, situation.key), 3)
+        shape, steps_left = self.shape(problem), leaves.steps_to_horizon(problem, situation.step)
+        waves, has_heuristic = Waves(problem, self, shape, key), leaves.random_steps(problem, self) is None
+        player = Player(
+            problem, self, situation.particles, steps_left, scenario_key, shape.scenarios, every_level=has_heuristic
+        )
+        forest = select(start == 0, waves.plant(), memory)
+        forest = jax.lax.fori_loop(
+            start // self.round_size, stop // self.round_size, functools.partial(waves.round, player), forest
+        )
+
+        cells, values = forest.cells, trusted_values(forest.cells)[:, 0]
+        action, fault = allowed_near(problem, choice_key, situation.particles, cells.sites[..., 0], values)
+        best, nodes = jnp.argmax(values), jnp.sum(cells.visits.sum(axis=0) > 0)
+        return (
+            action,
+            forest,
+            forest.faults.info(
+                forest.values[best], cells.visits[best, 0], jnp.minimum(shape.levels, steps_left), nodes, fault
+            ),
+        )
+
+    def explain(self, problem: Problem, memory: Forest, info: PlanInfo) -> Explanation:
+        cells, values = on_host((memory.cells, memory.values))
+        visits = cells.visits[:, 0].astype(int)
+        chosen, origins = int(np.argmax((values == info.value) & (visits == info.visits))), np.full(len(visits), -1)
+        sites = cells.sites[..., 0].T
+        return Explanation(
+            problem.action_space,
+            sites,
+            values,
+            visits,
+            cells.diameters[:, 0],
+            origins,
+            chosen,
+            int(info.depth),
+            False,
+            False,
+        )
+
+    def validate(self) -> None:
+        super().validate()
+        require("max_depth", self.max_depth, 1, 256)
+        require("cells", self.cells, 1, MOST_CELLS)
+        require("spread", self.spread, 1e-4, 1)
+        require("lipschitz", self.lipschitz, 0)
+
+
+def _planted(problem: Problem, solver: WideSolver) -> Forest:
+    return Waves(problem, solver, solver.shape(problem), jax.random.key(0)).plant()

@@ -1,0 +1,272 @@
+"""The searches that run in waves."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import advt_jax as aj
+from advt_jax.geometry import diagram
+from advt_jax.planning import episode
+from advt_jax.planning.preflight import Setup
+from advt_jax.planning.programs import Programs
+from advt_jax.search.wide.playout import Player
+from advt_jax.search.wide.waves import Waves
+from advt_jax.xla.compiling import Packed, on_host
+from advt_jax.xla.lanes import across
+from advt_jax.xla.launches import count_launches
+from advt_jax.xla.random import FAST
+from tests.planning.test_awkward_problems import Counter, variant
+from tests.search import wide_reference
+from tests.search.test_against_reference import NearPuck
+from tests.toys import Linear, Peek, Target, Tiger
+from tests.xla.fuzz import KINDS, Maker
+
+KEY = jax.random.key(0, impl=FAST)
+
+
+def wide(problem, **settings):
+    return aj.make_solver("advt-wide", problem, **{"simulations": 2**14, "particles": 500} | settings)
+
+
+class Smooth(NearPuck):
+    """No two actions tie, so that rounding can't change a rank."""
+
+    def reward(self, state, action, next_state):
+        return super().reward(state, action, next_state) - jnp.sum((action - 0.3) ** 2)
+
+
+def test_waves_match_plain_numpy_on_the_same_draws():
+    with jax.enable_x64():
+        problem = Smooth()
+        solver = wide(problem, simulations=1024, max_depth=3)
+        particles, scenario_key = jax.vmap(problem.initial_state)(jax.random.split(KEY, 50)), jax.random.fold_in(KEY, 9)
+        waves = Waves(problem, solver, solver.shape(problem), KEY)
+        player = Player(problem, solver, particles, 50, scenario_key, waves.shape.scenarios, every_level=True)
+        step, split, forest = jax.jit(lambda *given: waves.wave(player, *given)), jax.jit(waves.split), waves.plant()
+        for number in range(5):
+            forest = forest._replace(cells=split(jax.random.fold_in(KEY, number), forest.cells))
+            expected = wide_reference.wave(
+                problem, solver, on_host(forest.cells), np.asarray(particles), KEY, scenario_key, number
+            )
+            forest = step(jnp.int32(number), forest)
+            for name in "sites", "deviations", "values", "weights", "visits":
+                np.testing.assert_allclose(
+                    getattr(forest.cells, name), getattr(expected, name), 1e-5, 1e-5, err_msg=name
+                )
+        assert np.sum(forest.cells.visits.sum(axis=0) > 0) > 20
+        assert forest.cells.ages[:, 0].min() < 5  # The root has split.
+
+
+@pytest.mark.parametrize(
+    "space",
+    [
+        aj.Box([0, -5], [1, 5]),
+        aj.Product(aj.Box(0, 1), aj.Box(0, 2), aj.Choice(2)),
+        aj.Metric(aj.Box([0, 0], [1, 1]), lambda a, b: jnp.linalg.norm((a - b) * jnp.array([1, 3]))),
+    ],
+)
+def test_walks_stay_in_their_cells_and_diameters_follow_them(space):
+    random = np.random.default_rng(0)
+    sites, moves = jax.vmap(space.sample)(jax.random.split(KEY, 5)), space.continuous[:, None]
+
+    def owners(points):
+        def distance(point, site):
+            return jnp.where(space.same_choices(point, site), space.distance(point, site), jnp.inf)
+
+        return jax.vmap(jax.vmap(distance, (None, 0)), (0, None))(points, sites).argmin(axis=1)
+
+    @jax.jit
+    def measure(walks, fractions, directions):
+        many = jnp.tile(sites.T[..., None], 2000)
+        drawn = diagram.hit_and_run(space, many, many[:, 0], walks, fractions).T
+        return drawn, owners(drawn), diagram.diameters(space, many[..., :1], directions)[0, 0]
+
+    draws = (random.random((8, space.size, 2000)) - 0.5) * moves, random.random((8, 2000))
+    drawn, owner, diameter = measure(*draws, random.normal(size=(space.size, 64)) * moves)
+    assert np.all(owner == 0)
+    uniform = jax.vmap(space.sample)(jax.random.split(KEY, 20_000))
+    inside = uniform[owners(uniform) == 0]
+    np.testing.assert_allclose(drawn.mean(0) * space.scale, inside.mean(0) * space.scale, atol=0.04)
+    widest = jax.vmap(jax.vmap(space.distance, (None, 0)), (0, None))(inside[:500], inside[:500]).max() / space.diameter
+    assert 0.5 * widest < diameter < 1.1 * widest
+
+
+def test_across_agrees_with_vmap():
+    maker = Maker(0)
+    operations = [getattr(maker, kind)() for kind in KINDS if kind not in ("fixed_work", "reduction")]
+    keys, vectors = jax.random.split(KEY, (1, 3)), maker._constant(4, 2, 1)
+
+    def every(key, vector):
+        return [operation(key, vector) for operation in operations]
+
+    expected = jax.jit(jax.vmap(jax.vmap(every, (0, None), -1), (None, 1), -2))(keys[0], vectors[..., 0])
+    for got, wanted in zip(jax.jit(lambda *inputs: across(every, *inputs))(keys, vectors), expected, strict=True):
+        np.testing.assert_allclose(np.broadcast_to(got, wanted.shape).astype(float), wanted.astype(float), 2e-3, 2e-3)
+
+
+@pytest.mark.heavy
+@pytest.mark.parametrize("name", ["advt-wide", "lceopt"])
+def test_it_pays_for_information_without_a_heuristic(name):
+    problem = Peek(rollout_steps=0)
+    result = aj.evaluate(problem, aj.make_solver(name, problem, simulations=2**16), episodes=16)
+    assert 8.2 < result.mean_return <= 8.5
+
+
+@pytest.mark.heavy
+def test_tiger_listens_until_it_is_sure():
+    agent = aj.Agent(Tiger(rollout_steps=0), wide(Tiger(), simulations=2**16, particles=2000))
+    actions = []
+    for _ in range(4):
+        actions.append(agent.act()[0])
+        agent.observe([2], 0)
+    assert actions[:2] == [2, 2]  # After two growls, listening once more is about as good as opening.
+    assert actions[3] == 1
+
+
+class Regulator(Linear):
+    """With x' = x + a and the costs a² and x'² over two steps, the best first action is −0.6 x, and the return −2.4."""
+
+    action_space = aj.Box([-3.0], [3.0])
+    decay, process_noise, sensor_noise, discount, horizon = 1.0, 0.01, 0.01, 1.0, 2
+
+    def initial_state(self, key):
+        return 2 + 0.01 * jax.random.normal(key)
+
+    def reward(self, state, action, next_state):
+        return -(next_state**2) - action[0] ** 2
+
+
+@pytest.mark.heavy
+def test_an_agent_finds_a_known_optimum_in_slices_and_explains_it(tmp_path, compilations):
+    agent = aj.Agent(Regulator(), wide(Regulator(), simulations=2**16))
+    action, count = agent.act(), len(compilations)
+    explanation = agent.explain()
+    assert action[0] == pytest.approx(-1.2, abs=0.05)
+    assert np.array_equal(explanation.actions[explanation.chosen], action)
+    assert agent.info.value == pytest.approx(-2.4, abs=0.05)
+    assert agent.act(simulations=2**17)[0] == pytest.approx(-1.2, abs=0.05)
+    agent.act(seconds=0.05)
+    assert agent.simulations % agent.solver.round_size == 0
+    assert "jit(decide)" not in compilations[count:]
+    agent.save(tmp_path / "agent.npz")
+    assert aj.Agent.load(tmp_path / "agent.npz", Regulator()).act() == agent.act()
+
+
+class Signal(Linear):
+    """The first step shows the sign of the state in a real-valued reading, and the second is paid for matching it."""
+
+    horizon, sensor_noise = 2, 0.05
+
+    def initial_state(self, key):
+        return {"side": jnp.sign(jax.random.normal(key)), "time": jnp.int32(0)}
+
+    def transition(self, key, state, action):
+        return state | {"time": state["time"] + 1}
+
+    def observe(self, key, state, action, next_state):
+        return state["side"] + self.sensor_noise * jax.random.normal(key)
+
+    def log_likelihood(self, observation, state, action, next_state):
+        return super().log_likelihood(observation, state, action, state["side"])
+
+    def reward(self, state, action, next_state):
+        return state["time"] * action[0] * state["side"]
+
+
+@pytest.mark.heavy
+@pytest.mark.filterwarnings("ignore:.*no log_likelihood")
+@pytest.mark.parametrize("problem", [Signal(), variant(Signal, log_likelihood=aj.Problem.log_likelihood)])
+def test_it_branches_on_continuous_observations(problem):
+    solver = wide(problem, simulations=2**16)
+    info = aj.plan(problem, solver, aj.init(problem, solver, KEY), KEY)[2]
+    assert 0.85 < info.value <= 0.95 + 1e-4
+
+
+@pytest.mark.parametrize(
+    "space", [aj.Box([0.0] * 20, [1e-3] * 20), aj.Product(aj.Angle(), aj.Choice(5), aj.Choice(5), aj.Box(-1e3, 1e3))]
+)
+def test_unusual_spaces_at_any_scale_of_reward(space):
+    def reward(self, state, action, next_state):
+        return Target.reward(self, state, action, next_state) + self.scale * jnp.sum((action == 3) & ~space.continuous)
+
+    problem = variant(Target, action_space=space, horizon=1, reward=reward)
+    for scale in 1e-6, 1e9:
+        action = aj.Agent(problem.replace(scale=scale), wide(problem, simulations=2**15)).act(simulations=2**17)
+        assert np.all(action[~space.continuous] == 3)
+        assert np.abs((action - space.low) * space.scale - 0.7)[space.continuous].max() < 0.03
+
+
+def test_nan_is_named():
+    problem = Counter(culprit="reward")
+    with pytest.raises(aj.ModelError, match="problem's reward returned NaN"):
+        aj.Agent(problem, wide(problem, max_depth=3, spread=0.5, simulations=2000)).act()
+
+
+def test_a_default_step_makes_few_launches_and_never_waits_for_the_host(monkeypatch):
+    monkeypatch.setattr("advt_jax.belief.resampling.running_total", jnp.cumsum)  # As on an accelerator.
+    problem = aj.make_problem("pushbox2d")
+    programs = Programs(
+        Setup.checked(problem, aj.make_solver("advt-wide", problem, batching="lockstep", particles=2001)),
+        3,
+        jax.devices()[0],
+    )
+    search, update = (count_launches(program.text()) for program in (programs.decide, programs.act))
+    assert 1000 < search.kernels <= 10_000 - update.kernels
+    assert search.round_trips == update.round_trips == 0
+
+
+def test_launches_are_counted_through_loops():
+    def count(function):
+        return count_launches(jax.jit(function).lower(jnp.ones(5000)).compile().as_text())
+
+    known = count(lambda x: jax.lax.fori_loop(0, 100, lambda _, x: jnp.sort(jnp.sin(x)), x))
+    assert 200 <= known.kernels <= 500
+    assert known.round_trips == 0
+    assert count(lambda x: jax.lax.while_loop(lambda x: x[0] > 0.1, lambda x: jnp.sort(jnp.sin(x)), x)).round_trips == 1
+
+
+@pytest.mark.parametrize(("name", "solver_name"), [("vdptag", "advt-wide"), ("parking3d", "lceopt")])
+def test_the_whole_step_lowers_for_accelerators(name, solver_name, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    problem = aj.make_problem(name)
+    solver = aj.make_solver(solver_name, problem)
+
+    def step(number):
+        ticket = episode.Ticket(jnp.full(5, number), number.astype(jnp.int32))
+        world, event = episode.first_world(problem, problem, solver.particles, ticket)
+        memory, request = (
+            jax.tree.map(jnp.zeros_like, solver.memory(problem)),
+            episode.Request(problem.action_space.low, event.observation, 1),
+        )
+        _, (action, _) = episode.decide(memory, Packed.of((problem, solver)), world.belief.particles, ticket, request)
+        return jax.tree.leaves(episode.act(world, Packed.of((problem, problem)), 32.0, ticket, action))
+
+    text = jax.export.export(jax.jit(jax.vmap(step)), platforms=("cuda", "tpu"))(
+        np.arange(8, dtype=np.uint32)
+    ).mlir_module()
+    assert not re.search(r"callback|stablehlo\.(send|recv|custom_call|case)|xla_cpu|inlineable", text)
+    with pytest.warns(aj.AdvtWarning, match="likely slower on this GPU than on a CPU; use advt-wide"):
+        jax.eval_shape(lambda key: aj.init(problem, aj.make_solver("advt", problem, particles=77), key), KEY)
+    jax.clear_caches()
+
+
+def test_memory_is_linear_in_the_budget():
+    problem = aj.make_problem("sensorplacement12")
+    needs = [
+        aj.planning.preflight.preflight(problem, aj.make_solver("advt-wide", problem, simulations=2**n))
+        for n in (17, 20, 23)
+    ]
+    assert 1024 * needs[0] < 16 * 2**30
+    assert needs[2] - needs[1] < 8.5 * (needs[1] - needs[0])
+
+
+def test_no_solver_lists_a_setting_that_it_ignores():
+    problem = aj.make_problem("parking2d")
+    for name in "advt-wide", "lceopt", "random":
+        with pytest.raises(aj.InputError, match=f"unknown {name} parameter 'exploration'"):
+            aj.make_solver(name, problem, exploration=1)
+    assert aj.make_solver("advt-plus", problem, preset=False).exploration is None
+    assert aj.make_solver("advt-plus", problem).exploration == 10
