@@ -64,7 +64,7 @@ def episode(problem: Linear, seed: int, steps: int) -> list[tuple[float, float, 
         gain = covariance @ sensor.T @ np.linalg.inv(predicted)
         mean, covariance = mean + gain @ (reading - sensor @ mean), covariance - gain @ sensor @ covariance
         started = time.perf_counter()
-        agent.observe([0], reading)
+        agent.observe(np.zeros(1), reading)
         seconds, deviations, states = time.perf_counter() - started, np.sqrt(np.diag(covariance)), agent.particles
         errors = np.abs(states.mean(0, float) - mean) / deviations, np.abs(states.std(0, float) / deviations - 1)
         rows.append((errors[0].max(), errors[1].max(), seconds, agent.status >= aj.BeliefStatus.LOST))

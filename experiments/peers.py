@@ -146,5 +146,5 @@ def pomdp_planners() -> dict[str, list[Any]]:
         name="pomcpow",
     )
     belief = WeightedParticleBelief(list(3 + random.standard_normal((1000, 2))), np.full(1000, -math.log(1000)))
-    ours = aj.make_solver("pomcpow", Homing(), simulations=2000, max_depth=10, particles=1000, **WIDENING)
+    ours = aj.make_solver("pomcpow", Homing(), simulations=2000, max_depth=10, particles=1000).replace(**WIDENING)
     return {work: [2000 / _best_seconds(lambda: planner.action(belief)[0]), _our_rate(Homing(), ours)]}

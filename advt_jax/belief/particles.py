@@ -17,7 +17,7 @@ def count(states: State) -> int:
     return len(jax.tree.leaves(states)[0])
 
 
-def take(states: State, indices: Array) -> State:
+def take(states: State, indices: Array | int) -> State:
     return jax.tree.map(lambda leaf: leaf[indices], states)
 
 

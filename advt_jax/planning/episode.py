@@ -69,7 +69,7 @@ class Event(NamedTuple):
 def begin(world: World, models: Packed, ticket: Ticket) -> tuple[World, Event]:
     """Starts an episode in place of `world`. The `models` are the planner's problem and the true one."""
     particles = len(jax.tree.leaves(world.belief.particles)[0])
-    return aside(lambda models, ticket: first_world(*models, particles, ticket), models.open(), ticket)
+    return aside(lambda models, ticket: first_world(models[0], models[1], particles, ticket), models.open(), ticket)
 
 
 def first_world(problem: Problem, truth: Problem, particles: int, ticket: Ticket) -> tuple[World, Event]:

@@ -1,6 +1,6 @@
 """Checks the values that a real system hands to an agent, and converts them."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -33,9 +33,9 @@ def as_known(problem: Problem, value: Any) -> Any:
 def as_states(problem: Problem, value: Any) -> State:
     shapes = calls.shapes(problem)[0]
     first = observations.parts(shapes, value)[0][1]
-    if not hasattr(first, "__len__") or not np.iterable(first) or not len(first):
+    if not (count := len(cast(Any, first)) if np.iterable(first) else 0):
         raise InputError(f"the particles must be one or more states, stacked along a first axis, not {value!r}")
-    return _as_tree("particles", shapes, value, leading=(len(first),))
+    return _as_tree("particles", shapes, value, leading=(count,))
 
 
 def _as_tree(what: str, shapes: Any, value: Any, leading: tuple[int, ...] = (), kind: Any = None) -> Any:
@@ -59,8 +59,4 @@ def _as_array(what: str, value: Any, shape: tuple[int, ...], dtype: Any) -> np.n
         raise InputError(
             f"the {what} must be integers, as the problem's are, not {np.array2string(array, threshold=20)}"
         )
-    return (
-        array.reshape(shape)
-        if np.dtype(dtype).kind == "b" and what == "observation"
-        else array.astype(dtype).reshape(shape)
-    )
+    return array.astype(dtype).reshape(shape)

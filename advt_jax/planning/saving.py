@@ -37,7 +37,7 @@ class Saved(NamedTuple):
 
 
 def save(path: File, problem: Problem, solver: Planner, counters: dict[str, Any], memory: Memory, **parts: Any) -> None:
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for name, tree in (parts | {"memory": solver.without_leftovers(on_host(memory))}).items():
         arrays |= {key: _trimmed(leaf) for key, leaf in by_name(name, on_host(tree)).items()}
     description = {

@@ -11,7 +11,7 @@ from advt_jax.search.contract import Planner
 from advt_jax.search.observation_rules import ObservationMatching, ObservationWidening
 from advt_jax.search.partitions import FocusedVoronoiTree, Rectangles, VoronoiTree
 
-_RULES = ActionWidening, VoronoiOptimistic, FocusedVoronoiTree, Rectangles, VoronoiTree
+_RULES: tuple[type, ...] = ActionWidening, VoronoiOptimistic, FocusedVoronoiTree, Rectangles, VoronoiTree
 _KINDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (*_RULES, ObservationMatching, ObservationWidening, *(e.kind for e in SOLVERS.values()))

@@ -1,6 +1,6 @@
 """The Voronoi cells of all nodes: which to try, what a wave teaches them, and where to split."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +48,7 @@ class Lesson(NamedTuple):
     second: Array
 
 
-def first_cells(key: Array, space: Space, count: int, nodes: int, spread: Array) -> Cells:
+def first_cells(key: Array, space: Space, count: int, nodes: int, spread: float) -> Cells:
     """The first site of each combination of choices is the middle of the space. Further ones lie around it."""
     turn = np.arange(count) // space.choice_count
     middles, combination = np.tile((space.low + space.high)[:, None] / 2, count), np.arange(count)
@@ -82,13 +82,13 @@ def regrets(cells: Cells) -> Array:
     return jnp.where(cells.weights > 0, jnp.maximum(_total(best(cells) * cells.values) - cells.values, 0), 0)
 
 
-def promise(cells: Cells, lipschitz: Array) -> Array:
+def promise(cells: Cells, lipschitz: float) -> Array:
     """The bound of the paper's equation 2, less the best value, in units of the node's scale."""
     doubt = jax.lax.rsqrt(jnp.maximum(cells.weights, 1))
     return doubt + lipschitz * cells.diameters - regrets(cells) / jnp.maximum(cells.scales, 1e-30)
 
 
-def shares(cells: Cells, greed: Array, lipschitz: Array) -> Array:
+def shares(cells: Cells, greed: np.ndarray, lipschitz: float) -> Array:
     """The best cell gets the share `greed` of a node's candidates. Of the rest, the more promising get more."""
     odds = 1 / (1 + jnp.maximum(-promise(cells, lipschitz), 0))
     return greed * best(cells) + (1 - greed) * odds / _total(odds)
@@ -124,7 +124,7 @@ def learn(space: Space, cells: Cells, lesson: Lesson, fade: Array) -> Cells:
     )
 
 
-def split(key: Array, space: Space, cells: Cells, lipschitz: Array, spread: Array) -> tuple[Cells, Array, Array]:
+def split(key: Array, space: Space, cells: Cells, lipschitz: float, spread: float) -> tuple[Cells, Array, Array]:
     """Every node gives up its least promising cell, and splits a promising one at an action drawn by hit-and-run.
 
     Returns the cells, and marks for those that are new and for those that were split.
@@ -154,12 +154,9 @@ def split(key: Array, space: Space, cells: Cells, lipschitz: Array, spread: Arra
             option = jnp.array(axis.options)[(redrawn[entry] * len(axis.options)).astype(jnp.int32)]
             site = site.at[entry].set(jnp.where(kept[entry] < 1 - 1.5 / np.sum(~space.continuous), site[entry], option))
     diameter = _total(origin * cells.diameters)
-    fresh = diagram.clip(space, site)[:, None], jnp.minimum(spread, diameter * 0.2), diameter, 0, 0, 0, 0
-    return (
-        Cells(*(jnp.where(new, value, old) for value, old in zip(fresh, cells[:-1], strict=True)), cells.scales),
-        new,
-        origin,
-    )
+    fresh: Any = diagram.clip(space, site)[:, None], jnp.minimum(spread, diameter / 5), diameter, 0, 0, 0, 0
+    fields = [jnp.where(new, value, old) for value, old in zip(fresh, cells[:-1], strict=True)]
+    return Cells._make([*fields, cells.scales]), new, origin
 
 
 def _highest(scores: Array) -> Array:

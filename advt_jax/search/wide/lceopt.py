@@ -1,6 +1,6 @@
 """LCEOPT (Hoerger, Kurniawati, Kroese and Ye, AAAI 2024): the cross-entropy method over shallow policy trees."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -82,7 +82,7 @@ class Lceopt(WaveSolver):
 
     def explain(self, problem: Problem, memory: Fit, info: PlanInfo) -> Explanation:
         """There is one candidate, the root's mean, and its cell is the whole space."""
-        space, one = problem.action_space, np.ones(1, int)
+        space, one = problem.action_space, cast(Any, np.ones(1, int))
         actions = np.asarray(space.clip(on_host(memory.means)[:, 0]))[None]
         return Explanation(
             space, actions, info.value * one, info.visits * one, 1.0 * one, -one, 0, int(info.depth), False, False

@@ -189,7 +189,7 @@ class Player:
         return jnp.argmax(fits, axis=0).astype(jnp.uint32), jnp.where(front.alive, faults, 0)
 
 
-def take(values: Array, places: Array, kept: int = 0) -> Array:
+def take(values: Array, places: Any, kept: int = 0) -> Array:
     """The entries at these places of the array, flattened but for its first `kept` axes."""
     starts = np.arange(math.prod(values.shape[:kept]), dtype=np.int32) * math.prod(values.shape[kept:])
     places = starts.reshape(*values.shape[:kept], *[1] * places.ndim) + places

@@ -18,7 +18,8 @@ from advt_jax.search.explanation import Explanation
 from advt_jax.search.wide.base import WaveSolver, allowed_near
 from advt_jax.search.wide.cells import trusted_values
 from advt_jax.search.wide.playout import Player
-from advt_jax.search.wide.waves import WAVES_PER_ROUND, Forest, Shape, Waves
+from advt_jax.search.wide.shape import Shape
+from advt_jax.search.wide.waves import WAVES_PER_ROUND, Forest, Waves
 from advt_jax.xla.compiling import on_host
 from advt_jax.xla.control import select
 
