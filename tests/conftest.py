@@ -31,7 +31,7 @@ os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
-LONG_FILES = {"test_contract", "test_durability", "test_docs", "test_compiled", "test_evaluation", "test_rules"}
+LONG_FILES = {"test_contract", "test_durability", "test_docs", "test_wide", "test_real_systems", "test_kernel"}
 
 
 def pytest_collection_modifyitems(items):

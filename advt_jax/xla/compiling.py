@@ -106,13 +106,11 @@ class Compiled:
         return time.perf_counter() - started
 
     def __call__(self, *arguments: Any) -> Any:
-        self.wait()
-        return self._ready(*arguments)
+        return self.executable()(*arguments)
 
-    def text(self) -> str:
-        """The optimised program."""
+    def executable(self) -> Any:
         self.wait()
-        return str(self._ready.as_text())
+        return self._ready
 
     def _unmarked(self, refusal: Exception) -> Any:
         try:

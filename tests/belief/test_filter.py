@@ -161,6 +161,7 @@ def test_a_tape_keeps_the_distribution_and_moves_states_smoothly():
     assert 0 < np.median(np.abs(jax.vmap(replay)(tapes + 1e-3, keys)[0] - normals)) < 0.01
 
 
+@pytest.mark.newest
 def test_draws_from_one_key_stay_tied_on_the_tape():
     def sample(key):
         inside = jax.random.fold_in(key, 1)
@@ -213,6 +214,7 @@ def test_sharp_sensors_and_surprises_match_the_kalman_filter(size, process, sens
 
 
 @pytest.mark.heavy
+@pytest.mark.newest
 def test_readings_beyond_the_reach_of_float32_draws():
     particles, _ = run(Walk(size=1, process_noise=0, sensor_noise=0.1), 2000, [(0, 7.0)] * 10, 400)
     assert particles.mean() == pytest.approx(7 / 1.001, abs=0.01)

@@ -94,6 +94,7 @@ def test_walks_stay_in_their_cells_and_diameters_follow_them(space):
     assert 0.5 * widest < diameter < 1.1 * widest
 
 
+@pytest.mark.newest
 def test_across_agrees_with_vmap():
     maker = Maker(0)
     operations = [getattr(maker, kind)() for kind in KINDS if kind not in ("fixed_work", "reduction")]
@@ -213,7 +214,7 @@ def test_a_default_step_makes_few_launches_and_never_waits_for_the_host(monkeypa
         3,
         jax.devices()[0],
     )
-    search, update = (count_launches(program.text()) for program in (programs.decide, programs.act))
+    search, update = (count_launches(program.executable().as_text()) for program in (programs.decide, programs.act))
     assert 1000 < search.kernels <= 10_000 - update.kernels
     assert search.round_trips == update.round_trips == 0
 

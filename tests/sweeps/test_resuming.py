@@ -59,6 +59,7 @@ def edit(folder, change):
     (folder / "cells.json").write_text(json.dumps(manifest))
 
 
+@pytest.mark.newest
 def test_identity_follows_what_is_computed():
     names = notebook()
     reworded = notebook("# A comment.\n" + TYPED.replace("penalty", "toll").replace("next_state", "moved"))

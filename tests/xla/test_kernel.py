@@ -43,10 +43,12 @@ np.testing.assert_allclose(action, 0.4, atol=0.25)
 """
 
 
+@pytest.mark.newest
 def test_maps_products_and_a_closed_over_state_plan_on_the_fast_path():
     as_a_user("-c", USERS_MODELS)
 
 
+@pytest.mark.newest
 def test_random_models_agree_with_plain_jit():
     assert len(as_a_user("-m", "tests.xla.fuzz", 5, 10).splitlines()) == 6
 
@@ -89,6 +91,7 @@ def is_marked():
     return "xla_cpu_small_call" in jax.jit(lambda x: kernel(jnp.sin, x, "serial")).lower(1.0).as_text()
 
 
+@pytest.mark.newest
 def test_an_untested_jax_is_proved_once(untested_jax, tmp_path, monkeypatch):
     assert is_marked()
     (answer,) = tmp_path.glob("advt-jax/probe-*.json")
