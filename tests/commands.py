@@ -48,10 +48,13 @@ def write_project(folder):
     return folder
 
 
+def optimising():
+    """The environment for runs that are long enough to be worth optimised code."""
+    return os.environ | {"XLA_FLAGS": os.environ.get("XLA_FLAGS", "").replace("level=0", "level=1")}
+
+
 def start(*arguments, cwd, devices=1, **options):
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)}
-    if "XLA_FLAGS" in environment:  # These runs are long enough to be worth optimised code.
-        environment["XLA_FLAGS"] = environment["XLA_FLAGS"].replace("level=0", "level=1")
+    environment = optimising() | {"JAX_NUM_CPU_DEVICES": str(devices)}
     command = [sys.executable, "-m", "advt_jax", *map(str, arguments)]
     return subprocess.Popen(
         command, cwd=cwd, env=environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE, **options

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from advt_jax.search.tree import Action, Seat, Tree
-from advt_jax.xla.control import apart, select, while_any
+from advt_jax.xla.control import apart, either, select, while_any
 from advt_jax.xla.table import NONE, Table
 
 
@@ -60,14 +60,14 @@ def rerank(tree: Tree, bound: Bound, visits: Array, first: Array, changed: Array
     """
     now, top = bound.exploration * jnp.sqrt(jnp.log(jnp.maximum(visits, 1).astype(float))), 2 * first
 
-    def expired(seats: Table[Seat]) -> Array:
+    def expired(seats: Table[Seat], start: Array) -> Array:
         """A seat of a match that has expired although those below it have not, or NONE."""
 
         def descend(loop: tuple[Array, Array]) -> tuple[Array, Array]:
             left = seats[loop[0]].below
             return jnp.where(seats[left].expiry < now, left, left + 1), left
 
-        return jax.lax.while_loop(lambda loop: seats[loop[0]].expiry < now, descend, (top, jnp.int32(NONE)))[1]
+        return jax.lax.while_loop(lambda loop: seats[loop[0]].expiry < now, descend, (start, jnp.int32(NONE)))[1]
 
     def replay(loop: tuple[Table[Seat], Array]) -> tuple[Table[Seat], Array]:
         seats, left = loop
@@ -78,7 +78,8 @@ def rerank(tree: Tree, bound: Bound, visits: Array, first: Array, changed: Array
         seats, action, waiting = loop
         seat, entry = apart(lambda: (tree.actions[action].seat, _entry(tree.actions[action], action, bound)))
         seats = seats.set(seat, **entry)
-        left = apart(lambda: jax.lax.cond(action == NONE, lambda: expired(seats), lambda: seat & ~1))
+        # In lockstep both branches run, and a search among seats that are not yet filled would never end.
+        left = apart(lambda: either(action == NONE, lambda: expired(seats, top * (action == NONE)), lambda: seat & ~1))
         seats = while_any(lambda loop: loop[0][loop[1]].up != NONE, replay, (seats, left))[0]
         return seats, waiting, jnp.int32(NONE)
 

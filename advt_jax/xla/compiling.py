@@ -17,9 +17,9 @@ from advt_jax.errors import AdvtError, first_line
 from advt_jax.xla.devices import placement
 from advt_jax.xla.kernel import SlowPathWarning, marking
 
+# `xla_cpu_copy_insertion_use_region_analysis` would save a few copies, but it can miscompile a search in lockstep.
 CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,  # A processor without such registers ignores it.
-    "xla_cpu_copy_insertion_use_region_analysis": True,  # Fewer copies of a loop's values.
     # These take a third of the time to compile a search, and LLVM does their work again.
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
 }

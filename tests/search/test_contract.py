@@ -7,6 +7,7 @@ import pytest
 import advt_jax as aj
 from advt_jax.planning.planner import _plan
 from advt_jax.search.catalog import SOLVERS
+from advt_jax.xla.compiling import CPU_OPTIONS
 from tests.toys import Linear, Peek
 
 SEQUENTIAL = [name for name, entry in SOLVERS.items() if entry.kind is aj.Solver]
@@ -34,7 +35,7 @@ def test_contract(name, compilations):
     assert float(first_step(problem.replace(discount=0.9), changed, keys[0])[1]) != float(single[0][1])
     assert len(compilations) == before
 
-    batched = jax.jit(jax.vmap(first_step, (None, None, 0)))(problem, solver, KEYS)
+    batched = jax.jit(jax.vmap(first_step, (None, None, 0)), compiler_options=CPU_OPTIONS)(problem, solver, KEYS)
     np.testing.assert_allclose(batched[0], [action for action, _ in single], atol=1e-5)
 
     result = aj.evaluate(problem, solver, episodes=16)

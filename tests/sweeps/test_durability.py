@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import advt_jax as aj
-from tests.commands import lines, start
+from tests.commands import lines, optimising, start
 
 TOTAL = 240
 
@@ -103,7 +103,9 @@ def test_a_cluster_that_loses_a_worker(project, unbroken, tmp_path):
     with distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as cluster:
         command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
         command += ["--host", "127.0.0.1", "--nthreads", "1", "--no-nanny", "--no-dashboard"]
-        workers = [subprocess.Popen(command, cwd=elsewhere, stderr=subprocess.DEVNULL) for _ in range(2)]
+        workers = [
+            subprocess.Popen(command, cwd=elsewhere, env=optimising(), stderr=subprocess.DEVNULL) for _ in range(2)
+        ]
         try:
             with distributed.Client(cluster) as client:
                 client.wait_for_workers(2, timeout=120)
