@@ -69,3 +69,10 @@ def compilations():
 @pytest.fixture(scope="session")
 def project(tmp_path_factory):
     return write_project(tmp_path_factory.mktemp("project"))
+
+
+@pytest.fixture
+def users_emitters(monkeypatch):
+    """The older emitter is quicker on most programs, but it makes a loop of a scatter and chokes on long rollouts."""
+    if "fusion_emitters" in os.environ["XLA_FLAGS"]:
+        monkeypatch.setitem(CPU_OPTIONS, "xla_cpu_use_fusion_emitters", True)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtr
 
 from advt_jax.belief import particles
 from advt_jax.belief.gaussian import Gaussian
@@ -25,7 +26,7 @@ class Smoothed(NamedTuple):
     states: State
     fit: Gaussian  # Of the real-valued entries. Those that take only a few values have a scale of 0, and stay.
     width: Array
-    low: Array
+    low: Array  # Where the cloud may end at a wall, draws keep to its range.
     high: Array
 
     @classmethod
@@ -59,7 +60,11 @@ class Smoothed(NamedTuple):
         # The Gaussian is the only choice with true tails, so another must beat it clearly.
         clear = gains.mean(1) > 0.02 + 2 * gains.std(1) / np.sqrt(HELD_OUT)
         width = jnp.asarray(WIDTHS, float)[jnp.argmax(jnp.where(clear, gains.mean(1), 0))]
-        return cls(states, fit, jnp.where(particles.distinct(states) >= FEWEST, width, 0), points.min(0), points.max(0))
+        distinct, ends = particles.distinct(states), jnp.stack([points.min(0), points.max(0)])
+        # Only a Gaussian has tails to trust, and only where the particles reach as far as a Gaussian's would.
+        missing = jnp.minimum(distinct, 400) * ndtr(-jnp.abs(ends - points.mean(0)) / points.std(0))
+        low, high = jnp.where((width < 1) | (missing > 7), ends, np.array([[-np.inf], [np.inf]], points.dtype))
+        return cls(states, fit, jnp.where(distinct >= FEWEST, width, 0), low, high)
 
     def draw(self, seeds: Array, normals: Array) -> State:
         """A state for each of the uniform `seeds` and its row of standard normal numbers."""
@@ -72,9 +77,8 @@ class Smoothed(NamedTuple):
         return jnp.max(jnp.mean(free != held, axis=0))
 
     def _blurred(self, chosen: State, normals: Array) -> tuple[Array, Array]:
-        """Only a Gaussian has tails to trust. Any other cloud may end at a wall, so it keeps to its range."""
         points = particles.real_entries(chosen)
         shrunk = (jnp.sqrt(1 - self.width**2) - 1) * (points - self.fit.mean)
         moves = shrunk + self.width * self.fit.colour(normals[:, : points.shape[1]])
         free = points + jnp.where(self.fit.scale > 0, moves, 0)
-        return free, jnp.where(self.width < 1, jnp.clip(free, self.low, self.high), free)
+        return free, jnp.clip(free, self.low, self.high)

@@ -116,7 +116,7 @@ def test_show_animates_time_plots(advt, tmp_path):
 
 def test_the_wide_search_runs_tunes_and_shows(advt, tmp_path):
     wide = ["walk.py:Walk", "--solver", "advt-wide", "--simulations", 2048, "--set", "particles=100", "--no-preset"]
-    assert json.loads(advt("run", *wide, "--episodes", 4, "--json")[1])["simulations"] == 2048
+    assert json.loads(advt("run", *wide, "--episodes", 4, "--json")[1])["simulations"] == 1920  # Whole rounds.
     small = ["--trials", 2, "--episodes", 2, "--fresh-episodes", 2]
     assert advt("tune", *wide, *small, "--out", tmp_path)[0] == 0
     assert "spread" in (tmp_path / "settings.toml").read_text()

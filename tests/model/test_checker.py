@@ -59,7 +59,7 @@ def test_errors(message):
             {"transition": lambda self, key, s, a: s + jax.random.normal(jax.random.key(0))},
         ),
         ("every start", {"terminal": lambda self, state: True}),
-        ("sort makes the search", {"reward": lambda self, s, a, n: jnp.sort(jnp.array([s, n]))[0]}),
+        ("sort can't be compiled", {"reward": lambda self, s, a, n: jnp.sort(jnp.linspace(s, n, 300))[0]}),
     ],
 )
 def test_warnings(message, methods):

@@ -79,7 +79,7 @@ def test_lanes_in_lockstep_are_refilled():
 @pytest.mark.parametrize("scale", [1e-6, 1.0, 1e9])
 def test_defaults_are_near_optimal_at_any_scale_of_reward(scale):
     problem = Target(scale=scale)
-    assert 1.93 < aj.evaluate(problem, aj.make_solver("advt", problem), episodes=16).mean_return / scale <= 1.9501
+    assert 1.93 < aj.evaluate(problem, aj.make_solver("advt", problem), episodes=128).mean_return / scale <= 1.9501
 
 
 @pytest.mark.heavy

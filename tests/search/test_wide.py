@@ -1,6 +1,5 @@
 """The searches that run in waves."""
 
-import os
 import re
 
 import jax
@@ -15,7 +14,7 @@ from advt_jax.planning.preflight import Setup
 from advt_jax.planning.programs import Programs
 from advt_jax.search.wide.playout import Player
 from advt_jax.search.wide.waves import Waves
-from advt_jax.xla.compiling import CPU_OPTIONS, Packed, on_host
+from advt_jax.xla.compiling import Packed, on_host
 from advt_jax.xla.lanes import across
 from advt_jax.xla.launches import count_launches
 from advt_jax.xla.random import FAST
@@ -207,10 +206,8 @@ def test_nan_is_named():
         aj.Agent(problem, wide(problem, max_depth=3, spread=0.5, simulations=2000)).act()
 
 
-def test_a_default_step_makes_few_launches_and_never_waits_for_the_host(monkeypatch):
+def test_a_default_step_makes_few_launches_and_never_waits_for_the_host(monkeypatch, users_emitters):
     monkeypatch.setattr("advt_jax.belief.resampling.running_total", jnp.cumsum)  # As on an accelerator.
-    if "fusion_emitters" in os.environ["XLA_FLAGS"]:  # Users have them, and without them a scatter is a loop.
-        monkeypatch.setitem(CPU_OPTIONS, "xla_cpu_use_fusion_emitters", True)
     problem = aj.make_problem("pushbox2d")
     programs = Programs(
         Setup.checked(problem, aj.make_solver("advt-wide", problem, batching="lockstep", particles=2001)),

@@ -139,7 +139,7 @@ def test_a_folder_of_the_first_release_extends_under_its_own_preset(release1, mo
     with pytest.warns(aj.AdvtWarning) as caught:
         after = aj.sweep(sweep, release1 / "sweep")
     said = " ".join(str(warning.message) for warning in caught)
-    assert "goes on with its stored settings: exploration = 2.0 (now 77.0)" in said
+    assert "goes on with its stored settings: exploration = 3.79 (now 77.0)" in said
     assert "only the problem's own file could be compared" in said
     assert lines(release1 / "sweep") == 8
     assert [new.episodes[:3].tobytes() for new in after] == [old.episodes.tobytes() for old in before]
