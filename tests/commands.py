@@ -53,8 +53,8 @@ def optimising():
     return os.environ | {"XLA_FLAGS": os.environ.get("XLA_FLAGS", "").replace("level=0", "level=1")}
 
 
-def start(*arguments, cwd, devices=1, **options):
-    environment = optimising() | {"JAX_NUM_CPU_DEVICES": str(devices)}
+def start(*arguments, cwd, devices=1, optimised=True, **options):
+    environment = (optimising() if optimised else os.environ) | {"JAX_NUM_CPU_DEVICES": str(devices)}
     command = [sys.executable, "-m", "advt_jax", *map(str, arguments)]
     return subprocess.Popen(
         command, cwd=cwd, env=environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE, **options

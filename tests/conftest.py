@@ -72,7 +72,8 @@ def project(tmp_path_factory):
 
 
 @pytest.fixture
-def users_emitters(monkeypatch):
-    """The older emitter is quicker on most programs, but it makes a loop of a scatter and chokes on long rollouts."""
+def users_flags(monkeypatch):
+    """Restores XLA's defaults. The older emitter makes a loop of a scatter, and level 1 chokes on long rollouts."""
+    monkeypatch.setitem(CPU_OPTIONS, "xla_backend_optimization_level", 3)
     if "fusion_emitters" in os.environ["XLA_FLAGS"]:
         monkeypatch.setitem(CPU_OPTIONS, "xla_cpu_use_fusion_emitters", True)

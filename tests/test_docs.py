@@ -15,7 +15,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 @pytest.mark.heavy
 @pytest.mark.parametrize("page", ["../README", "tutorial", "planning", "solvers", "wide", "gradients"])
-def test_code_runs(page, tmp_path, monkeypatch, users_emitters):
+def test_code_runs(page, tmp_path, monkeypatch, request):
+    if page == "../README":
+        request.getfixturevalue("users_flags")
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8"), re.S)
     assert "assert" in "".join(blocks)

@@ -14,11 +14,10 @@ SEQUENTIAL = [name for name, entry in SOLVERS.items() if entry.kind is aj.Solver
 KEYS = jax.random.split(jax.random.key(0), 3)
 
 
-@pytest.mark.heavy
 @pytest.mark.parametrize("name", SEQUENTIAL)
 def test_contract(name, compilations):
-    problem = Peek(rollout_steps=4)  # Its horizon.
-    solver = aj.make_solver(name, problem, simulations=20_000, particles=200, max_depth=2)
+    problem = Peek(rollout_steps=4)
+    solver = aj.make_solver(name, problem, simulations=300, particles=200, max_depth=2)
 
     def first_step(problem, solver, key):
         action, _, info = aj.plan(problem, solver, aj.init(problem, solver, key), key)
@@ -38,6 +37,12 @@ def test_contract(name, compilations):
     batched = jax.jit(jax.vmap(first_step, (None, None, 0)), compiler_options=CPU_OPTIONS)(problem, solver, KEYS)
     np.testing.assert_allclose(batched[0], [action for action, _ in single], atol=1e-5)
 
+
+@pytest.mark.heavy
+@pytest.mark.parametrize("name", SEQUENTIAL)
+def test_each_comes_near_the_optimum(name):
+    problem = Peek(rollout_steps=4)  # Its horizon.
+    solver = aj.make_solver(name, problem, simulations=20_000, particles=200, max_depth=2)
     result = aj.evaluate(problem, solver, episodes=16)
     assert 7.7 < result.mean_return <= 8.5  # The optimum pays 1 to peek first.
 

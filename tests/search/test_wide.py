@@ -206,7 +206,7 @@ def test_nan_is_named():
         aj.Agent(problem, wide(problem, max_depth=3, spread=0.5, simulations=2000)).act()
 
 
-def test_a_default_step_makes_few_launches_and_never_waits_for_the_host(monkeypatch, users_emitters):
+def test_a_default_step_makes_few_launches_and_never_waits_for_the_host(monkeypatch, users_flags):
     monkeypatch.setattr("advt_jax.belief.resampling.running_total", jnp.cumsum)  # As on an accelerator.
     problem = aj.make_problem("pushbox2d")
     programs = Programs(
