@@ -32,6 +32,11 @@ def _hash(key: Array, counter: Array, stream: np.uint32) -> Array:
     return _mix(_mix(key[0] + counter * _GOLDEN) ^ key[0] ^ stream)
 
 
+def _derive(key: Array, counter: Array, stream: np.uint32) -> Array:
+    """A new key. LLVM's vectoriser takes exponential time over a chain of hashes, unless a minimum breaks it."""
+    return jnp.minimum(_hash(key, counter, stream), np.uint32(0xFFFFFFFC))[..., None]
+
+
 def _counters(shape: tuple[int, ...]) -> Array:
     return jax.lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
 
@@ -46,9 +51,9 @@ def _random_bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
 FAST = define_prng_impl(
     key_shape=(1,),
     seed=lambda seed: _mix(seed.astype(jnp.uint32))[None],
-    split=lambda key, shape: _hash(key, _counters(shape), _SPLIT)[..., None],
+    split=lambda key, shape: _derive(key, _counters(shape), _SPLIT),
     random_bits=_random_bits,
-    fold_in=lambda key, data: _hash(key, jnp.asarray(data, jnp.uint32), _FOLD)[None],
+    fold_in=lambda key, data: _derive(key, jnp.asarray(data, jnp.uint32), _FOLD),
     name="advt_fast",
     tag="fast",
 )

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
-from advt_jax.xla import arrays, linalg
+from advt_jax.xla import arrays, jaxprs, linalg, unrolled
 from advt_jax.xla.jaxprs import size
 
 _EMITTED = frozenset(
@@ -73,7 +73,9 @@ def rewriting(equation: JaxprEqn) -> Callable[..., Any] | None:
     if name == "call_hi_primitive":  # JAX itself has a version in simpler operations.
         rule = equation.primitive.to_lojax
     elif name == "dot_general" or (name in _FACTORISATIONS and operand.aval.dtype.kind != "c" and size(operand)):
-        rule = getattr(linalg, name)
+        sides = [side for variable in equation.invars for side in jaxprs.shape_of(variable).shape[-2:]]
+        small = hasattr(unrolled, name) and max(sides) <= unrolled.LONGEST_SIDE
+        rule = getattr(unrolled if small else linalg, name)
     elif name == "conv_general_dilated":
         grouped = parameters["feature_group_count"] > 1 or parameters["batch_group_count"] > 1
         rule = None if grouped else linalg.conv_general_dilated

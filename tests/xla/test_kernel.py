@@ -1,5 +1,6 @@
 """No legal model aborts the process or shows a raw XLA error, and ordinary ones stay on the fast path."""
 
+import itertools
 import json
 import re
 
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 
 import advt_jax as aj
-from advt_jax.xla import probe, support
+from advt_jax.xla import linalg, probe, support, unrolled
 from advt_jax.xla.kernel import kernel
 from advt_jax.xla.noise import part
 from tests.commands import as_a_user
@@ -31,6 +32,8 @@ class Terrain(Target):
         frames = jnp.cos(action[0] + jnp.arange(96.0).reshape(6, 4, 4)) @ jnp.sin(action[1] + jnp.eye(4))
         extras = jnp.asarray(MAP)[cell[0], cell[1]] + frames.max() + jnp.tanh(action @ FIRST) @ SECOND @ FIRST[0]
         return super().reward(state, action, next_state) + 1e-9 * (extras + action @ action)
+    def transition(self, key, state, action):  # LLVM can take for ever over the keys behind such a draw.
+        return state + 1 + 1e-12 * jax.random.multivariate_normal(key, state + jnp.tile(action, 2), np.eye(4) + 1).sum()
     def heuristic(self, key, state):
         return 0.0
 
@@ -128,3 +131,19 @@ def test_draws_are_parted_from_the_rest():
     parted = part(move, key, state)
     assert (3,) in [draw.shape for draw in parted.draw(key)]
     np.testing.assert_allclose(parted.finish(parted.draw(key), state), move(key, state))
+
+
+@pytest.mark.parametrize("stand_ins", [linalg, unrolled])
+def test_factorisations_agree_with_lapack(stand_ins):
+    matrices, known = np.random.default_rng(0).normal(size=(2, 5, 3, 3)).astype("f")
+    squares = np.concatenate([matrices @ matrices.swapaxes(1, 2) + np.eye(3, dtype="f"), -np.eye(3, dtype="f")[None]])
+    names = "left_side", "lower", "transpose_a", "unit_diagonal"
+    variants = [dict(zip(names, flags, strict=True)) for flags in itertools.product((False, True), repeat=4)]
+
+    def everything(library):
+        solved = [library.triangular_solve(squares[:5], known, **variant) for variant in variants]
+        return jnp.tril(library.cholesky(squares)), library.lu(matrices), library.lu(matrices[:, :2]), solved
+
+    got, wanted = (jax.tree.leaves(jax.jit(everything, static_argnums=0)(each)) for each in (stand_ins, jax.lax.linalg))
+    for pair in zip(got, wanted, strict=True):
+        np.testing.assert_allclose(*pair, 1e-4, 1e-5)
