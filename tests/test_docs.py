@@ -14,7 +14,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.heavy
-@pytest.mark.parametrize("page", ["../README", "tutorial", "planning", "solvers", "wide", "gradients"])
+@pytest.mark.parametrize("page", ["../README", "tutorial", "planning", "solvers", "wide", "adapters", "gradients"])
 def test_code_runs(page, tmp_path, monkeypatch, request):
     if page == "../README":
         request.getfixturevalue("users_flags")

@@ -72,8 +72,12 @@ def begin(world: World, models: Packed, ticket: Ticket) -> tuple[World, Event]:
     return aside(lambda models, ticket: first_world(models[0], models[1], particles, ticket), models.open(), ticket)
 
 
+def first_state(truth: Problem, ticket: Ticket) -> State:
+    return calls.initial_state(truth, calls.model_key(truth, ticket.key(START)))
+
+
 def first_world(problem: Problem, truth: Problem, particles: int, ticket: Ticket) -> tuple[World, Event]:
-    state = calls.initial_state(truth, calls.model_key(truth, ticket.key(START)))
+    state = first_state(truth, ticket)
     world = World(state, initial_belief(problem, ticket.key(BELIEF), particles, calls.known_at_start(problem, state)))
     observation, no = jnp.zeros_like(calls.shapes(problem)[1]), jnp.bool_(False)
     update = _no_update(Fault.INITIAL_STATE.unless(calls.is_finite(state)))
@@ -96,7 +100,7 @@ def decide(
 def act(world: World, models: Packed, refresh_below: Array, ticket: Ticket, action: Array) -> tuple[World, Event]:
     """Plays `action` in the true state, and filters the belief if the episode goes on."""
     problem, truth = models.open()
-    state, action, event = aside(_move, truth, world.state, ticket, action)
+    state, action, event = aside(move, truth, world.state, ticket, action)
     use = jnp.where(event.refused, Use.REFUSAL if defines(problem, "allowed") else Use.NOTHING, Use.WHOLE).astype(
         jnp.int32
     )
@@ -105,7 +109,7 @@ def act(world: World, models: Packed, refresh_below: Array, ticket: Ticket, acti
     return World(state, belief), event._replace(update=update)
 
 
-def _move(problem: Problem, state: State, ticket: Ticket, action: Array) -> tuple[State, Array, Event]:
+def move(problem: Problem, state: State, ticket: Ticket, action: Array) -> tuple[State, Array, Event]:
     move_key, observe_key = jax.random.split(calls.model_key(problem, ticket.key(WORLD)))
     action = problem.action_space.clip(action)
     moved, reward, terminal = calls.step(problem, move_key, state, action)
