@@ -60,6 +60,8 @@ def _inspect(structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> int:
     problem, solver = jax.tree.unflatten(structure, leaves)
     check_signatures(problem)
     solver.check(problem)
+    if solver.guide is not None:
+        solver.guide.check(problem)
     if solver.uses_kernel and jax.default_backend() != "cpu":
         warnings.warn(
             f"{solver.name} runs its simulations one after another, which is likely slower on this "

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from advt_jax.errors import InputError, lookup
+from advt_jax.guides.guide import Guide
 from advt_jax.model import calls
 from advt_jax.model.parameters import coerce
 from advt_jax.model.problem import Problem
@@ -59,17 +60,20 @@ SOLVERS: dict[str, Entry] = {
 }
 
 
-def make_solver(name: str, problem: Problem, *, preset: bool = True, **parameters: Any) -> Any:
+def make_solver(
+    name: str, problem: Problem, *, preset: bool = True, guide: Guide | None = None, **parameters: Any
+) -> Any:
     """Returns the named solver, with the problem's preset for it and then `parameters`.
 
     Args:
       name: One that `advt list` shows, or a policy function as "module:name" or "file.py:name".
       problem: The problem that it is to plan.
       preset: Whether to use the problem's preset. Without it, the solver is as it would be on a problem of your own.
+      guide: What `learn` made for this problem. Its values take the place of the heuristic.
       **parameters: Values for the solver's parameters.
     """
     if isinstance(name, str) and ":" in name:
-        return Policy(find(name), **parameters)
+        return Policy(find(name), guide=guide, **parameters)
     name = lookup("solver", name, SOLVERS)
     if not isinstance(problem, Problem):
         raise InputError(f"make_solver takes a name and then a Problem instance, not {problem!r}")
@@ -90,6 +94,8 @@ def make_solver(name: str, problem: Problem, *, preset: bool = True, **parameter
     )
     # One preset can serve several solvers, each taking the parameters that it has.
     values = problem.preset(name) if coerce("preset", preset, "bool") else {}
-    return solver.replace(**{key: value for key, value in values.items() if key in solver.parameters()}).replace(
-        **parameters
-    )
+    solver = solver.replace(**{key: value for key, value in values.items() if key in solver.parameters()})
+    solver = solver.replace(guide=guide, **parameters)
+    if guide is not None:
+        guide.compare(problem)
+    return solver

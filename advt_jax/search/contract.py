@@ -5,6 +5,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 from jax import Array
 
 from advt_jax.errors import InputError, lookup
+from advt_jax.guides.guide import Guide
+from advt_jax.guides.values import Parts
 from advt_jax.model.parameters import LABEL, Parameters, coerce, require
 from advt_jax.model.problem import Problem, State
 from advt_jax.search.explanation import Explanation
@@ -15,6 +17,8 @@ Memory = Any
 
 FORGET = 2
 """Following this many real steps at once, or more, leaves nothing of the previous search."""
+
+_GUIDE = "_guide"
 
 MOST = 2**29
 """Records are indexed by 32-bit integers."""
@@ -61,6 +65,15 @@ class Planner(Parameters):
     @property
     def name(self) -> str:
         return vars(self).get(LABEL, "custom")
+
+    @property
+    def guide(self) -> Guide | None:
+        """It is set as a parameter is, but is not among `parameters()`, which are plain values."""
+        return vars(self).get(_GUIDE)
+
+    @property
+    def learned(self) -> Parts | None:
+        return None if self.guide is None else self.guide.parts
 
     @property
     def budget(self) -> int:
@@ -119,9 +132,24 @@ class Planner(Parameters):
         require_size("particles", self.particles)
         require("refresh_below", self.refresh_below, 0)
         vars(self)["batching"] = lookup("batching", self.batching, BATCHING)
+        if self.guide is not None and self.parameters().get("random_rollout") is not None:
+            raise InputError("a guide and random_rollout would both value the leaves; give one of them")
+
+    def _take_guide(self, values: dict[str, Any]) -> None:
+        """A guide takes the place of any earlier `random_rollout`, such as a preset's."""
+        guide = values.pop("guide", self.guide)
+        if guide is None:
+            vars(self).pop(_GUIDE, None)
+        elif not isinstance(guide, Guide):
+            raise InputError(f"guide must be what `learn` or `Guide.load(file, problem)` returns, not {guide!r}")
+        elif "random_rollout" not in self.parameters():
+            raise InputError(f"{self.name} does not search, so it can't use a guide")
+        elif guide is not self.guide:
+            vars(self).update({_GUIDE: guide, "random_rollout": None})
 
     def _assign(self, values: dict[str, Any]) -> None:
         vars(self)[LABEL] = coerce("name", values.pop("name", self.name), "str")
+        self._take_guide(values)
         super()._assign({lookup(f"{self.name} parameter", name, self.parameters()): v for name, v in values.items()})
 
 

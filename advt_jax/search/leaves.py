@@ -5,6 +5,7 @@ from typing import Protocol
 import jax.numpy as jnp
 from jax import Array
 
+from advt_jax.guides.values import Parts, state_value
 from advt_jax.model import calls
 from advt_jax.model.calls import Fault
 from advt_jax.model.problem import Problem, State, defines
@@ -13,8 +14,12 @@ NO_HORIZON = 2**30
 
 
 class Settings(Protocol):
-    random_rollout: int | None
-    heuristic_weight: float
+    @property
+    def learned(self) -> Parts | None: ...
+    @property
+    def random_rollout(self) -> int | None: ...
+    @property
+    def heuristic_weight(self) -> float: ...
 
 
 def steps_to_horizon(problem: Problem, step: Array) -> Array:
@@ -23,7 +28,9 @@ def steps_to_horizon(problem: Problem, step: Array) -> Array:
 
 
 def estimate(problem: Problem, solver: Settings, key: Array, state: State, steps_left: Array) -> Array:
-    if solver.random_rollout is None:
+    if solver.learned is not None:
+        value = state_value(solver.learned, problem, key, state, steps_left)
+    elif solver.random_rollout is None:
         value = calls.heuristic(problem, key, state, steps_left)
     else:
         value = calls.random_rollout(problem.replace(rollout_steps=solver.random_rollout), key, state, steps_left)
@@ -31,8 +38,8 @@ def estimate(problem: Problem, solver: Settings, key: Array, state: State, steps
 
 
 def random_steps(problem: Problem, solver: Settings) -> int | None:
-    """The length of the random rollout that gives the estimate, or None if the problem's heuristic does."""
-    if solver.random_rollout is None and not defines(problem, "heuristic"):
+    """The length of the random rollout that gives the estimate, or None if a heuristic or a guide does."""
+    if solver.random_rollout is None and solver.learned is None and not defines(problem, "heuristic"):
         return problem.rollout_steps
     return solver.random_rollout
 
@@ -43,5 +50,7 @@ def leaf_fault(problem: Problem, solver: Settings) -> Fault:
 
 
 def describe(problem: Problem, solver: Settings) -> str:
+    if solver.learned is not None:
+        return "a learned guide"
     steps = random_steps(problem, solver)
     return "the problem's" if steps is None else f"{steps} random steps"

@@ -192,6 +192,7 @@ class Solver(Planner):
             if not isinstance(getattr(self, slot), kind):
                 raise InputError(f"{slot} must be an instance of {kind.__name__}, not {getattr(self, slot)!r}")
         vars(self)[LABEL] = coerce("name", values.pop("name", self.name), "str")
+        self._take_guide(values)
         values = {lookup(f"{self.name} parameter", name, self.parameters()): value for name, value in values.items()}
         for slot in _RULES:
             rule = getattr(self, slot)

@@ -73,7 +73,7 @@ def _elite(shape: Shape, groups: Array, members: Array, counts: Array, gains: Ar
         ahead = jnp.where(rival[0][:, None] > scores, 1.0, jnp.where(rival[0][:, None] == scores, 0.5, 0.0))
         return rank + jnp.where(rival[1][:, None] == groups, ahead, 0), None
 
-    rank = jax.lax.scan(outrank, jnp.zeros_like(scores), (scores.T, groups.T), unroll=shape.candidates // 8)[0]
+    rank = jax.lax.scan(outrank, jnp.zeros_like(scores), (scores.T, groups.T), unroll=shape.candidates // 8 or 1)[0]
     return jnp.where(met & ~barred, jnp.maximum(jnp.log(ELITE_SHARE * size / jnp.maximum(rank, 0.5)), 0), 0)
 
 

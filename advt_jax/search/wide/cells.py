@@ -67,6 +67,16 @@ def first_cells(key: Array, space: Space, count: int, nodes: int, spread: float)
     return Cells(sites, jnp.full(sites.shape, spread), zeros + 1, zeros, zeros, zeros, zeros, zeros[0])
 
 
+def with_proposals(space: Space, cells: Cells, actions: Array, deviations: Array) -> Cells:
+    """Moves the root's last sites to the `actions` [count, size]. Each combination of choices keeps its first."""
+    total = len(cells.values)
+    count = min(len(actions), total - space.choice_count if space.choice_count < total else (total + 1) // 2)
+    return cells._replace(
+        sites=cells.sites.at[:, total - count :, 0].set(actions[:count].T),
+        deviations=cells.deviations.at[:, total - count :, 0].min(2 * deviations[:count].T),
+    )
+
+
 def trusted_values(cells: Cells) -> Array:
     caution = np.where(np.arange(cells.scales.size) == 0, ROOT_CAUTION, CAUTION)
     return jnp.where(cells.weights > 0, cells.values - caution * cells.scales * jax.lax.rsqrt(cells.weights), -jnp.inf)

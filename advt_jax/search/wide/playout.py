@@ -15,10 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from advt_jax.guides.values import Appraisal, appraise
 from advt_jax.model import calls
 from advt_jax.model.calls import Fault
 from advt_jax.model.problem import Problem, State, defines
 from advt_jax.search import leaves
+from advt_jax.search.wide import outlook
 from advt_jax.xla.control import apart
 from advt_jax.xla.lanes import across
 
@@ -83,15 +85,16 @@ class Player:
     steps_left: Array
     key: Array
     scenarios: int
+    levels: int
     common: bool = True
     every_level: bool = False
 
     @functools.cached_property
     def landmarks(self) -> int:
-        return LANDMARKS * calls.is_continuous(calls.shapes(self.problem)[1])
+        return LANDMARKS * (self.levels > 1 and calls.is_continuous(calls.shapes(self.problem)[1]))
 
     def play(self, wave: Array, policies: Policies) -> Playout:
-        count, levels = policies.first.shape[1], len(policies.later) + 1
+        count, levels = policies.first.shape[1], self.levels
         keys, states = self._draw(wave, count)
         everywhere = jnp.ones((count, self.scenarios + self.landmarks), bool)
         front, first = self._step(
@@ -108,24 +111,29 @@ class Player:
             front, steps = self._step(keys, level, front.moved, chosen, front.alive, front.faults | faults)
             return front._replace(history=history.astype(jnp.uint32)), steps._replace(branches=branches)
 
-        front = front._replace(
-            states=_spread(front.states, everywhere.shape), actions=_spread(front.actions, everywhere.shape)
-        )
-        front, later = jax.lax.scan(
-            descend,
-            front._replace(moved=_spread(front.moved, everywhere.shape)),
-            (jnp.arange(1, levels), policies.later, policies.labels),
-        )
-        steps = jax.tree.map(lambda one, rest: jnp.concatenate([one[None], rest])[..., self.landmarks :], first, later)
+        steps = jax.tree.map(lambda one: one[None], first)
+        if levels > 1:
+            spread = {name: _spread(getattr(front, name), everywhere.shape) for name in ("states", "actions", "moved")}
+            inputs = jnp.arange(1, levels), policies.later, policies.labels
+            front, later = jax.lax.scan(descend, front._replace(**spread), inputs)
+            steps = jax.tree.map(lambda *parts: jnp.concatenate(parts)[..., self.landmarks :], steps, later)
         if steps.estimates is not None:
             return Playout(steps, steps.estimates[-1], jnp.max(front.faults, axis=1))
-        values, faults = self._estimate(keys, levels, front.moved, front.alive, front.faults)
+        values, faults, _ = self._estimate(keys, levels, front.moved, front.alive, front.faults)
         return Playout(steps, values[:, self.landmarks :], jnp.max(faults, axis=1))
 
-    def _estimate(self, keys: Array, taken: Any, states: State, alive: Array, faults: Array) -> tuple[Array, Array]:
-        estimate = functools.partial(leaves.estimate, self.problem, self.settings, steps_left=self.steps_left - taken)
-        values = jnp.where(alive, across(estimate, _purpose(keys, 0), states), 0)
-        return values, faults | leaves.leaf_fault(self.problem, self.settings).unless(jnp.isfinite(values))
+    def _estimate(
+        self, keys: Array, taken: Any, states: State, alive: Array, faults: Array
+    ) -> tuple[Array, Array, Appraisal | None]:
+        problem, settings, steps_left, appraisal = self.problem, self.settings, self.steps_left - taken, None
+        if settings.learned is None:
+            estimate = functools.partial(leaves.estimate, problem, settings, steps_left=steps_left)
+            values = across(estimate, _purpose(keys, 0), states)
+        else:
+            appraisal = appraise(settings.learned, problem, _purpose(keys, 0), states, steps_left, alive.shape)
+            values = settings.heuristic_weight * appraisal.value
+        values = jnp.where(alive, values, 0)
+        return values, faults | leaves.leaf_fault(problem, settings).unless(jnp.isfinite(values)), appraisal
 
     def _draw(self, wave: Array, count: int) -> tuple[Array, State]:
         """A key and a state for each scenario. The states are spread evenly over the belief."""
@@ -163,7 +171,11 @@ class Player:
         moved = jax.tree.map(lambda new, old: jnp.where(goes_on, new, old), moved, states)
         estimates = None
         if self.every_level:
-            estimates, faults = self._estimate(keys, level + 1, moved, goes_on, faults)
+            estimates, faults, appraisal = self._estimate(keys, level + 1, moved, goes_on, faults)
+            learned = self.settings.learned
+            if isinstance(level, int) and appraisal and learned and learned.beliefs:  # After the root's action.
+                cost = outlook.uncertainty(learned, problem, _purpose(keys, 2), (states, actions, moved), goes_on, appraisal)
+                rewards += problem.discount * self.settings.heuristic_weight * cost[:, None]
         front = _Front(states, actions, moved, goes_on, jnp.zeros(alive.shape, jnp.uint32), faults)
         return front, Steps(jnp.zeros(alive.shape, jnp.int32), rewards, estimates, alive, barred)
 

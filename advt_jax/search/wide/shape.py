@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from advt_jax.model.spaces import Space
+
 
 class Shape(NamedTuple):
     candidates: int
@@ -33,3 +35,7 @@ class Shape(NamedTuple):
     def probes(self) -> np.ndarray:
         """The first candidates, one for each cell of the root, play its site and then the best sites below."""
         return np.arange(self.candidates) < self.cells
+
+    def lists(self, space: Space) -> bool:
+        """Whether every action of the space has a cell of its own."""
+        return not space.continuous.any() and space.choice_count <= self.cells

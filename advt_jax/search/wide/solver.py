@@ -15,8 +15,9 @@ from advt_jax.model.problem import Problem
 from advt_jax.search import leaves
 from advt_jax.search.contract import PlanInfo, Situation
 from advt_jax.search.explanation import Explanation
+from advt_jax.search.wide import outlook
 from advt_jax.search.wide.base import WaveSolver, allowed_near
-from advt_jax.search.wide.cells import trusted_values
+from advt_jax.search.wide.cells import trusted_values, with_proposals
 from advt_jax.search.wide.playout import Player
 from advt_jax.search.wide.shape import Shape
 from advt_jax.search.wide.waves import WAVES_PER_ROUND, Forest, Waves
@@ -57,7 +58,18 @@ class WideSolver(WaveSolver):
         space = problem.action_space
         levels = self.max_depth or (2 if leaves.random_steps(problem, self) is None else 5)
         cells = max(2 * space.choice_count, 4) if space.continuous.any() else space.choice_count
-        return Shape(*self._wave, min(levels, problem.horizon), self.cells or min(cells, MOST_CELLS), BRANCHES)
+        shape = Shape(*self._wave, min(levels, problem.horizon), self.cells or min(cells, MOST_CELLS), BRANCHES)
+        return shape if self.learned is None or self.learned.beliefs is None else self._for_beliefs(problem, shape)
+
+    def _for_beliefs(self, problem: Problem, shape: Shape) -> Shape:
+        """The value of beliefs needs only one level, but many scenarios, since they are the beliefs' particles."""
+        space, size = problem.action_space, shape.candidates * shape.scenarios
+        listed = shape.lists(space)
+        cells = self.cells or (shape.cells if listed else min(shape.cells + 2, MOST_CELLS))
+        candidates = cells + 1 if listed else max(shape.candidates // 2, 2 * cells)
+        levels = min(self.max_depth or 1, problem.horizon)
+        scenarios = outlook.READINGS * max(size // candidates // outlook.READINGS, 1)
+        return Shape(candidates, scenarios, levels, cells, BRANCHES)
 
     def extent(self, problem: Problem) -> tuple[int, int]:
         return math.prod(self._wave), self.shape(problem).levels
@@ -72,10 +84,12 @@ class WideSolver(WaveSolver):
         key, scenario_key, choice_key = jax.random.split(calls.model_key(problem, situation.key), 3)
         shape, steps_left = self.shape(problem), leaves.steps_to_horizon(problem, situation.step)
         waves, has_heuristic = Waves(problem, self, shape, key), leaves.random_steps(problem, self) is None
-        player = Player(
-            problem, self, situation.particles, steps_left, scenario_key, shape.scenarios, every_level=has_heuristic
-        )
-        forest = select(start == 0, waves.plant(), memory)
+        arguments = situation.particles, steps_left, scenario_key, shape.scenarios, shape.levels
+        player, forest = Player(problem, self, *arguments, every_level=has_heuristic), waves.plant()
+        if self.learned is not None and self.learned.proposals is not None and not shape.lists(problem.action_space):
+            proposed = outlook.proposals(self.learned, problem, choice_key, situation.particles, steps_left)
+            forest = forest._replace(cells=with_proposals(problem.action_space, forest.cells, *proposed))
+        forest = select(start == 0, forest, memory)
         forest = jax.lax.fori_loop(
             start // self.round_size, stop // self.round_size, functools.partial(waves.round, player), forest
         )

@@ -43,7 +43,7 @@ class Waves:
 
     def round(self, player: Player, number: Array, forest: Forest) -> Forest:
         space, first = self.problem.action_space, number * WAVES_PER_ROUND
-        if self.shape.cells > 1 and (space.continuous.any() or space.choice_count > self.shape.cells):
+        if self.shape.cells > 1 and not self.shape.lists(space):
             forest = forest._replace(cells=self.split(jax.random.fold_in(self.key, 2 * first + 2), forest.cells))
         return jax.lax.fori_loop(
             0, WAVES_PER_ROUND, lambda wave, forest: self.wave(player, first + wave, forest), forest
@@ -56,7 +56,8 @@ class Waves:
         )
         playout = player.play(number, Policies.of(candidates.actions, candidates.groups % shape.cells, shape.branches))
         lesson, returns = back_up(self.problem, shape, candidates, playout)
-        fade = (number / (number + 1)) ** 4  # About the latest fifth of the waves counts.
+        # About the latest fifth of the waves counts, unless no site can move and no later action can change.
+        fade = (number / (number + 1)) ** (1 if shape.levels == 1 and shape.lists(space) else 4)
         share = jnp.where(forest.cells.weights[:, 0] > 0, 1 - fade, 1)
         return Forest(
             nodes.learn(space, forest.cells, lesson, fade),

@@ -1,0 +1,1 @@
+"""Learns a guide from the model alone."""

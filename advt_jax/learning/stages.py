@@ -1,0 +1,230 @@
+"""A stage of learning: it alternates practice and training, and keeps the best networks so far."""
+
+import concurrent.futures
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from advt_jax.guides import proposals, values
+from advt_jax.guides.networks import Network
+from advt_jax.guides.values import Parts
+from advt_jax.learning import training
+from advt_jax.learning.practice import STEPS, Experience, Lane, Practice, Sizes
+from advt_jax.learning.survey import Places, Survey, matter
+from advt_jax.learning.training import Course, Pupil
+from advt_jax.model.calls import fault_error
+from advt_jax.model.problem import Problem
+from advt_jax.model.spaces import Space
+from advt_jax.search.wide import outlook
+from advt_jax.xla.compiling import Packed, compiled, on_host, zeros
+from advt_jax.xla.devices import placement, workers
+
+SHARDS = 2
+"""The batches of lanes. Their number is fixed, so that the result doesn't depend on the machine's cores."""
+RATES = 3e-3, 1e-4
+"""The first and the last learning rate."""
+CHECKPOINTS = 10
+MEMORY_BYTES = 2**27
+
+
+class Plan(NamedTuple):
+    sizes: Sizes
+    width: int  # Of both hidden layers.
+    segments: int  # That the memory holds.
+    updates: int  # Of the values in one iteration.
+
+
+STATES = Plan(Sizes(lanes=256, particles=1, scenarios=2, summarised=1), width=64, segments=4096, updates=64)
+BELIEFS = Plan(Sizes(lanes=32, particles=1024, scenarios=64, summarised=128), width=128, segments=2048, updates=64)
+
+
+class Checkpoint(NamedTuple):
+    parts: Parts
+    actor: Network
+    returns: np.ndarray  # Of the examined episodes since the previous one.
+
+
+class Stage:
+    """Learns the values of states or, after the `earlier` stage's result, those of beliefs. Making it compiles."""
+
+    def __init__(
+        self, problem: Problem, survey: Survey, random: np.random.Generator, earlier: Checkpoint | None = None
+    ) -> None:
+        self._problem, self._random, self._earlier = problem, random, earlier
+        self._plan = plan = BELIEFS if earlier else STATES
+        self._places = None if earlier else survey.places
+        self._devices = workers(serial=True) if jax.default_backend() == "cpu" else jax.local_devices()[:1]
+        self._blank = earlier.parts if earlier else _first_parts(survey)
+        inputs = jax.eval_shape(_features, problem, self._blank, survey.places.take([0]), *[0] * bool(earlier)).size
+        hidden, outputs = (inputs, plan.width, plan.width), proposals.output_size(problem.action_space)
+        scale = float(earlier.parts.states.scale) / 4 if earlier else survey.reward_scale
+        critic, actor = Network.fresh(random, (*hidden, 1), scale), Network.fresh(random, (*hidden, outputs))
+        self._critic, self._actor = self._put((Pupil.of(critic), Pupil.of(actor)))
+
+        play, self._model = _player(plan.sizes), Packed.of(problem)
+        lane = jax.eval_shape(_first_lane, problem, plan.sizes.particles * [0])
+        blank = jax.tree.map(lambda leaf: np.zeros((plan.sizes.lanes, *leaf.shape), leaf.dtype), lane)
+        self._lanes = [self._put(blank._replace(step=blank.step - 1)) for _ in range(SHARDS)]
+        self._play = compiled(play, *self._arguments(0), device=self._devices[0])
+        self._play.start()
+        steps = _experience_shapes(problem.action_space, inputs, plan.sizes.lanes)
+        segments = max(min(plan.segments, MEMORY_BYTES // (8 * STEPS * inputs)), SHARDS * plan.sizes.lanes)
+        self._memory, self._stored = self._put(zeros(_experience_shapes(problem.action_space, inputs, segments))), 0
+        program = functools.partial(compiled, device=self._devices[0])
+        self._store = program(_store, self._memory, steps, np.int32(0), donated=(0,))
+        course = Course(np.uint32(0), np.int32(0), np.float32(0), np.int32(0))
+        self._fit_values = program(training.fit_values, self._critic, self._memory, course)
+        self._fit_proposals = program(_proposal_fitter(problem.action_space), self._actor, self._memory, course)
+        for each in (programs := (self._play, self._store, self._fit_values, self._fit_proposals)):
+            each.start()
+        for each in programs:
+            each.wait()
+        if not earlier and survey.estimates is not None and self._blank.heuristic is None:
+            self._imitate(survey, steps)
+        self._checkpoints: list[Checkpoint] = []
+        self._returns: list[np.ndarray] = [np.zeros(0)]
+
+    def iterate(self, progress: float) -> None:
+        """Plays all lanes on, and meanwhile trains on what they played before. `progress` runs from 0 to 1."""
+        if int(progress * CHECKPOINTS) > len(self._checkpoints):
+            self._checkpoints.append(self._latest())
+            self._returns = [np.zeros(0)]
+        rate = RATES[1] + (RATES[0] - RATES[1]) * (1 - progress)
+        updates = self._plan.updates * min(self._stored / (4 * SHARDS * self._plan.sizes.lanes), 1)
+        tasks = [functools.partial(self._play, *self._arguments(shard)) for shard in range(SHARDS)]
+        tasks.append(functools.partial(self._fit_values, self._critic, self._memory, self._course(updates, rate)))
+        tasks.append(functools.partial(self._fit_proposals, self._actor, self._memory, self._course(updates / 2, rate)))
+        *played, self._critic, self._actor = _together(tasks, len(self._devices))
+        for shard, (lanes, experience, log) in enumerate(played):
+            log, self._lanes[shard] = on_host(log), lanes
+            first = np.unravel_index(np.argmax(log.faults != 0), log.faults.shape)
+            if error := fault_error(log.faults[first], log.fault_actions[first]):
+                raise error
+            self._remember(experience)
+            self._returns.append(log.returns[~np.isnan(log.returns)])
+            if self._places is not None and shard == 0:
+                visited = matter(self._problem, log.visited, np.asarray(experience.goes_on))
+                self._places = self._places.joined(visited).varied(self._random)
+
+    def best(self) -> Checkpoint:
+        """The latest networks, unless earlier ones played clearly better."""
+        best = self._latest()
+        judged = best if len(best.returns) > 8 or not self._checkpoints else self._checkpoints[-1]
+        for rival in reversed(self._checkpoints):
+            if _clearly_better(rival.returns, judged.returns):
+                best = judged = rival
+        return best
+
+    @property
+    def recent_return(self) -> float:
+        """Of the examined episodes; NaN until one has ended."""
+        returns = np.concatenate([*(each.returns for each in self._checkpoints[-1:]), *self._returns])
+        return float(returns.mean()) if len(returns) else math.nan
+
+    def _networks(self) -> tuple[Parts, Network]:
+        critic, actor = self._critic.averaged, self._actor.averaged
+        if self._earlier:
+            return self._blank._replace(beliefs=critic, proposals=actor), self._earlier.actor
+        return self._blank._replace(states=critic), actor
+
+    def _latest(self) -> Checkpoint:
+        return Checkpoint(*on_host(self._networks()), np.concatenate(self._returns).astype(float))  # type: ignore[call-arg]
+
+    def _arguments(self, shard: int) -> tuple[Any, ...]:
+        places = self._places
+        chosen = places and places.take(self._random.integers(len(places.steps), size=self._plan.sizes.lanes))
+        return self._model, *self._networks(), self._random.integers(2**32, dtype=np.uint32), self._lanes[shard], chosen
+
+    def _course(self, updates: float, rate: float) -> Course:
+        seed = self._random.integers(2**32, dtype=np.uint32)
+        return Course(seed, np.int32(updates), np.float32(rate), np.int32(self._stored))
+
+    def _remember(self, experience: Experience) -> None:
+        self._memory = self._store(self._memory, experience, np.int32(self._stored))
+        self._stored += len(experience.reward)
+
+    def _imitate(self, survey: Survey, shapes: Experience) -> None:
+        """Fits the values to a heuristic that is too noisy to build on, as if each were an episode's only reward."""
+        assert survey.estimates is not None
+        rows = self._random.integers(len(survey.typical.steps), size=shapes.reward.shape)
+        features = np.asarray(_features(self._problem, self._blank, survey.typical.take(rows.ravel())))
+        steps = zeros(shapes)._replace(
+            features=features.reshape(*rows.shape, -1), reward=survey.estimates.mean(axis=0)[rows], greedy=rows >= 0
+        )
+        self._remember(steps)
+        for _ in range(8):
+            self._critic = self._fit_values(self._critic, self._memory, self._course(self._plan.updates, RATES[0]))
+        self._stored = 0
+
+    def _put(self, arrays: Any) -> Any:
+        return jax.device_put(on_host(arrays), placement(self._devices[0]))
+
+
+def _first_parts(survey: Survey) -> Parts:
+    """The values build on a heuristic that gives the same estimate twice."""
+    parts = Parts(survey.encoding, None, None)  # type: ignore[arg-type]
+    if survey.estimates is None or np.any(survey.estimates[0] != survey.estimates[1]):
+        return parts
+    scale = survey.estimates[0].std(dtype=float) or survey.reward_scale
+    return parts._replace(heuristic=np.array([survey.estimates[0].mean(dtype=float), scale], survey.estimates.dtype))
+
+
+@jax.jit
+def _features(problem: Problem, parts: Parts, places: Places, *of_belief: Any) -> Any:
+    """Those of each state, leaving out any heuristic's value, or else of the belief that they make up."""
+    arguments = parts, problem, places.entries, jnp.zeros(len(places.steps)), problem.horizon - places.steps
+    if not of_belief:
+        return values.inputs_of(*arguments)
+    return outlook.summary(parts, jax.tree.map(lambda leaf: leaf[None], values.appraise_entries(*arguments)))[0]
+
+
+def _first_lane(problem: Problem, particles: list[int]) -> Lane:
+    practice = Practice(problem, None, None, Sizes(1, len(particles), 1, 1))  # type: ignore[arg-type]
+    from advt_jax.model import calls
+    return practice.start(calls.model_key(problem, jax.random.key(0)), None, 0.0)
+
+
+def _experience_shapes(space: Space, inputs: int, segments: int) -> Experience:
+    def shape(*rest: int, dtype: Any = float) -> Any:
+        return jax.ShapeDtypeStruct((segments, STEPS, *rest), jnp.result_type(dtype))
+
+    real, flag = shape(), shape(dtype=bool)
+    return Experience(shape(inputs), real, shape(space.size), flag, real, real, shape(inputs), real, flag)
+
+
+def _store(memory: Experience, steps: Experience, stored: Any) -> Experience:
+    rows = (stored + jnp.arange(len(steps.reward))) % len(memory.reward)
+    kept: Experience = jax.tree.map(lambda old, new: old.at[rows].set(new), memory, steps)
+    return kept
+
+
+@functools.cache
+def _player(sizes: Sizes) -> Callable[..., Any]:
+    return lambda model, parts, actor, *rest: Practice(model.open(), parts, actor, sizes).play(*rest)
+
+
+@functools.cache
+def _proposal_fitter(space: Space) -> Callable[..., Any]:
+    return functools.partial(training.fit_proposals, space)
+
+
+def _together(tasks: list[Any], threads: int) -> list[Any]:
+    float64 = jax.config.read("jax_enable_x64")
+
+    def run(task: Callable[[], Any]) -> Any:
+        with jax.enable_x64(float64):  # The setting may be the calling thread's own.
+            return task()
+
+    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(run, tasks))
+
+
+def _clearly_better(first: np.ndarray, second: np.ndarray) -> bool:
+    if min(len(first), len(second)) <= 8:
+        return False
+    return bool(first.mean() - second.mean() > 3 * math.sqrt(first.var() / len(first) + second.var() / len(second)))
