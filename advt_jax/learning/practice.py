@@ -102,41 +102,33 @@ class Practice:
     sizes: Sizes
 
     def play(self, seed: Array, lanes: Lane, places: Places | None) -> tuple[Lane, Experience, Log]:
-        """Advances every lane. A lane at step −1 starts anew. Half of those that explore start from their place."""
+        """Advances every lane. One at step −1 starts anew.
+
+        Given `places`, every other exploring lane *roams*: it starts from its place, and soon from another.
+        """
+        problem, count = self.problem, self.sizes.lanes
+        curiosity = curiosities(count)
+        roams = (curiosity > 0) & (np.arange(count) % 2 == 1) & (places is not None)
+        # The other exploring lanes are cut short now and then, so that they are not all at the same step.
+        restarts = np.where(roams, 0.7, (curiosity > 0) * min(STEPS / 2 / problem.horizon, 0.1))
 
         def play_lane(inputs: tuple[Any, ...]) -> tuple[Lane, Experience, Log]:
-            key, lane, curiosity, place = inputs
-            keys = jax.random.split(key, STEPS + 1)
-            start = self.start(keys[0], place, curiosity)
-            advance = functools.partial(self._advance, start, curiosity)
-            lane, (experience, log) = jax.lax.scan(advance, select(lane.step < 0, start, lane), keys[1:])
+            key, lane, place, curiosity, roams, restart = inputs
+            keys = jax.random.split(key, STEPS + 2)
+            start, (coin, delay) = first_lane(problem, keys[0], self.sizes.particles), jax.random.uniform(keys[1], (2,))
+            if place is not None:  # A state can always be reached later, but not sooner.
+                step = place.steps + (jnp.maximum(2 * delay - 1, 0) * (problem.horizon - place.steps)).astype(jnp.int32)
+                there = start._replace(particles=jax.tree.map(lambda leaf: leaf[None], place.states), step=step)
+                start = select(roams, there, start)
+            lane = select((lane.step < 0) | (coin < restart), start, lane)
+            lane, (experience, log) = jax.lax.scan(functools.partial(self._advance, start, curiosity), lane, keys[2:])
             return lane, experience, log
 
-        count, keys = self.sizes.lanes, jax.random.split(calls.model_key(self.problem, jax.random.key(seed)), self.sizes.lanes)
+        keys = jax.random.split(calls.model_key(problem, jax.random.key(seed)), count)
         together = AT_ONCE // (8 * self.sizes.scenarios) if jax.default_backend() == "cpu" else count
-        inputs = keys, lanes, jnp.asarray(curiosities(count)), places
+        inputs = keys, lanes, places, *map(jnp.asarray, (curiosity, roams, restarts))
         results: tuple[Lane, Experience, Log] = jax.lax.map(play_lane, inputs, batch_size=min(together, count))
         return results
-
-    def start(self, key: Array, place: Places | None, curiosity: Any) -> Lane:
-        problem, keys = self.problem, jax.random.split(key, 4)
-        step, first = jnp.int32(0), calls.initial_state(problem, keys[0])
-        known = calls.known_at_start(problem, first)
-
-        def draw(key: Array) -> State:
-            return calls.initial_state(problem, key) if known is None else calls.initial_state_given(problem, key, known)
-
-        particles = jax.vmap(draw)(jax.random.split(keys[1], self.sizes.particles))
-        ended = jax.vmap(lambda state: calls.terminal(problem, state))(particles)
-        particles = jax.vmap(lambda state, ended, spare: select(ended, spare, state), (0, 0, None))(
-            particles, ended, take(particles, jnp.argmin(ended))
-        )
-        if place is not None:  # A state can always be reached later, but not sooner.
-            coin, delay = jax.random.uniform(keys[2], (2,))
-            later = place.steps + (jnp.maximum(2 * delay - 1, 0) * (problem.horizon - place.steps)).astype(jnp.int32)
-            elsewhere = jax.tree.map(lambda leaf: leaf[None], place.states), later
-            particles, step = select((curiosity > 0) & (coin < 0.5), elsewhere, (particles, step))
-        return Lane(particles, step, jnp.asarray(problem.action_space.low), jnp.int32(0), jnp.zeros(()))
 
     def _advance(self, start: Lane, curiosity: Array, lane: Lane, key: Array) -> tuple[Lane, tuple[Experience, Log]]:
         problem, keys, steps_left = self.problem, jax.random.split(key, 9), self.problem.horizon - lane.step
@@ -213,6 +205,19 @@ class Practice:
             shares = posteriors(problem, jax.random.split(keys[2], (1, count)), (states, actions, moved), alive, truth)
             particles = take(particles, systematic(keys[3], jnp.log(shares[0][0, 0]), count))
         return particles, jnp.mean(jnp.where(played, rewards, 0)), jnp.mean(alive, dtype=float)
+
+
+def first_lane(problem: Problem, key: Array, count: int) -> Lane:
+    first_key, key = jax.random.split(key)
+    known = calls.known_at_start(problem, calls.initial_state(problem, first_key))
+
+    def draw(key: Array) -> tuple[State, Array]:
+        state = calls.initial_state(problem, key) if known is None else calls.initial_state_given(problem, key, known)
+        return state, calls.terminal(problem, state)
+
+    states, ended = jax.vmap(draw)(jax.random.split(key, count))
+    particles = take(states, jnp.where(ended, jnp.argmin(ended), jnp.arange(count)))
+    return Lane(particles, jnp.int32(0), jnp.asarray(problem.action_space.low), jnp.int32(0), jnp.zeros(()))
 
 
 def _every_action(space: Space) -> np.ndarray:

@@ -14,10 +14,10 @@ from advt_jax.guides import proposals, values
 from advt_jax.guides.networks import Network
 from advt_jax.guides.values import Parts
 from advt_jax.learning import training
-from advt_jax.learning.practice import STEPS, Experience, Lane, Practice, Sizes
+from advt_jax.learning.practice import STEPS, Experience, Practice, Sizes, first_lane
 from advt_jax.learning.survey import Places, Survey, matter
 from advt_jax.learning.training import Course, Pupil
-from advt_jax.model.calls import fault_error
+from advt_jax.model.calls import fault_error, key_shape
 from advt_jax.model.problem import Problem
 from advt_jax.model.spaces import Space
 from advt_jax.search.wide import outlook
@@ -37,10 +37,12 @@ class Plan(NamedTuple):
     width: int  # Of both hidden layers.
     segments: int  # That the memory holds.
     updates: int  # Of the values in one iteration.
+    averaging: float
+    trace: float
 
 
-STATES = Plan(Sizes(lanes=256, particles=1, scenarios=2, summarised=1), width=64, segments=4096, updates=64)
-BELIEFS = Plan(Sizes(lanes=32, particles=1024, scenarios=64, summarised=128), width=128, segments=2048, updates=64)
+STATES = Plan(Sizes(lanes=256, particles=1, scenarios=2, summarised=1), width=64, segments=1024, updates=96, averaging=0.015, trace=0.0)
+BELIEFS = Plan(Sizes(lanes=32, particles=1024, scenarios=64, summarised=128), width=128, segments=1024, updates=64, averaging=0.015, trace=0.5)
 
 
 class Checkpoint(NamedTuple):
@@ -57,6 +59,7 @@ class Stage:
     ) -> None:
         self._problem, self._random, self._earlier = problem, random, earlier
         self._plan = plan = BELIEFS if earlier else STATES
+        self._least_scale = survey.reward_scale / 20
         self._places = None if earlier else survey.places
         self._devices = workers(serial=True) if jax.default_backend() == "cpu" else jax.local_devices()[:1]
         self._blank = earlier.parts if earlier else _first_parts(survey)
@@ -67,7 +70,7 @@ class Stage:
         self._critic, self._actor = self._put((Pupil.of(critic), Pupil.of(actor)))
 
         play, self._model = _player(plan.sizes), Packed.of(problem)
-        lane = jax.eval_shape(_first_lane, problem, plan.sizes.particles * [0])
+        lane = jax.eval_shape(lambda key: first_lane(problem, key, plan.sizes.particles), key_shape(problem))
         blank = jax.tree.map(lambda leaf: np.zeros((plan.sizes.lanes, *leaf.shape), leaf.dtype), lane)
         self._lanes = [self._put(blank._replace(step=blank.step - 1)) for _ in range(SHARDS)]
         self._play = compiled(play, *self._arguments(0), device=self._devices[0])
@@ -77,7 +80,7 @@ class Stage:
         self._memory, self._stored = self._put(zeros(_experience_shapes(problem.action_space, inputs, segments))), 0
         program = functools.partial(compiled, device=self._devices[0])
         self._store = program(_store, self._memory, steps, np.int32(0), donated=(0,))
-        course = Course(np.uint32(0), np.int32(0), np.float32(0), np.int32(0))
+        course = self._course(0, 0)
         self._fit_values = program(training.fit_values, self._critic, self._memory, course)
         self._fit_proposals = program(_proposal_fitter(problem.action_space), self._actor, self._memory, course)
         for each in (programs := (self._play, self._store, self._fit_values, self._fit_proposals)):
@@ -95,7 +98,7 @@ class Stage:
             self._checkpoints.append(self._latest())
             self._returns = [np.zeros(0)]
         rate = RATES[1] + (RATES[0] - RATES[1]) * (1 - progress)
-        updates = self._plan.updates * min(self._stored / (4 * SHARDS * self._plan.sizes.lanes), 1)
+        updates = self._plan.updates * (self._stored > 0)
         tasks = [functools.partial(self._play, *self._arguments(shard)) for shard in range(SHARDS)]
         tasks.append(functools.partial(self._fit_values, self._critic, self._memory, self._course(updates, rate)))
         tasks.append(functools.partial(self._fit_proposals, self._actor, self._memory, self._course(updates / 2, rate)))
@@ -142,7 +145,9 @@ class Stage:
 
     def _course(self, updates: float, rate: float) -> Course:
         seed = self._random.integers(2**32, dtype=np.uint32)
-        return Course(seed, np.int32(updates), np.float32(rate), np.int32(self._stored))
+        reach = min(self._problem.horizon, 1 / max(1 - float(self._problem.discount), 1e-9))
+        reals = rate, self._plan.averaging, np.clip(1 - 10 / reach, self._plan.trace, 0.95), self._least_scale
+        return Course(seed, np.int32(updates), np.int32(self._stored), *map(np.float32, reals))
 
     def _remember(self, experience: Experience) -> None:
         self._memory = self._store(self._memory, experience, np.int32(self._stored))
@@ -181,12 +186,6 @@ def _features(problem: Problem, parts: Parts, places: Places, *of_belief: Any) -
     if not of_belief:
         return values.inputs_of(*arguments)
     return outlook.summary(parts, jax.tree.map(lambda leaf: leaf[None], values.appraise_entries(*arguments)))[0]
-
-
-def _first_lane(problem: Problem, particles: list[int]) -> Lane:
-    practice = Practice(problem, None, None, Sizes(1, len(particles), 1, 1))  # type: ignore[arg-type]
-    from advt_jax.model import calls
-    return practice.start(calls.model_key(problem, jax.random.key(0)), None, 0.0)
 
 
 def _experience_shapes(space: Space, inputs: int, segments: int) -> Experience:

@@ -14,12 +14,8 @@ from advt_jax.learning.practice import Experience
 from advt_jax.model.spaces import Space
 from advt_jax.xla.random import FAST
 
-TRACE = 0.8
-"""λ: how much of a target comes from later steps' own targets, and not from the network."""
 SEGMENTS = 16
 """Of a lane's steps, in one update."""
-AVERAGING = 0.03
-"""How fast the averaged weights follow the trained ones. They play, give the targets, and go into the guide."""
 
 _OPTIMISER = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99), optax.add_decayed_weights(0.01))
 
@@ -39,16 +35,19 @@ class Course(NamedTuple):
 
     seed: Any
     updates: Any
-    rate: Any
     stored: Any  # How many segments the memory has been given. It keeps the latest.
+    rate: Any
+    averaging: Any  # How fast the averaged weights follow. They play, give the targets, and go into the guide.
+    trace: Any  # λ: how much of a target comes from later steps' own targets, and not from the network.
+    least_scale: Any
 
 
-def targets(network: Network, steps: Experience) -> Array:
+def targets(network: Network, steps: Experience, trace: Any) -> Array:
     """λ-returns. The trace ends with an episode, and before an exploring step."""
 
     def back(later: tuple[Array, Array], step: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
         reward, discount, value, goes_on, greedy = step
-        target = reward + discount * (value + TRACE * (goes_on & later[1]) * (later[0] - value))
+        target = reward + discount * (value + trace * (goes_on & later[1]) * (later[0] - value))
         return (target, greedy), target
 
     values = jnp.where(steps.discount > 0, steps.next_base + network(steps.next_features)[..., 0], 0)
@@ -58,13 +57,13 @@ def targets(network: Network, steps: Experience) -> Array:
 
 def fit_values(pupil: Pupil, memory: Experience, course: Course) -> Pupil:
     def loss(network: Network, averaged: Network, steps: Experience) -> tuple[Array, Array]:
-        wanted = jnp.where(steps.greedy, targets(averaged, steps) - steps.base, 0) / averaged.scale
+        wanted = jnp.where(steps.greedy, targets(averaged, steps, course.trace) - steps.base, 0) / averaged.scale
         errors = network(steps.features)[..., 0] / averaged.scale - wanted
         return jnp.mean(steps.greedy * errors**2), jnp.mean(wanted**2 + 1e-4 * (steps.base / averaged.scale) ** 2)
 
     pupil, size = _fit(loss, pupil, memory, course, len(memory.reward))
     # The scale follows the targets' size, so that any unit of rewards learns alike.
-    scale = pupil.network.scale * jnp.where(size > 0, jnp.clip(size**0.15, 0.8, 2), 1)
+    scale = jnp.maximum(pupil.network.scale * jnp.where(size > 0, jnp.clip(size**0.15, 0.8, 2), 1), course.least_scale)
     return pupil._replace(network=pupil.network.rescaled(scale), averaged=pupil.averaged.rescaled(scale))
 
 
@@ -88,7 +87,7 @@ def _fit(
         slopes, extra = jax.grad(loss, has_aux=True)(network, averaged, jax.tree.map(lambda leaf: leaf[rows], memory))
         moves, moments = _OPTIMISER.update(slopes._replace(scale=0 * network.scale), moments, network)
         moved = jax.tree.map(lambda leaf, move: leaf - course.rate * move, network, moves)._replace(scale=network.scale)
-        averaged = jax.tree.map(lambda old, new: old + AVERAGING * (new - old), averaged, moved)
+        averaged = jax.tree.map(lambda old, new: old + course.averaging * (new - old), averaged, moved)
         return Pupil(moved, averaged, moments), total + extra
 
     pupil, total = jax.lax.fori_loop(0, course.updates, update, (pupil, jnp.zeros(())))
