@@ -60,7 +60,7 @@ class Stage:
         self._problem, self._random, self._earlier = problem, random, earlier
         self._plan = plan = BELIEFS if earlier else STATES
         self._least_scale = survey.reward_scale / 20
-        self._places = None if earlier else survey.places
+        self._places, self._typical = None if earlier else survey.places, survey.typical
         self._devices = workers(serial=True) if jax.default_backend() == "cpu" else jax.local_devices()[:1]
         self._blank = earlier.parts if earlier else _first_parts(survey)
         inputs = jax.eval_shape(_features, problem, self._blank, survey.places.take([0]), *[0] * bool(earlier)).size
@@ -139,8 +139,10 @@ class Stage:
         return Checkpoint(*on_host(self._networks()), np.concatenate(self._returns).astype(float))  # type: ignore[call-arg]
 
     def _arguments(self, shard: int) -> tuple[Any, ...]:
-        places = self._places
-        chosen = places and places.take(self._random.integers(len(places.steps), size=self._plan.sizes.lanes))
+        chosen, half = None, self._plan.sizes.lanes // 2
+        if self._places is not None:
+            chosen = self._places.draw(self._random, half).joined(self._typical.some(self._random, half))
+            chosen = chosen.take(self._random.permutation(2 * half))
         return self._model, *self._networks(), self._random.integers(2**32, dtype=np.uint32), self._lanes[shard], chosen
 
     def _course(self, updates: float, rate: float) -> Course:

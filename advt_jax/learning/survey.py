@@ -1,5 +1,7 @@
 """Explores the model before any learning, for the scales of its states and rewards and for places to start from."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +13,13 @@ from advt_jax.guides.encoding import Encoding, entries_of
 from advt_jax.model import calls
 from advt_jax.model.calls import Fault, fault_error
 from advt_jax.model.problem import Problem, State, defines
-from advt_jax.xla.compiling import on_host
+from advt_jax.search.contract import Situation
+from advt_jax.search.wide.solver import WideSolver
+from advt_jax.xla.compiling import compiled, on_host, zeros
 from advt_jax.xla.control import select
 
-WALKERS, STEPS, ROUNDS, PLACES = 256, 32, 48, 4096
+WALKERS, STEPS, ROUNDS, PLACES = 512, 16, 96, 4096
+PLANNERS, PLANNED_STEPS, PLANNED_SIMULATIONS = 6, 64, 8192
 LONGEST_RUN = 64
 NEGLIGIBLE = 0.01
 """A state that can't be reached before the discount has fallen so low is no place to start from."""
@@ -31,22 +36,42 @@ class Places(NamedTuple):
         places: Places = jax.tree.map(lambda leaf: leaf[indices], self)
         return places
 
+    def some(self, random: np.random.Generator, count: int) -> "Places":
+        return self.take(random.integers(len(self.steps), size=count))
+
     def joined(self, other: "Places") -> "Places":
         places: Places = jax.tree.map(lambda *leaves: np.concatenate(leaves), self, other)
         return places
 
     def varied(self, random: np.random.Generator) -> "Places":
-        """Lays a grid over the states, and keeps the soonest reached of each cell, up to PLACES of them.
-
-        Starting from these pushes the frontier on, to rewards that no random walk from the start would meet.
-        """
-        low, high = np.quantile(self.entries, [0.02, 0.98], axis=0)
-        varying = high > low
-        levels = max(PLACES ** (1 / max(varying.sum(), 1)) / 2, 2)
-        cells = np.floor((self.entries - low) / np.where(varying, high - low, 1) * levels + random.random(len(low)))
+        """Keeps the soonest reached state in each cell of the finest grid that leaves no more than PLACES."""
         order = np.argsort(self.steps, kind="stable")
-        firsts = np.unique((cells * random.random(len(low))).sum(axis=1)[order], return_index=True)[1]
+        firsts = self._grid(random, PLACES, order)[1]
         return self.take(order[random.permutation(firsts)[:PLACES]])
+
+    def draw(self, random: np.random.Generator, count: int) -> "Places":
+        """Draws evenly from the cells of a coarse grid, which favours the places that have few neighbours.
+
+        Starting from those pushes the frontier on, to rewards that no random walk from the start would meet.
+        """
+        cells, firsts = self._grid(random, len(self.steps) // 8, np.arange(len(self.steps)))
+        return self.take(random.choice(len(cells), count, p=1 / np.bincount(cells)[cells] / len(firsts)))
+
+    def _grid(self, random: np.random.Generator, most: int, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The number of each state's cell, and the first state in each cell."""
+        low, high = np.quantile(self.entries[:: len(order) // 256 + 1], [0.02, 0.98], axis=0)
+        points = (self.entries[order] - low) / np.where(high > low, high - low, 1)
+        shifts, factors = random.random((2, len(low)))
+
+        def cells(fineness: float) -> np.ndarray:
+            hashes: np.ndarray = np.einsum("se,e->s", np.floor(points * 2**fineness + shifts), factors)
+            return hashes
+
+        fineness = -1.0
+        for step in 4, 2, 1, 0.5, 0.25:
+            fineness += step * (len(np.unique(cells(fineness + step))) <= most)
+        _, firsts, numbers = np.unique(cells(fineness), return_index=True, return_inverse=True)
+        return numbers, firsts
 
 
 class Survey(NamedTuple):
@@ -63,29 +88,30 @@ def run_length(key: Array) -> Array:
 
 
 def survey(problem: Problem, random: np.random.Generator) -> Survey:
+    """Typical states are mostly where the planner goes without a guide, since random actions may run far away."""
+    sizes = []
+
+    def explore(origins: Places, planned: bool = False, steps: int = STEPS) -> Places:
+        walk = compiled(_planned_walks if planned else _random_walks, problem, np.uint32(0), origins)
+        visited, alive, rewards, faults, actions = on_host(walk(problem, _seed(random), origins))
+        _raise(faults.flat[first := np.argmax(faults != 0)], actions.reshape(faults.size, -1)[first])
+        sizes.append(np.abs(rewards[rewards != 0]).astype(float))
+        return origins.joined(matter(problem, visited, alive & (np.arange(alive.shape[1]) < steps)))
+
     starts = on_host(_starts(problem, _seed(random)))
     _raise(Fault.INITIAL_STATE * (not np.isfinite(starts.entries).all()), None)
-    typical, places, sizes = starts, starts, []
-    for number in range(ROUNDS):
-        origins = starts if number < 2 else places
-        visited, alive, rewards, faults, actions = on_host(
-            _walk(problem, _seed(random), origins.take(random.integers(len(origins.steps), size=WALKERS)))
-        )
-        _raise(faults.flat[first := np.argmax(faults != 0)], actions.reshape(faults.size, -1)[first])
-        visited = matter(problem, visited, alive)
-        if number < 2:
-            kept = random.random(len(visited.steps)) < float(problem.discount) ** visited.steps
-            typical = typical.joined(visited.take(kept))
-        places = places.joined(visited).varied(random)
-        sizes.append(np.abs(rewards[rewards != 0]).astype(float))
-    typical, far = (each.take(random.integers(len(each.steps), size=PLACES)) for each in (typical, places))
-    typical = typical.joined(typical).joined(far)
+    planned = explore(starts.some(random, PLANNERS), planned=True)
+    nearby, places = explore(planned.some(random, WALKERS), steps=2), explore(starts)
+    early, reward_scale = places, float(np.mean(every)) if (every := np.concatenate(sizes)).size else 1.0
+    for _ in range(ROUNDS):
+        places = places.joined(explore(places.draw(random, WALKERS))).varied(random)
+    shares = (planned, 3), (nearby, 3), (early, 1), (places, 1)
+    typical = functools.reduce(Places.joined, (each.some(random, 1024 * share) for each, share in shares))
     estimates = None
     if defines(problem, "heuristic"):
         estimates = np.asarray(_estimates(problem, _seed(random), typical))
         _raise(Fault.HEURISTIC * (not np.isfinite(estimates).all()), problem.action_space.low)
-    scale = float(np.mean(every)) if (every := np.concatenate(sizes)).size else 1.0
-    return Survey(Encoding.of(typical.entries.astype(float)), places, scale, typical, estimates)
+    return Survey(Encoding.of(typical.entries.astype(float)), places, reward_scale, typical, estimates)
 
 
 def matter(problem: Problem, visited: Places, alive: np.ndarray) -> Places:
@@ -100,28 +126,45 @@ def _starts(problem: Problem, seed: Array) -> Places:
     return Places(states, jnp.zeros(WALKERS, jnp.int32), jax.vmap(entries_of)(states))
 
 
-@jax.jit
-def _walk(problem: Problem, seed: Array, origins: Places) -> Any:
-    """Plays runs of random actions. A walker whose episode ends begins again from its origin."""
-    space = problem.action_space
+def _random_walks(problem: Problem, seed: Array, origins: Places) -> Any:
+    def choose(key: Array, state: State, step: Array) -> tuple[Array, Array, Array]:
+        return problem.action_space.sample(key), run_length(jax.random.fold_in(key, 1)), jnp.int32(0)
 
-    def walk(key: Array, origin: Places) -> Any:
-        def advance(carry: Any, key: Array) -> tuple[Any, Any]:
-            (state, step, action, left), keys = carry, jax.random.split(key, 3)
-            action, left = select(left > 0, (action, left), (space.sample(keys[0]), run_length(keys[1])))
-            moved, reward, ended = calls.step(problem, keys[2], state, action)
-            played = calls.allowed(problem, state, action) & ~calls.terminal(problem, state)
-            fault = Fault.TRANSITION.unless(calls.is_finite(moved)) | Fault.REWARD.unless(jnp.isfinite(reward))
-            alive = played & ~ended & (step + 1 < problem.horizon)
-            stopped = select(played, (origin.states, origin.steps), (state, step))
-            carry = *select(alive, (moved, step + 1), stopped), action, jnp.where(alive, left - 1, 0)
-            place = Places(moved, step + 1, entries_of(moved))
-            return carry, (place, alive, jnp.where(played, reward, 0), fault * played, action)
+    keys = jax.random.split(calls.model_key(problem, jax.random.key(seed)), WALKERS)
+    return jax.vmap(functools.partial(_walk, problem, choose, STEPS))(keys, origins)
 
-        start = origin.states, origin.steps, jnp.asarray(space.low), jnp.int32(0)
-        return jax.lax.scan(advance, start, jax.random.split(key, STEPS))[1]
 
-    return jax.vmap(walk)(jax.random.split(calls.model_key(problem, jax.random.key(seed)), WALKERS), origins)
+def _planned_walks(problem: Problem, seed: Array, origins: Places) -> Any:
+    """The wide search is told the state."""
+    solver = WideSolver(simulations=PLANNED_SIMULATIONS)
+
+    def choose(key: Array, state: State, step: Array) -> tuple[Array, Array, Array]:
+        situation = Situation(jax.tree.map(lambda leaf: leaf[None], state), step, key)
+        action, _, info = solver.plan(problem, zeros(solver.memory(problem)), situation, 0, solver.budget)
+        return action, jnp.int32(1), info.fault & ~Fault.NO_ACTION
+
+    keys = jax.random.split(calls.model_key(problem, jax.random.key(seed)), PLANNERS)
+    return jax.lax.map(lambda inputs: _walk(problem, choose, PLANNED_STEPS, *inputs), (keys, origins))
+
+
+def _walk(problem: Problem, choose: Callable[..., Any], steps: int, key: Array, origin: Places) -> Any:
+    """`choose` gives an action, how long to keep it up, and a fault. An episode that ends begins again."""
+
+    def advance(carry: Any, key: Array) -> tuple[Any, Any]:
+        (state, step, action, left), keys = carry, jax.random.split(key)
+        *chosen, fault = choose(keys[0], state, step)
+        action, left = select(left > 0, [action, left], chosen)
+        moved, reward, ended = calls.step(problem, keys[1], state, action)
+        played = calls.allowed(problem, state, action) & ~calls.terminal(problem, state)
+        fault |= Fault.TRANSITION.unless(calls.is_finite(moved)) | Fault.REWARD.unless(jnp.isfinite(reward))
+        alive = played & ~ended & (step + 1 < problem.horizon)
+        stopped = select(played, (origin.states, origin.steps), (state, step))
+        carry = *select(alive, (moved, step + 1), stopped), action, jnp.where(alive, left - 1, 0)
+        place = Places(moved, step + 1, entries_of(moved))
+        return carry, (place, alive, jnp.where(played, reward, 0), fault * played, action)
+
+    start = origin.states, origin.steps, jnp.asarray(problem.action_space.low), jnp.int32(0)
+    return jax.lax.scan(advance, start, jax.random.split(key, steps))[1]
 
 
 @jax.jit
