@@ -4,6 +4,8 @@ from advt_jax.belief.filter import BeliefStatus
 from advt_jax.errors import AdvtError, AdvtWarning, InputError, ModelError
 from advt_jax.gradients.fitting import fit_parameters, log_evidence
 from advt_jax.gradients.returns import expected_return, optimize_actions, optimize_policy
+from advt_jax.guides.guide import Guide
+from advt_jax.learning.learn import learn
 from advt_jax.model.problem import Problem
 from advt_jax.model.registry import make_problem
 from advt_jax.model.spaces import Angle, Box, Choice, Metric, Product
@@ -36,6 +38,7 @@ __all__ = [
     "Box",
     "Choice",
     "FocusedVoronoiTree",
+    "Guide",
     "InputError",
     "Metric",
     "ModelError",
@@ -56,6 +59,7 @@ __all__ = [
     "expected_return",
     "fit_parameters",
     "init",
+    "learn",
     "load_results",
     "log_evidence",
     "make_problem",

@@ -6,7 +6,7 @@ from typing import Any
 
 import typer
 
-from advt_jax.cli import experiments, inspection, running
+from advt_jax.cli import experiments, inspection, learning, running
 from advt_jax.cli.runtime import configure_jax
 from advt_jax.errors import AdvtError, AdvtWarning, InputError, first_line
 from advt_jax.sweeps.reporting.formats import printable
@@ -19,6 +19,7 @@ app = typer.Typer(
 )
 for command in (
     running.run,
+    learning.learn,
     experiments.sweep,
     experiments.tune,
     experiments.report,

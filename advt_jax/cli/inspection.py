@@ -11,16 +11,21 @@ import typer
 from advt_jax.cli import options
 from advt_jax.errors import first_line
 from advt_jax.model.parameters import plain
+from advt_jax.model.problem import defines
 from advt_jax.model.registry import make_problem, registered
 from advt_jax.planning import checking
 from advt_jax.planning.recording import record
+from advt_jax.planning.results import LEARNING_HINT
 from advt_jax.plots import episode as pictures
 from advt_jax.search.catalog import SOLVERS
 
 
 def check(problem: options.ProblemName, variant: options.Variant = None, values: options.Assignments = None) -> None:
     """Look for mistakes in a problem. The status is 1 if there are errors; warnings leave it 0."""
-    findings = checking.check(make_problem(problem, variant=variant, **options.assignments(values)))
+    model = make_problem(problem, variant=variant, **options.assignments(values))
+    findings = checking.check(model)
+    if findings.ok and not defines(model, "heuristic"):
+        print(f"hint: {LEARNING_HINT}")
     print(findings)
     raise typer.Exit(0 if findings.ok else 1)
 

@@ -40,10 +40,13 @@ class Shared:
     values: Assignments = None
     settings: SettingsFile = None
     preset: Annotated[bool, typer.Option(help="Start from the problem's preset for the solver.")] = True
+    guide: Annotated[Path | None, typer.Option(metavar="FILE", help="A guide, as `advt learn` writes it.")] = None
 
     def cells(self, problems: list[str], solvers: list[str]) -> list[Cell]:
         """The cells that the options describe, checked as a sweep file's are."""
-        keys = {name: getattr(self, name) for name in ("simulations", "seed", "max_steps", "variant", "preset")}
+        keys = {
+            name: getattr(self, name) for name in ("simulations", "seed", "max_steps", "variant", "preset", "guide")
+        }
         table = {"problems": problems, "solvers": solvers, "set": assignments(self.values)}
         return read_specification(table | {k: v for k, v in keys.items() if v is not None}, self.settings).cells
 

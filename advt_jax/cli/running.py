@@ -12,6 +12,7 @@ from advt_jax.cli import options
 from advt_jax.model.parameters import whole_number
 from advt_jax.planning.evaluation import LAST_SEED, evaluate
 from advt_jax.planning.preflight import preflight
+from advt_jax.planning.results import LEARNING_HINT
 from advt_jax.sweeps.running.sweep import run_cells
 from advt_jax.sweeps.specifying.specification import Specification
 
@@ -38,4 +39,6 @@ def run(
             preflight(cell.problem, cell.solver)
             specification = Specification([cell], whole_number("episodes", episodes, 1, LAST_SEED))
             (result,) = run_cells(specification, out, None, batch_size, None)
+    if as_json and result.unguided:
+        print(f"hint: {LEARNING_HINT}", file=sys.stderr)
     print(json.dumps(result.to_dict() | {"settings": cell.settings}) if as_json else result.summary())

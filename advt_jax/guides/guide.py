@@ -1,6 +1,7 @@
 """A guide, and its file. docs/results-format.md describes the file."""
 
 import hashlib
+import operator
 import warnings
 from typing import Any
 
@@ -13,7 +14,7 @@ from advt_jax.errors import AdvtWarning, InputError
 from advt_jax.guides.encoding import Encoding
 from advt_jax.guides.networks import Network
 from advt_jax.guides.values import Parts
-from advt_jax.model.identity import changes, require_layout
+from advt_jax.model.identity import changed_parameters, changes, require_layout
 from advt_jax.model.problem import Problem, defines
 from advt_jax.model.signatures import check_signatures
 
@@ -40,9 +41,14 @@ class Guide:
     def load(cls, path: File, problem: Problem) -> "Guide":
         """Reads a guide for `problem`. One for other shapes is refused, and one for other parameter values warns."""
         check_signatures(problem)
-        guide = cls.restored(*read_archive(path, "guide", FORMAT), path)
+        guide = cls.read(path)
         guide.compare(problem, path)
         return guide
+
+    @classmethod
+    def read(cls, path: File) -> "Guide":
+        """`load` without the comparison."""
+        return cls.restored(*read_archive(path, "guide", FORMAT), path)
 
     def summary(self) -> str:
         """Says what the guide holds, and what it was worth when it was measured."""
@@ -55,9 +61,15 @@ class Guide:
         lines.append(f"advt-wide over {trial['episodes']} fresh episodes of {trial['simulations']:,} simulations:")
         lines += [f"  {name:<18}{mean:.5g} ± {width:.3g}" for name, (mean, width) in trial["returns"].items()]
         gain, width = trial["gain"]
-        verdict = "helps" if gain > width else "does not help; plan without it" if gain < -width else None
-        verdict = verdict or "does not help by as much as these episodes can show"
+        verdict = (
+            "helps" if self.helps else "does not help" + (" measurably" if gain >= -width else ", so leave it out")
+        )
         return "\n".join([*lines, f"The guide {verdict}: it changes the return by {gain:+.4g} ± {width:.3g} (95%)."])
+
+    @property
+    def helps(self) -> bool | None:
+        """Whether the whole interval of the measured gain is above 0. None if it was not measured."""
+        return operator.gt(*self.report["trial"]["gain"]) if "trial" in self.report else None
 
     @property
     def contents(self) -> str:
@@ -75,13 +87,20 @@ class Guide:
         if self.parts.heuristic is not None and not defines(problem, "heuristic"):
             raise InputError(f"the guide builds on a heuristic, and {type(problem).__name__} has none")
 
-    def compare(self, problem: Problem, what: object = "the guide") -> None:
+    def compare(self, problem: Problem, what: object = "the guide", parameters: bool = True) -> None:
         """Checks the guide, and warns if the problem is not the one that it was learned on."""
         differences = changes(self._problem, problem, what) if "name" in self._problem else []
         self.check(problem)
-        if differences:
-            message = f"the guide was learned on another version of the problem: {'; '.join(differences)}"
-            warnings.warn(message, AdvtWarning, stacklevel=3)
+        if differences and not changed_parameters(self._problem, problem):
+            _warn(differences)  # Its code has changed.
+        elif parameters:
+            self.compare_parameters(problem)
+
+    def compare_parameters(self, problem: Problem) -> None:
+        """The part of `compare` that is quick enough for every use."""
+        names = changed_parameters(self._problem, problem) if "name" in self._problem else []
+        if names:
+            _warn([f"{name} was {self._problem['parameters'].get(name)}" for name in names])
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """A description and named arrays."""
@@ -110,4 +129,10 @@ class Guide:
         return cls(children[0], {"layout": dict(layout)})
 
     def __repr__(self) -> str:
-        return f"<Guide: {self.contents}>"
+        return f"<Guide {self.digest if 'name' in self._problem else self.contents}>"
+
+
+def _warn(differences: list[str]) -> None:
+    """From one place, so that Python shows it once however often the guide is used."""
+    message = f"the guide was learned on another version of the problem, and may mislead: {'; '.join(differences)}"
+    warnings.warn(message, AdvtWarning, stacklevel=1)

@@ -26,7 +26,7 @@ from advt_jax.model.problem import Problem, State
 from advt_jax.model.spaces import Space
 from advt_jax.search.wide import outlook
 from advt_jax.search.wide.playout import Player, Policies
-from advt_jax.xla.control import select
+from advt_jax.xla.control import apart, select
 from advt_jax.xla.lanes import across
 
 STEPS = 16
@@ -193,11 +193,11 @@ class Practice:
         problem, count, keys = self.problem, self.sizes.particles, jax.random.split(key, 4)
         states = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1)[..., None, :], particles)
         actions = action[:, None, None]
-        moved, rewards, ended = across(
-            functools.partial(calls.step, problem), jax.random.split(keys[0], (1, count)), states, actions
-        )
+        step_keys = jax.random.split(keys[0], (1, count))
+        moved = apart(lambda: across(functools.partial(calls.transition, problem), step_keys, states, actions))
+        rewards = across(functools.partial(calls.reward, problem), states, actions, moved)
         played = across(functools.partial(calls.allowed, problem), states, actions)
-        alive = jnp.broadcast_to(~ended, (1, count))
+        alive = apart(lambda: jnp.broadcast_to(~across(functools.partial(calls.terminal, problem), moved), (1, count)))
         moved = select(alive, moved, states)
         particles = jax.tree.map(lambda leaf: jnp.moveaxis(leaf[..., 0, :], -1, 0), moved)
         if count > 1:

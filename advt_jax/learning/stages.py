@@ -41,8 +41,22 @@ class Plan(NamedTuple):
     trace: float
 
 
-STATES = Plan(Sizes(lanes=256, particles=1, scenarios=2, summarised=1), width=64, segments=1024, updates=96, averaging=0.015, trace=0.0)
-BELIEFS = Plan(Sizes(lanes=32, particles=1024, scenarios=64, summarised=128), width=128, segments=1024, updates=64, averaging=0.015, trace=0.5)
+STATES = Plan(
+    Sizes(lanes=256, particles=1, scenarios=2, summarised=1),
+    width=64,
+    segments=1024,
+    updates=96,
+    averaging=0.015,
+    trace=0.0,
+)
+BELIEFS = Plan(
+    Sizes(lanes=32, particles=1024, scenarios=64, summarised=128),
+    width=128,
+    segments=1024,
+    updates=64,
+    averaging=0.015,
+    trace=0.5,
+)
 
 
 class Checkpoint(NamedTuple):

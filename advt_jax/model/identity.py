@@ -49,9 +49,16 @@ def changes(stored: dict[str, Any], problem: Problem, file: object) -> list[str]
     if stored["name"] != now["name"] and before != after:
         raise InputError(f"{file} is for another problem: {stored['name']}, not {now['name']}")
     old, new = stored["parameters"], now["parameters"]
-    found = [f"{key} was {old.get(key)} and is {new.get(key)}" for key in old | new if old.get(key) != new.get(key)]
+    found = [f"{key} was {old.get(key)} and is {new.get(key)}" for key in changed_parameters(stored, problem)]
     functions = [name for name in before | after if before.get(name) != after.get(name)] if before else []
     return found or [f"its {name} computes something else" for name in functions]
+
+
+def changed_parameters(stored: dict[str, Any], problem: Problem) -> list[str]:
+    """Their names. This traces nothing. A value that is being traced can't be compared, and is left out."""
+    old, new = stored["parameters"], problem.parameters()
+    traced = [key for key in new if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(new[key]))]
+    return [key for key in old | new if key not in traced and old.get(key) != _brief(new.get(key))]
 
 
 def _brief(value: Any) -> Any:

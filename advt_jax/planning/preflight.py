@@ -44,6 +44,8 @@ def preflight(problem: Problem, solver: Planner) -> int:
     if not isinstance(solver, Planner):
         raise InputError(f"expected a Solver, such as make_solver('advt', problem) gives, not {solver!r}")
     needed = _inspect(*signature((problem, solver)))
+    if solver.guide is not None:
+        solver.guide.compare_parameters(problem)
     require_memory(needed, f"one episode of {solver.budget:,} simulations and {solver.particles:,} particles")
     return needed
 

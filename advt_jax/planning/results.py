@@ -24,6 +24,8 @@ EPISODE = np.dtype(
     ]
 )
 
+LEARNING_HINT = "the problem has no heuristic; `advt learn` or `aj.learn` makes a guide, which usually plans far better"
+
 Z95 = 1.959963984540054
 
 
@@ -88,6 +90,11 @@ class Result:
         """The rate of all the devices together."""
         return self.simulations * self.devices / self.seconds_per_step
 
+    @property
+    def unguided(self) -> bool:
+        """Whether random actions valued the leaves for want of a heuristic or a guide."""
+        return self.heuristic.endswith("random steps") and self.random_rollout is None
+
     def to_dict(self) -> dict[str, Any]:
         """Returns the figures as plain values for JSON, with None for those that are undefined."""
         figures = {
@@ -139,6 +146,8 @@ class Result:
             text += f"\nrefusals      the true state forbade {figures['refusals']} actions that the belief allowed"
         if figures["filled"]:
             text += f"\ntree          filled up in {figures['filled']} episodes; a greater capacity would help"
+        if self.unguided:
+            text += f"\nhint          {LEARNING_HINT}"
         return text + "".join(f"\ncaution       {caution}" for caution in self.cautions)
 
     def _per_step(self, field: str) -> float:

@@ -6,6 +6,7 @@ import numpy as np
 
 from advt_jax.archives import File, by_name, read_archive, write_archive
 from advt_jax.errors import InputError
+from advt_jax.guides.guide import Guide
 from advt_jax.model.identity import changes, identity
 from advt_jax.model.problem import Problem
 from advt_jax.search.contract import Memory, Planner
@@ -46,6 +47,9 @@ def save(path: File, problem: Problem, solver: Planner, counters: dict[str, Any]
         "solver": describe_solver(problem, solver),
         "counters": counters,
     }
+    if solver.guide is not None:
+        description["guide"], learned = solver.guide.stored()
+        arrays |= learned
     write_archive(path, "agent", FORMAT, description, arrays)
 
 
@@ -53,7 +57,8 @@ def load(path: File, problem: Problem, solver: Planner | None) -> Saved:
     description, arrays = read_archive(path, "agent", FORMAT)
     try:
         differences, stored = changes(description["problem"], problem, path), description["solver"]
-        solver = (solver or restore_solver(stored, path)).open_ended(problem)
+        guide = Guide.restored(description["guide"], arrays, path) if "guide" in description else None
+        solver = (solver or restore_solver(stored, path, guide)).open_ended(problem)
         if solver.particles != stored["parameters"]["particles"]:
             raise InputError(f"{path} holds {stored['parameters']['particles']} particles, not {solver.particles}")
         same = description["version"] == VERSION and describe_solver(problem, solver) == stored

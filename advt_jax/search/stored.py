@@ -3,6 +3,7 @@
 from typing import Any
 
 from advt_jax.errors import InputError
+from advt_jax.guides.guide import Guide
 from advt_jax.model.parameters import Parameters, plain
 from advt_jax.model.problem import Problem
 from advt_jax.search.action_rules import ActionWidening, VoronoiOptimistic
@@ -20,7 +21,7 @@ _KINDS: dict[str, Any] = {
 
 def describe_solver(problem: Problem, solver: Planner) -> dict[str, Any]:
     parts = {name: type(part).__name__ for name, part in vars(solver).items() if isinstance(part, Parameters)}
-    return {
+    return ({} if solver.guide is None else {"guide": solver.guide.digest}) | {
         "kind": type(solver).__name__,
         "name": solver.name,
         "parts": parts,
@@ -29,10 +30,10 @@ def describe_solver(problem: Problem, solver: Planner) -> dict[str, Any]:
     }
 
 
-def restore_solver(stored: dict[str, Any], file: object) -> Planner:
+def restore_solver(stored: dict[str, Any], file: object, guide: Guide | None) -> Planner:
     if stored["own code"] or not {stored["kind"], *stored["parts"].values()} <= _KINDS.keys():
         own = " and ".join(stored["own code"]) or stored["kind"]
         raise InputError(f"{file} can't hold the {own} of your solver {stored['name']}; pass the solver to load")
     parts = {name: _KINDS[kind]() for name, kind in stored["parts"].items()}
-    solver: Planner = _KINDS[stored["kind"]](name=stored["name"], **parts, **stored["parameters"])
+    solver: Planner = _KINDS[stored["kind"]](name=stored["name"], guide=guide, **parts, **stored["parameters"])
     return solver

@@ -70,7 +70,14 @@ class Lceopt(WaveSolver):
         key, scenario_key, choice_key = jax.random.split(calls.model_key(problem, situation.key), 3)
         steps_left = leaves.steps_to_horizon(problem, situation.step)
         player = Player(
-            problem, self, situation.particles, steps_left, scenario_key, self.trajectories, self.max_depth, common=False
+            problem,
+            self,
+            situation.particles,
+            steps_left,
+            scenario_key,
+            self.trajectories,
+            self.max_depth,
+            common=False,
         )
         fit = jax.lax.fori_loop(
             start // self.round_size,

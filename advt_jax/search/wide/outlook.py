@@ -1,4 +1,4 @@
-"""What a guide says of the belief: the actions that it proposes, and the worth of the beliefs that an action leads to."""
+"""What a guide says of a belief: which actions to try, and what the beliefs after an action are worth."""
 
 import jax
 import jax.numpy as jnp

@@ -174,7 +174,9 @@ class Player:
             estimates, faults, appraisal = self._estimate(keys, level + 1, moved, goes_on, faults)
             learned = self.settings.learned
             if isinstance(level, int) and appraisal and learned and learned.beliefs:  # After the root's action.
-                cost = outlook.uncertainty(learned, problem, _purpose(keys, 2), (states, actions, moved), goes_on, appraisal)
+                cost = outlook.uncertainty(
+                    learned, problem, _purpose(keys, 2), (states, actions, moved), goes_on, appraisal
+                )
                 rewards += problem.discount * self.settings.heuristic_weight * cost[:, None]
         front = _Front(states, actions, moved, goes_on, jnp.zeros(alive.shape, jnp.uint32), faults)
         return front, Steps(jnp.zeros(alive.shape, jnp.int32), rewards, estimates, alive, barred)

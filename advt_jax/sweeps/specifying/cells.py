@@ -59,6 +59,8 @@ class Cell:
         settings = {"problem": name, "variant": variant, "solver": solver.name, "seed": self.seed}
         if not type(self.problem).__module__.startswith("advt_problems."):
             settings["problem code"] = _code_digest(cast(Any, type(self.problem)))
+        if solver.guide is not None:
+            settings["guide"] = solver.guide.digest
         for rule in "actions", "observations":
             if hasattr(solver, rule):
                 settings[f"solver.{rule}"] = type(getattr(solver, rule)).__name__

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from advt_jax.errors import AdvtWarning, InputError, canonical, lookup
+from advt_jax.guides.guide import Guide
 from advt_jax.model.parameters import coerce, whole_number
 from advt_jax.model.problem import Problem
 from advt_jax.model.registry import identify, make_problem
@@ -32,6 +33,7 @@ KEYS = (
     "variant",
     "max_steps",
     "preset",
+    "guide",
     "settings",
     "set",
     "grid",
@@ -60,8 +62,9 @@ def read_specification(source: Source, settings: str | os.PathLike[str] | None =
             values = _listed(key, table[key])
             (grid if len(values) > 1 else fixed)[name] = values if len(values) > 1 else values[0]
     variants = _listed("variant", table.get("variant"))
-    entries = [_with_solvers(entry, table.get("solvers", "advt")) for entry in _listed("problems", table["problems"])]
-    count = sum(len(solvers) for _, solvers in entries) * math.prod(map(len, (variants, *grid.values())))
+    shared = {"solvers": table.get("solvers", "advt"), "guide": table.get("guide")}
+    entries = [_with_solvers(entry, **shared) for entry in _listed("problems", table["problems"])]
+    count = sum(len(solvers) for _, solvers, _ in entries) * math.prod(map(len, (variants, *grid.values())))
     if count > MOST_CELLS:
         raise InputError(f"the sweep has {count:,} cells, and the limit is {MOST_CELLS:,}; split it or thin the grid")
 
@@ -69,8 +72,8 @@ def read_specification(source: Source, settings: str | os.PathLike[str] | None =
         settings = folder / coerce("settings", table["settings"], "str")
     tuned = {} if settings is None else read_settings(Path(settings))
     pairs = [
-        _pair(*_problem(entry, variant, folder), solver, tuned, folder, table.get("preset", True))
-        for (entry, solvers), variant in itertools.product(entries, variants)
+        _pair(*_problem(entry, variant, folder), solver, tuned, folder, table.get("preset", True), guide)
+        for (entry, solvers, guide), variant in itertools.product(entries, variants)
         for solver in solvers
     ]
     if settings is not None:
@@ -92,12 +95,12 @@ class _Pair(NamedTuple):
     tuned: dict[str, Any]  # What else is not a preset's, and the solver has already.
 
 
-def _with_solvers(entry: Any, solvers: Any) -> tuple[Any, list[Any]]:
-    """A problem's table may list its own solvers."""
+def _with_solvers(entry: Any, solvers: Any, guide: Any) -> tuple[Any, list[Any], Any]:
+    """A problem's table may name its own solvers and guide."""
     if isinstance(entry, Mapping):
         entry = dict(entry)
-        solvers = entry.pop("solvers", solvers)
-    return entry, _listed("solvers", solvers)
+        solvers, guide = entry.pop("solvers", solvers), entry.pop("guide", guide)
+    return entry, _listed("solvers", solvers), guide
 
 
 def _problem(entry: Any, variant: Any, folder: Path) -> tuple[Problem, str]:
@@ -114,15 +117,31 @@ def _beside(folder: Path, name: str) -> str:
     return f"{folder / Path(source).expanduser()}:{attribute}" if source.endswith(".py") else name
 
 
-def _pair(problem: Problem, problem_label: str, entry: Any, tuned: Settings, folder: Path, preset: Any) -> _Pair:
+def _pair(
+    problem: Problem, problem_label: str, entry: Any, tuned: Settings, folder: Path, preset: Any, guide: Any
+) -> _Pair:
     name, label, values = (entry.name, None, {}) if isinstance(entry, Planner) else _entry("solver", entry)
     label_values, preset = dict(values), coerce("preset", values.pop("preset", preset), "bool")
     solver = entry if isinstance(entry, Planner) else make_solver(_beside(folder, name), problem, preset=preset)
     found = settings_for(tuned, identify(problem)[0], solver.name)
     label = label or _default_label(solver.name, label_values)
-    return _Pair(
-        problem, solver.replace(**found), problem_label, label, values, found if preset else solver.parameters()
-    )
+    solver = solver.replace(**found)
+    # A solver's own guide outranks the sweep's, which a baseline that doesn't search goes without.
+    guide = values.pop("guide", solver.guide or (guide if solver.budget else None))
+    if guide := _guide(guide, folder, problem):
+        solver, found = solver.replace(guide=guide), found | {"random_rollout": None}
+    return _Pair(problem, solver, problem_label, label, values, found if preset else solver.parameters())
+
+
+def _guide(given: Any, folder: Path, problem: Problem) -> Guide | None:
+    if given is None or given is False or given == "none":
+        return None
+    if not isinstance(given, Guide | str | os.PathLike):
+        raise InputError(f"guide must name a file that `advt learn` wrote, or be false, not {given!r}")
+    guide = given if isinstance(given, Guide) else Guide.read(folder / Path(given).expanduser())
+    # Parameter values are compared in each cell, where they are final.
+    guide.compare(problem, "the guide" if guide is given else given, parameters=False)
+    return guide
 
 
 def _cells(
@@ -139,6 +158,8 @@ def _cells(
     given, cells = frozenset(name for owner, name in resolved if owner == "solver"), []
     for values in itertools.product(*grid.values()):
         problem, solver, world = configure(*base, fixed, pair.own, dict(zip(grid, values, strict=True)))
+        if solver.guide is not None:
+            solver.guide.compare_parameters(problem)
         cell = Cell(problem, solver, seed, pair.problem_label, pair.solver_label, {}, world, given, traces=traces)
         cells.append(dataclasses.replace(cell, grid={axis_of(key): cell.settings[key] for key in axes}))
     return cells

@@ -1,0 +1,82 @@
+"""Measures the wide search with and without a guide, and the guide's proposals alone, on the same fresh episodes."""
+
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from advt_jax.errors import ModelError
+from advt_jax.guides.guide import Guide
+from advt_jax.model import calls
+from advt_jax.model.problem import Problem
+from advt_jax.planning.batch import Batch
+from advt_jax.planning.preflight import Setup
+from advt_jax.planning.results import half_width
+from advt_jax.planning.shard import Job
+from advt_jax.search import leaves
+from advt_jax.search.contract import Memory, PlanInfo, Planner, Situation
+from advt_jax.search.wide import outlook
+from advt_jax.search.wide.base import allowed_near
+from advt_jax.search.wide.solver import WideSolver
+
+SIMULATIONS = 2**14
+FEWEST, MOST = 8, 512
+"""Episodes."""
+
+
+class Proposals(Planner):
+    """Plays the guide's likeliest proposal, with no search."""
+
+    random_rollout: int | None = None  # A solver that takes a guide has this setting.
+
+    @property
+    def budget(self) -> int:
+        return 0
+
+    def plan(
+        self, problem: Problem, memory: Memory, situation: Situation, start: Any, stop: Any
+    ) -> tuple[Array, Memory, PlanInfo]:
+        assert self.learned is not None
+        key, particles = calls.model_key(problem, situation.key), situation.particles
+        steps_left = leaves.steps_to_horizon(problem, situation.step)
+        actions = outlook.proposals(self.learned, problem, key, particles, steps_left)[0]
+        action, fault = allowed_near(
+            problem, jax.random.fold_in(key, 1), particles, actions.T, -jnp.arange(len(actions))
+        )
+        zero = jnp.int32(0)
+        return action, memory, PlanInfo(jnp.asarray(jnp.nan), zero, zero, zero, jnp.bool_(False), fault, action)
+
+
+def measure(problem: Problem, guide: Guide, seed: int, deadline: float | None) -> dict[str, Any]:
+    """Runs episodes until the `deadline` on `time.monotonic`, or else a number that depends on the horizon alone."""
+    plain = WideSolver(simulations=SIMULATIONS)
+    solvers: dict[str, Planner] = {"without the guide": plain, "with the guide": plain.replace(guide=guide)}
+    if guide.parts.proposals is not None:
+        solvers["proposals alone"] = Proposals(guide=guide)
+    setups = {name: Setup.checked(problem, solver) for name, solver in solvers.items()}
+    most = MOST if deadline else int(np.clip(1024 // problem.horizon, FEWEST, 32))
+    batches = {name: Batch(setup, most) for name, setup in setups.items()}
+    returns, done = {name: np.zeros(most) for name in setups}, 0
+    step = max(batch.size for batch in batches.values()) * 2
+    while done < most and (done < FEWEST or not deadline or time.monotonic() < deadline):
+        episodes = range(done, done := min(done + step, most))
+        for name, setup in setups.items():
+            for job, record in batches[name].run(Job(setup, seed, episode) for episode in episodes):
+                if isinstance(record, ModelError):
+                    raise record
+                returns[name][job.episode] = record["return"]
+    gains = returns["with the guide"] - returns["without the guide"]
+    return {
+        "episodes": done,
+        "seed": seed,
+        "simulations": plain.budget,
+        "returns": {name: _interval(values[:done]) for name, values in returns.items()},
+        "gain": _interval(gains[:done]),
+    }
+
+
+def _interval(values: np.ndarray) -> list[float]:
+    return [float(values.mean()), half_width(values)]
