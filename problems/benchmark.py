@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 import tomllib
 from collections.abc import Mapping, Sequence
 from importlib import resources
@@ -16,13 +17,16 @@ from advt_jax.model.registry import identify
 
 
 class Benchmark(Problem):
-    """A problem with tuned presets and published returns, both kept under its class's name."""
+    """A problem with tuned presets, kept under its family's name, and published returns, kept under its own."""
 
     def preset(self, solver: str) -> Mapping[str, Any]:
-        tables = _load("advt_problems.presets", f"{self._key()}.toml")
         if solver == "advt-wide":
             return {}  # One default serves every problem.
-        return tables["all"] | tables.get(solver, {})
+        family = _load("advt_problems.presets", re.sub(r"\d.*", "", self._key()) + ".toml")
+        tables = family, family.get(self._key(), {})
+        return {
+            name: value for part in ("all", solver) for table in tables for name, value in table.get(part, {}).items()
+        }
 
     def published(self, solver: str) -> Sequence[tuple[str, float, float]]:
         if not type(self).__module__.startswith(__package__) or identify(self)[1] != "released":

@@ -81,6 +81,12 @@ class VDPTag(Benchmark):
         noises = self.target_noise * jax.random.normal(key, (2 * self.rollout_steps,))
         return jax.lax.fori_loop(0, self.rollout_steps, step, (*state, jnp.zeros(()), jnp.ones(())))[4]
 
+    def first_action(self, key: Array, particles: Array) -> Array:
+        """Heads for the next noise-free place of the belief's mean target, as VOMCPOW's authors have it."""
+        x, y, *target = particles.mean(axis=0)
+        target_x, target_y = self._drift(*target)
+        return jnp.stack([jnp.arctan2(target_y - y, target_x - x), 0])
+
     def draw(self, axes: "Axes", states: Any, particles: Any) -> None:
         from advt_problems.drawings import draw_vdptag
 

@@ -12,7 +12,7 @@ from advt_jax.belief.smoothing import Smoothed
 from advt_jax.belief.tape import taped
 from advt_jax.model import calls
 from advt_jax.model.problem import Problem, State, defines
-from advt_jax.xla.control import apart, either, select
+from advt_jax.xla.control import apart, select
 
 FITTED, SINGLE, SMALL = 0.62, 0.68, 0.74
 """The shares of the kinds of move, added up. The rest redraw seeds."""
@@ -49,7 +49,7 @@ class Replay:
         self.begin, self.extend = jax.jit(self._begin), jax.jit(self._extend)  # Each is used twice, and traced once.
 
     def _begin(self, tapes: Array, seeds: Array) -> Chains:
-        states = either(
+        states = jax.lax.cond(
             self.from_snapshot,
             lambda: self._snapshot.draw(seeds[:, -1], tapes),
             lambda: jax.vmap(self._start)(tapes, self._keys(seeds[:, -1], 0)),
@@ -61,7 +61,7 @@ class Replay:
         record, seeds = history.at(step), chains.seeds[:, step]
 
         def move() -> State:
-            noise = either(
+            noise = jax.lax.cond(
                 step == history.length - 1,
                 lambda: chains.tapes[:, self.start_numbers :],
                 lambda: jax.vmap(lambda key: jax.random.normal(key, (self._noise,)))(self._keys(seeds, 0)),

@@ -138,6 +138,17 @@ def random_rollout(problem: Problem, key: Array, state: State, steps_left: Array
     return Problem.heuristic(_limited(problem, steps_left), key, state).astype(float)
 
 
+@_traced_once
+def first_action(problem: Problem, key: Array, particles: State) -> Array:
+    action = jnp.asarray(problem.first_action(key, particles), float).reshape(problem.action_space.size)
+    return problem.action_space.clip(jnp.nan_to_num(action))
+
+
+def as_belief(state: State) -> State:
+    """The shapes of a belief of one state."""
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((1, *leaf.shape), leaf.dtype), state)
+
+
 def _limited(problem: Problem, steps_left: Array | None) -> Problem:
     if steps_left is not None:
         problem = copy.copy(problem)

@@ -53,6 +53,7 @@ def model_digests(problem: Problem) -> Digests:
             "terminal": (state,),
             "log_likelihood": (observation, *step),
             "heuristic": (key, state),
+            "first_action": (key, calls.as_belief(state)),
             "success": (state,),
             "allowed": (state, space.low),
             "known_at_start": (state,),

@@ -86,6 +86,13 @@ class Problem(Parameters):
         """Estimates the value of a state that is not terminal. By default, the return of random actions."""
         return self.rollout(key, state, lambda key, _: self.action_space.sample(key))
 
+    def first_action(self, key: Array, particles: State) -> Array:
+        """A policy's action for a belief of equally weighted states, stacked. A node of the search tries it first.
+
+        At the root it is given the whole belief. Further down it is given the one state that reached the node first.
+        """
+        raise NotImplementedError
+
     def success(self, state: State) -> Array:
         """Tells whether an episode that ends in `state` succeeded. Without it there is no success rate."""
         raise NotImplementedError

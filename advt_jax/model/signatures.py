@@ -66,6 +66,16 @@ def check_signatures(problem: Problem) -> None:
         trace("initial_state_given", key, known := calls.known_shapes(problem))
         if describe(given := jax.eval_shape(calls.initial_state_given, problem, key, known)) != describe(state):
             raise ModelError(f"{name}.initial_state_given returns {describe(given)}, and a state is {describe(state)}")
+    if defines(problem, "first_action"):
+        action = _trace(
+            problem,
+            "first_action",
+            lambda p, *inputs: jnp.asarray(p.first_action(*inputs)),
+            key,
+            calls.as_belief(state),
+        )
+        if action.shape != space.shape and (action.shape, space.size) != ((), 1):
+            raise ModelError(f"{name}.first_action must return one action, of shape {space.shape}, not {action.shape}")
     scalars = {
         "reward": (state, space, state),
         "terminal": (state,),

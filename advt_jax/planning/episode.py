@@ -135,7 +135,7 @@ def move(problem: Problem, state: State, ticket: Ticket, action: Array) -> tuple
 
 
 def rebuild(belief: Belief, model: Packed, ticket: Ticket, update: UpdateInfo) -> tuple[Belief, UpdateInfo]:
-    """Finishes an update that left the belief thin. Most episodes never need it, so it is compiled on demand."""
+    """Finishes an update that left the belief thin. It is slow to compile, so that waits until an episode needs it."""
     return rebuild_belief(model.open(), belief, ticket.key(FILTER), update)
 
 

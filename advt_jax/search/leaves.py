@@ -44,6 +44,11 @@ def random_steps(problem: Problem, solver: Settings) -> int | None:
     return solver.random_rollout
 
 
+def tries_first(problem: Problem, solver: Settings) -> bool:
+    """Whether nodes try the problem's `first_action`. With `random_rollout` a solver does without its advice."""
+    return defines(problem, "first_action") and solver.random_rollout is None
+
+
 def leaf_fault(problem: Problem, solver: Settings) -> Fault:
     """What is to blame for an estimate that is not finite."""
     return Fault.HEURISTIC if random_steps(problem, solver) is None else Fault.ROLLOUT

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from advt_jax.search.tree import Action, Seat, Tree
-from advt_jax.xla.control import apart, either, select, while_any
+from advt_jax.xla.control import apart, select, while_any
 from advt_jax.xla.table import NONE, Table
 
 
@@ -79,7 +79,9 @@ def rerank(tree: Tree, bound: Bound, visits: Array, first: Array, changed: Array
         seat, entry = apart(lambda: (tree.actions[action].seat, _entry(tree.actions[action], action, bound)))
         seats = seats.set(seat, **entry)
         # In lockstep both branches run, and a search among seats that are not yet filled would never end.
-        left = apart(lambda: either(action == NONE, lambda: expired(seats, top * (action == NONE)), lambda: seat & ~1))
+        left = apart(
+            lambda: jax.lax.cond(action == NONE, lambda: expired(seats, top * (action == NONE)), lambda: seat & ~1)
+        )
         seats = while_any(lambda loop: loop[0][loop[1]].up != NONE, replay, (seats, left))[0]
         return seats, waiting, jnp.int32(NONE)
 

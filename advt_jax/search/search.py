@@ -13,7 +13,7 @@ from advt_jax.model.observations import discrete_entries
 from advt_jax.model.problem import Problem, State, defines
 from advt_jax.search.action_rules import ActionRule
 from advt_jax.search.contract import PlanInfo, Situation
-from advt_jax.search.leaves import estimate, steps_to_horizon
+from advt_jax.search.leaves import estimate, steps_to_horizon, tries_first
 from advt_jax.search.ranking import Bound
 from advt_jax.search.reuse import clear, current_node, keep_subtree
 from advt_jax.search.simulation import Luck, Report, Simulator
@@ -51,10 +51,13 @@ def search(
         if suggests or solver.scenarios > 1:
             blocks = Scenarios.draw(problem, solver, situation.particles, scenario_key, steps_left).blocks
         scales = calibrate(problem, solver, situation.particles, pilot_key, steps_left)
-        return key, suggestion_key, steps_left, blocks, *scales
+        first = calls.first_action(problem, key, situation.particles) if tries_first(problem, solver) else None
+        return key, suggestion_key, steps_left, blocks, first, *scales
 
     # The step is three kernels, because XLA compiles them side by side.
-    key, suggestion_key, steps_left, blocks, bound, delta = kernel(prepare, situation, solver.batching, hot=False)
+    key, suggestion_key, steps_left, blocks, first, bound, delta = kernel(
+        prepare, situation, solver.batching, hot=False
+    )
     scenarios, suggestion = Scenarios(problem, solver, blocks), None
     if suggests:  # The suggestion joins once the root has a cell for every combination of choices.
         wanted = (start <= space.choice_count) & (space.choice_count < stop)
@@ -69,7 +72,7 @@ def search(
     def grow(tree: Tree) -> tuple[Array, Tree, PlanInfo]:
         walker = scenarios if solver.scenarios > 1 else OneState(problem, solver, particles, key)
         tree, report = _simulate(
-            Simulator(problem, solver, particles, walker, bound, steps_left, suggestion), tree, key, start, stop
+            Simulator(problem, solver, particles, walker, bound, steps_left, suggestion, first), tree, key, start, stop
         )
         root = NodeView(space, tree, jnp.int32(ROOT))
         allows = functools.partial(calls.all_allow, problem, particles) if defines(problem, "allowed") else None

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -81,6 +81,7 @@ class Simulator:
     bound: Bound
     steps_left: Array
     suggestion: Array | None  # The action rule's, for the root.
+    first_action: Array | None  # The problem's, likewise.
 
     def simulate(self, tree: Tree, luck: Luck, suggests: Array) -> tuple[Tree, Report]:
         episode, value = apart(lambda: self._sample_episode(tree, luck, suggests))
@@ -132,7 +133,18 @@ class Simulator:
                 return self.walker.allows(load, action) & when(is_new & (node == ROOT), everyone, jnp.bool_(True))
 
             def propose() -> tuple[Split, Array]:
-                return self._propose(jax.random.fold_in(step_key, 1), view_of(node), allows if restricted else None)
+                view = view_of(node)
+                split, allowed = self._propose(jax.random.fold_in(step_key, 1), view, allows if restricted else None)
+                if self.first_action is None:
+                    return split, allowed
+                first = when(view.action_count == 0, advised, split.action)
+                takes = (view.action_count == 0) & (allows(first, jnp.bool_(True)) if restricted else True)
+                return split._replace(action=jnp.where(takes, first, split.action)), allowed | takes
+
+            def advised() -> Array:
+                belief = jax.tree.map(lambda leaf: leaf[None], self.walker.likeliest(load))
+                below = calls.first_action(self.problem, jax.random.fold_in(step_key, 3), belief)
+                return jnp.where(node == ROOT, cast(Array, self.first_action), below)
 
             known = tree.actions[index].action
             split, allowed = when(index == NONE, propose, (_as_split(known), jnp.bool_(True)))

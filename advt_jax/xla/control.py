@@ -47,12 +47,6 @@ def when(flag: Array, compute: Callable[[], T], otherwise: T) -> T:
     return jax.lax.cond(any_lane(flag), lambda: select(_this_lane(flag), compute(), otherwise), lambda: otherwise)
 
 
-def either(flag: Array, chosen: Callable[[], T], otherwise: Callable[[], T]) -> T:
-    """Computes only the one that `flag` picks, or both under `vmap`."""
-    result: T = jax.lax.cond(flag, chosen, otherwise)
-    return result
-
-
 def only_if(flag: Array, compute: Callable[..., T], arguments: tuple[Any, ...], otherwise: T) -> T:
     """`when` for a function that must never see some arguments: a lane without the flag borrows another's."""
     return when(flag, lambda: compute(*_borrowed(flag, arguments)), otherwise)

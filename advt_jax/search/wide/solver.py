@@ -86,9 +86,13 @@ class WideSolver(WaveSolver):
         waves, has_heuristic = Waves(problem, self, shape, key), leaves.random_steps(problem, self) is None
         arguments = situation.particles, steps_left, scenario_key, shape.scenarios, shape.levels
         player, forest = Player(problem, self, *arguments, every_level=has_heuristic), waves.plant()
-        if self.learned is not None and self.learned.proposals is not None and not shape.lists(problem.action_space):
-            proposed = outlook.proposals(self.learned, problem, choice_key, situation.particles, steps_left)
-            forest = forest._replace(cells=with_proposals(problem.action_space, forest.cells, *proposed))
+        if not shape.lists(problem.action_space):
+            if self.learned is not None and self.learned.proposals is not None:
+                proposed = outlook.proposals(self.learned, problem, choice_key, situation.particles, steps_left)
+                forest = forest._replace(cells=with_proposals(problem.action_space, forest.cells, *proposed))
+            elif leaves.tries_first(problem, self):
+                first = calls.first_action(problem, choice_key, situation.particles)[None]
+                forest = forest._replace(cells=with_proposals(problem.action_space, forest.cells, first, 0 * first + 1))
         forest = select(start == 0, forest, memory)
         forest = jax.lax.fori_loop(
             start // self.round_size, stop // self.round_size, functools.partial(waves.round, player), forest
