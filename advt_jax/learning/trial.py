@@ -23,7 +23,7 @@ from advt_jax.search.wide.base import allowed_near
 from advt_jax.search.wide.solver import WideSolver
 
 SIMULATIONS = 2**14
-FEWEST, MOST = 8, 512
+FEWEST, MOST = 4, 512
 """Episodes."""
 
 
@@ -57,7 +57,7 @@ def measure(problem: Problem, guide: Guide, seed: int, deadline: float | None) -
     if guide.parts.proposals is not None:
         solvers["proposals alone"] = Proposals(guide=guide)
     setups = {name: Setup.checked(problem, solver) for name, solver in solvers.items()}
-    most = MOST if deadline else int(np.clip(1024 // problem.horizon, FEWEST, 32))
+    most = MOST if deadline else int(np.clip(1024 // problem.horizon, 2 * FEWEST, 32))
     batches = {name: Batch(setup, most) for name, setup in setups.items()}
     returns, done = {name: np.zeros(most) for name in setups}, 0
     step = max(batch.size for batch in batches.values()) * 2
