@@ -2,12 +2,15 @@
 
 import doctest
 import re
+import runpy
 from pathlib import Path
 
 import pytest
 
+from advt_jax.learning import trial
 from advt_jax.model import spaces
 from advt_jax.search import policy, solver
+from tests.learning.models import shrink
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -18,6 +21,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 def test_code_runs(page, tmp_path, monkeypatch, request):
     if page == "../README":
         request.getfixturevalue("users_flags")
+    if page == "tutorial":
+        shrink(monkeypatch)
+        monkeypatch.setattr(trial, "SIMULATIONS", 16_384)  # As the page's, so that they share programs.
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8"), re.S)
     assert "assert" in "".join(blocks)
@@ -39,3 +45,8 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_reference_is_that_of_the_docstrings():
+    page = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))["page"]()
+    assert page == (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")

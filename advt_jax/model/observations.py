@@ -1,6 +1,8 @@
 """Inside the library an observation is one array. One that the problem gives as a pytree is packed into a flat one."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -24,7 +26,16 @@ def pack(observation: Any) -> Array:
 
 def unpack(problem: Problem, packed: Any) -> Any:
     """Undoes `pack`, for NumPy or JAX arrays with any leading axes."""
-    leaves, structure = jax.tree.flatten(shapes := own_shapes(problem))
+    return unpacker(problem)(packed)
+
+
+def unpacker(problem: Problem) -> Callable[[Any], Any]:
+    """`unpack`, for many calls."""
+    return functools.partial(_unpack, own_shapes(problem))
+
+
+def _unpack(shapes: Any, packed: Any) -> Any:
+    leaves, structure = jax.tree.flatten(shapes)
     if _is_array(shapes):
         return packed
     ends = np.cumsum([math.prod(leaf.shape) for leaf in leaves])

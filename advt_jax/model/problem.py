@@ -87,10 +87,7 @@ class Problem(Parameters):
         return self.rollout(key, state, lambda key, _: self.action_space.sample(key))
 
     def first_action(self, key: Array, particles: State) -> Array:
-        """A policy's action for a belief of equally weighted states, stacked. A node of the search tries it first.
-
-        At the root it is given the whole belief. Further down it is given the one state that reached the node first.
-        """
+        """A policy's action for the belief, given as equally weighted states, stacked. A new root tries it first."""
         raise NotImplementedError
 
     def success(self, state: State) -> Array:

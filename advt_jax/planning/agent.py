@@ -163,11 +163,11 @@ class Agent:
         if self.status in _TROUBLES:
             warnings.warn(_TROUBLES[self.status], AdvtWarning, stacklevel=2)
 
-    def explain(self) -> Explanation:
-        """Returns the candidates behind the latest action."""
+    def explain(self, levels: int = 1) -> Explanation:
+        """Returns the candidates behind the latest action and, with more `levels`, those after each observation."""
         if self.info is None:
             raise InputError("there is nothing to explain until act has been called for this step")
-        return self.solver.explain(self.problem, self._memory, self.info)
+        return self.solver.explain(self.problem, self._memory, self.info, whole_number("levels", levels, 1))
 
     def copy(self) -> Self:
         """An agent that would act as this one would, and shares nothing with it that can change."""

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import scipy
 
+from advt_jax import notebooks
+
 EPISODE = np.dtype(
     [
         ("episode", np.int64),
@@ -150,9 +152,36 @@ class Result:
             text += f"\nhint          {LEARNING_HINT}"
         return text + "".join(f"\ncaution       {caution}" for caution in self.cautions)
 
+    def _repr_html_(self) -> str:
+        return Results([self])._repr_html_()
+
+    def _row(self) -> dict[str, str]:
+        return {
+            "problem": f"{self.problem} ({self.variant})",
+            "solver": self.solver,
+            "grid": ", ".join(f"{name}={value}" for name, value in self.grid.items()),
+            "heuristic": self.heuristic,
+            "simulations": f"{self.simulations:,}",
+            "episodes": f"{len(self.episodes):,}",
+            "return": f"{self.mean_return:.5g}" + ("" if math.isnan(self.ci95) else f" ± {self.ci95:.3g}"),
+            "success": "" if math.isnan(self.success_rate) else f"{self.success_rate:.1%}",
+            "ms a step": f"{self.seconds_per_step * 1e3:.3g}",
+            "notes": "; ".join([*self.cautions, *[LEARNING_HINT] * self.unguided]),
+        }
+
     def _per_step(self, field: str) -> float:
         steps = self.episodes["steps"].sum()
         return float(self.episodes[field].sum() / steps) if steps else math.nan
+
+
+class Results(list[Result]):
+    """A list that Jupyter shows as one table."""
+
+    def _repr_html_(self) -> str:
+        rows = [result._row() for result in self]
+        headings = [name for name in (rows[0] if rows else ()) if any(row[name] for row in rows)]
+        caption = "Mean returns with 95% intervals"
+        return notebooks.table(caption, headings, ([row[name] for name in headings] for row in rows))
 
 
 def half_width(values: np.ndarray) -> float:

@@ -124,8 +124,8 @@ class Planner(Parameters):
         """
         raise NotImplementedError
 
-    def explain(self, problem: Problem, memory: Memory, info: PlanInfo) -> Explanation:
-        """Describes the search that has just been made."""
+    def explain(self, problem: Problem, memory: Memory, info: PlanInfo, levels: int = 1) -> Explanation:
+        """Describes the search that has just been made, down to so many levels of actions."""
         raise InputError(f"{self.name} does not search, so there is nothing to explain")
 
     def validate(self) -> None:

@@ -45,7 +45,7 @@ def random_steps(problem: Problem, solver: Settings) -> int | None:
 
 
 def tries_first(problem: Problem, solver: Settings) -> bool:
-    """Whether nodes try the problem's `first_action`. With `random_rollout` a solver does without its advice."""
+    """Whether the root tries the problem's `first_action`. With `random_rollout` a solver does without its advice."""
     return defines(problem, "first_action") and solver.random_rollout is None
 
 

@@ -1,23 +1,45 @@
 """Reads from the sequential search's tree why an action was chosen."""
 
+import collections
+
 import numpy as np
 
-from advt_jax.model.spaces import Space
+from advt_jax.model import observations
+from advt_jax.model.problem import Problem
 from advt_jax.search.contract import PlanInfo
-from advt_jax.search.explanation import Explanation
+from advt_jax.search.explanation import Branch, Explanation
 from advt_jax.search.tree import ROOT, Tree
 from advt_jax.xla.compiling import on_host
 
 
-def read_node(space: Space, tree: Tree, info: PlanInfo, relative: bool, rectangles: bool) -> Explanation:
-    """Describes the root of a tree that has just been searched."""
+def read_tree(
+    problem: Problem, tree: Tree, info: PlanInfo, levels: int, relative: bool, rectangles: bool
+) -> Explanation:
+    """Describes the first levels of a tree that has just been searched."""
     table = on_host(tree.actions)
-    rows = np.flatnonzero(table.column("node")[: table.end] == ROOT)
-    actions, values, visits, diameters, origins = (
-        np.array(table.column(name)[rows]) for name in ("action", "value", "visits", "diameter", "origin")
-    )
-    chosen = int(np.argmax((values == info.value) & (visits == info.visits)))
-    origins = np.where(origins > 0, np.searchsorted(rows, origins), -1)
-    return Explanation(
-        space, actions, values, visits, diameters, origins, chosen, int(info.depth), relative, rectangles
-    )
+    columns = [np.asarray(table.column(name)) for name in ("action", "value", "visits", "diameter", "origin")]
+    owners = np.asarray(table.column("node")[: table.end])
+    order = np.argsort(owners, kind="stable")
+    owners = owners[order]
+    children = collections.defaultdict(list)
+    if levels > 1:
+        nodes = on_host(tree.nodes)
+        seen, parents = np.asarray(nodes.column("observation")), np.asarray(nodes.column("parent"))
+        for child in np.unique(owners[owners > ROOT]):  # The nodes that have actions.
+            children[parents[child]].append(child)
+        unpack = observations.unpacker(problem)
+
+    def read(node: int, level: int) -> Explanation:
+        rows = order[slice(*np.searchsorted(owners, [node, node + 1]))]
+        actions, values, visits, diameters, origins = (column[rows] for column in columns)
+        chosen = np.argmax((values == info.value) & (visits == info.visits) if node == ROOT else values)
+        origins = np.where(origins > 0, np.searchsorted(rows, origins), -1)
+        below = {
+            index: [Branch(unpack(seen[child]), read(child, level + 1)) for child in children[row]]
+            for index, row in enumerate(rows)
+            if level + 1 < levels and row in children
+        }
+        found = actions, values, visits, diameters, origins, int(chosen), int(info.depth)
+        return Explanation(problem.action_space, *found, relative, rectangles, below)
+
+    return read(ROOT, 0)

@@ -137,14 +137,12 @@ class Simulator:
                 split, allowed = self._propose(jax.random.fold_in(step_key, 1), view, allows if restricted else None)
                 if self.first_action is None:
                     return split, allowed
-                first = when(view.action_count == 0, advised, split.action)
-                takes = (view.action_count == 0) & (allows(first, jnp.bool_(True)) if restricted else True)
-                return split._replace(action=jnp.where(takes, first, split.action)), allowed | takes
-
-            def advised() -> Array:
-                belief = jax.tree.map(lambda leaf: leaf[None], self.walker.likeliest(load))
-                below = calls.first_action(self.problem, jax.random.fold_in(step_key, 3), belief)
-                return jnp.where(node == ROOT, cast(Array, self.first_action), below)
+                takes = (node == ROOT) & (view.action_count == 0)
+                if restricted:
+                    takes = when(
+                        takes, lambda: allows(cast(Array, self.first_action), jnp.bool_(True)), jnp.bool_(False)
+                    )
+                return split._replace(action=jnp.where(takes, self.first_action, split.action)), allowed | takes
 
             known = tree.actions[index].action
             split, allowed = when(index == NONE, propose, (_as_split(known), jnp.bool_(True)))

@@ -18,7 +18,7 @@ from advt_jax.search.contract import FORGET, MOST, PlanInfo, Planner, Situation,
 from advt_jax.search.explanation import Explanation
 from advt_jax.search.observation_rules import ObservationMatching, ObservationRule
 from advt_jax.search.partitions import Rectangles, VoronoiTree
-from advt_jax.search.reading import read_node
+from advt_jax.search.reading import read_tree
 from advt_jax.search.search import search
 from advt_jax.search.tree import NodeView, Trail, Tree, empty_tree
 from advt_jax.search.walkers import BLOCKS
@@ -155,8 +155,8 @@ class Solver(Planner):
     ) -> tuple[Array, Tree, PlanInfo]:
         return search(problem, self, memory, situation, start, stop)
 
-    def explain(self, problem: Problem, memory: Tree, info: PlanInfo) -> Explanation:
-        return read_node(problem.action_space, memory, info, self.scenarios > 1, isinstance(self.actions, Rectangles))
+    def explain(self, problem: Problem, memory: Tree, info: PlanInfo, levels: int = 1) -> Explanation:
+        return read_tree(problem, memory, info, levels, self.scenarios > 1, isinstance(self.actions, Rectangles))
 
     @property
     def _records(self) -> int:

@@ -76,9 +76,6 @@ class OneState:
     def start(self, ends: tuple[State, Any], visits: Array) -> State:
         return ends[0]
 
-    def likeliest(self, state: State) -> State:
-        return state
-
     def allows(self, state: State, action: Array) -> Array:
         return calls.allowed(self.problem, state, action)
 
@@ -169,9 +166,6 @@ class Scenarios:
         """The value of `action`, one step ahead, on the bundle of its `number`-th visit."""
         bundle = self._bundle(number)
         return jnp.where(self.allows(bundle, action), self._advance(bundle, action, steps_left).reward, -jnp.inf)
-
-    def likeliest(self, bundle: _Bundle) -> State:
-        return jax.tree.map(lambda leaf: leaf[..., jnp.argmax(bundle.weights)], bundle.states)
 
     def allows(self, bundle: _Bundle, action: Array) -> Array:
         allowed = jax.vmap(lambda state: calls.allowed(self.problem, state, action), -1)(bundle.states)

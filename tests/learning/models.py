@@ -4,6 +4,17 @@ import jax
 import jax.numpy as jnp
 
 import advt_jax as aj
+from advt_jax.learning import stages, trial
+from advt_jax.xla.compiling import CPU_OPTIONS
+
+
+def shrink(patch):
+    """Fewer lanes and particles than a user gets, to save time."""
+    patch.setitem(CPU_OPTIONS, "xla_backend_optimization_level", 1)
+    sizes = stages.BELIEFS.sizes._replace(lanes=16, particles=64, scenarios=16, summarised=32)
+    patch.setattr(stages, "BELIEFS", stages.BELIEFS._replace(sizes=sizes, width=32))
+    patch.setattr(stages, "STATES", stages.STATES._replace(sizes=stages.STATES.sizes._replace(lanes=64), width=32))
+    patch.setattr(trial, "SIMULATIONS", 1024)
 
 
 class Vault(aj.Problem):

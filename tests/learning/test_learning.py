@@ -16,8 +16,7 @@ from advt_jax.guides.values import state_value
 from advt_jax.learning import stages, training, trial
 from advt_jax.learning.learn import Learner
 from advt_jax.learning.practice import Experience
-from advt_jax.xla.compiling import CPU_OPTIONS
-from tests.learning.models import Glider, Vault
+from tests.learning.models import Glider, Vault, shrink
 
 pytestmark = pytest.mark.heavy
 BEST = 1e-5 * 0.9**6
@@ -26,13 +25,8 @@ BEST = 1e-5 * 0.9**6
 
 @pytest.fixture(scope="module", autouse=True)
 def _small():
-    """Fewer lanes and particles than a user gets, to save time."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(CPU_OPTIONS, "xla_backend_optimization_level", 1)
-        sizes = stages.BELIEFS.sizes._replace(lanes=16, particles=64, scenarios=16, summarised=32)
-        patch.setattr(stages, "BELIEFS", stages.BELIEFS._replace(sizes=sizes, width=32))
-        patch.setattr(stages, "STATES", stages.STATES._replace(sizes=stages.STATES.sizes._replace(lanes=64), width=32))
-        patch.setattr(trial, "SIMULATIONS", 1024)
+        shrink(patch)
         yield
 
 

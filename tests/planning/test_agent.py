@@ -15,6 +15,11 @@ def test_an_agent_peeks_then_guesses_and_explains_itself(compilations):
     explanation = agent.explain()
     assert np.array_equal(explanation.actions[explanation.chosen], action)
     assert f"{len(explanation.actions):,} candidates, 20,000 visits, depth 2 reached" in str(explanation)
+    assert not explanation.branches()
+    deeper = agent.explain(levels=2)
+    guesses = {bool(seen): node.actions[node.chosen] for seen, node in deeper.branches()}
+    np.testing.assert_allclose([guesses[True], guesses[False]], [[0.6, 0], [-0.6, 0]], atol=0.1)
+    assert str(deeper).count("after * and") == deeper._repr_html_().count("<details") == 2
     agent.observe(action, True)
     assert np.all(agent.particles["prize"] > 0)
     np.testing.assert_allclose(agent.act(), [0.6, 0], atol=0.05)

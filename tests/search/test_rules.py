@@ -166,3 +166,25 @@ def test_the_final_choice_needs_enough_visits():
         tree, info = grow(problem, aj.Solver(simulations=500, max_depth=1, refinement=30, min_visits=least))
         visits, values = used(tree.actions, "visits"), used(tree.actions, "value")
         assert info.value == values[visits >= min(least, visits.max())].max()
+
+
+class Advised(Target):
+    def first_action(self, key, particles):
+        return jnp.array([0.4, 0.4]) + particles.mean()
+
+
+@pytest.mark.parametrize("name", ["pomcpow", "advt-wide"])
+def test_the_root_tries_the_problems_action_first(name):
+    agent = aj.Agent(Advised(), aj.make_solver(name, Advised(), simulations=20, particles=4))
+    np.testing.assert_allclose(agent.act(), [0.4, 0.4], atol=0.05)  # The optimum, which so few draws would miss.
+    if name == "pomcpow":
+        np.testing.assert_allclose(agent.explain().actions[0], [0.4, 0.4])
+
+
+def test_a_first_action_of_the_wrong_shape_is_refused():
+    class Wrong(Target):
+        def first_action(self, key, particles):
+            return particles
+
+    with pytest.raises(aj.ModelError, match=r"first_action must return one action, of shape \(2,\)"):
+        aj.Agent(Wrong(), aj.Solver())

@@ -148,6 +148,8 @@ def test_an_agent_finds_a_known_optimum_in_slices_and_explains_it(tmp_path, comp
     assert action[0] == pytest.approx(-1.2, abs=0.05)
     assert np.array_equal(explanation.actions[explanation.chosen], action)
     assert agent.info.value == pytest.approx(-2.4, abs=0.05)
+    then = agent.explain(levels=2).branches()[0].explanation
+    assert then.actions[then.chosen, 0] == pytest.approx(-0.4, abs=0.1)
     assert agent.act(simulations=2**17)[0] == pytest.approx(-1.2, abs=0.05)
     agent.act(seconds=0.05)
     assert agent.simulations % agent.solver.round_size == 0

@@ -1,6 +1,7 @@
 """format1/ is a results folder in format version 1, which every release must open. Never rewrite it."""
 
 import csv
+import dataclasses
 import io
 import json
 import shutil
@@ -90,3 +91,10 @@ def test_later_formats_and_damage_are_named(tmp_path):
     (folder / "episodes.jsonl").write_text("nonsense\n")
     with pytest.raises(aj.InputError, match="line 1, is damaged"):
         aj.load_results(folder)
+
+
+def test_notebooks_show_results_as_one_table_of_text():
+    results = aj.load_results(Path(__file__).parent / "format1")
+    assert results._repr_html_().count("<tr>") == len(results) + 1
+    shown = dataclasses.replace(results[0], solver="<b>mine</b>")._repr_html_()
+    assert "&lt;b&gt;mine" in shown and "<b>" not in shown and f"{results[0].mean_return:.5g}" in shown

@@ -89,8 +89,10 @@ class Lceopt(WaveSolver):
         action, fault = allowed_near(problem, choice_key, situation.particles, site[:, None], jnp.zeros(1))
         return action, fit, fit.faults.info(fit.value, fit.simulations, self.max_depth, fit.means.shape[1], fault)
 
-    def explain(self, problem: Problem, memory: Fit, info: PlanInfo) -> Explanation:
+    def explain(self, problem: Problem, memory: Fit, info: PlanInfo, levels: int = 1) -> Explanation:
         """There is one candidate, the root's mean, and its cell is the whole space."""
+        if levels > 1:
+            raise InputError("lceopt keeps no values below its root, so it can explain only one level")
         space, one = problem.action_space, cast(Any, np.ones(1, int))
         actions = np.asarray(space.clip(on_host(memory.means)[:, 0]))[None]
         return Explanation(

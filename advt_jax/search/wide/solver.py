@@ -14,7 +14,7 @@ from advt_jax.model.parameters import require
 from advt_jax.model.problem import Problem
 from advt_jax.search import leaves
 from advt_jax.search.contract import PlanInfo, Situation
-from advt_jax.search.explanation import Explanation
+from advt_jax.search.explanation import Branch, Explanation
 from advt_jax.search.wide import outlook
 from advt_jax.search.wide.base import WaveSolver, allowed_near
 from advt_jax.search.wide.cells import trusted_values, with_proposals
@@ -109,23 +109,30 @@ class WideSolver(WaveSolver):
             ),
         )
 
-    def explain(self, problem: Problem, memory: Forest, info: PlanInfo) -> Explanation:
-        cells, values = on_host((memory.cells, memory.values))
-        visits = cells.visits[:, 0].astype(int)
-        chosen, origins = int(np.argmax((values == info.value) & (visits == info.visits))), np.full(len(visits), -1)
-        sites = cells.sites[..., 0].T
-        return Explanation(
-            problem.action_space,
-            sites,
-            values,
-            visits,
-            cells.diameters[:, 0],
-            origins,
-            chosen,
-            int(info.depth),
-            False,
-            False,
-        )
+    def explain(self, problem: Problem, memory: Forest, info: PlanInfo, levels: int = 1) -> Explanation:
+        """Below the root, the histories of a level share its branches, so each of those leads to all the next."""
+        (cells, values), shape = on_host((memory.cells, memory.values)), self.shape(problem)
+        visits, origins = cells.visits.astype(int), np.full(shape.cells, -1)
+
+        def read(node: int, values: np.ndarray, chosen: Any, below: dict[int, list[Branch]]) -> Explanation:
+            found = cells.sites[..., node].T, values, visits[:, node], cells.diameters[:, node], origins, int(chosen)
+            return Explanation(problem.action_space, *found, int(info.depth), node > 0, False, below)
+
+        def branches(subtree: int, level: int) -> list[Branch]:
+            if level >= min(levels, shape.levels):
+                return []
+            found, later = [], branches(subtree, level + 1)
+            for number, node in enumerate(np.flatnonzero(shape.row_levels == level) * shape.cells + subtree):
+                if visits[:, node].any():
+                    gains = np.where(cells.weights[:, node] > 0, cells.values[:, node], -np.inf)
+                    best = int(np.argmax(gains))
+                    found.append(
+                        Branch(f"group {number}", read(node, gains - cells.values[best, node], best, {best: later}))
+                    )
+            return found
+
+        chosen = np.argmax((values == info.value) & (visits[:, 0] == info.visits))
+        return read(0, values, chosen, {cell: branches(cell, 1) for cell in range(shape.cells)})
 
     def validate(self) -> None:
         super().validate()

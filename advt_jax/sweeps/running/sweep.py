@@ -7,7 +7,7 @@ from typing import Any
 
 from advt_jax.errors import AdvtError
 from advt_jax.planning.evaluation import progress_bar
-from advt_jax.planning.results import Result
+from advt_jax.planning.results import Result, Results
 from advt_jax.sweeps.running.cluster import connected, run_on_cluster
 from advt_jax.sweeps.running.execution import Work, run_locally
 from advt_jax.sweeps.specifying.cells import Cell
@@ -76,7 +76,7 @@ def run_cells(
     if failures:
         raise SweepError(failures)
     stored = {cell.id: cell.result for cell in load_cells(out, episodes)}
-    return [stored[cell.id] for cell in cells]
+    return Results(stored[cell.id] for cell in cells)
 
 
 def missing(cell: Cell, episodes: int, finished: dict[str, set[int]]) -> range | list[int]:

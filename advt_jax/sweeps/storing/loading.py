@@ -9,7 +9,7 @@ import numpy as np
 
 from advt_jax.errors import InputError
 from advt_jax.model.problem import Problem
-from advt_jax.planning.results import EPISODE, Result
+from advt_jax.planning.results import EPISODE, Result, Results
 from advt_jax.sweeps.storing.folder import made_with, read_manifest, read_records
 
 
@@ -26,7 +26,7 @@ class StoredCell(NamedTuple):
 
 def load_results(folder: str | os.PathLike[str]) -> list[Result]:
     """Returns a result for each cell of a results folder that has episodes. Runs and imports nothing."""
-    return [cell.result for cell in load_cells(Path(folder))]
+    return Results(cell.result for cell in load_cells(Path(folder)))
 
 
 def load_cells(folder: Path, episodes: float = math.inf) -> list[StoredCell]:
