@@ -33,7 +33,8 @@ class Encoding(NamedTuple):
         # Quantiles ignore states that have run away. They can't measure an entry that seldom changes.
         scale = np.where(high > low, (high - low) / 2, np.ptp(samples, axis=0) / 2)
         scale = np.where(scale > 0, scale, np.maximum(np.abs(centre), 1))
-        knots, real = [], []
+        knots: list[tuple[Any, ...]] = []
+        real = []
         for entry, values in sorted(enumerate(map(np.unique, samples.T)), key=lambda item: len(item[1])):
             if len(values) <= 2:
                 continue

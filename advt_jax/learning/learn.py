@@ -22,7 +22,7 @@ from advt_jax.planning.preflight import preflight
 from advt_jax.search.wide.solver import WideSolver
 
 MINUTES = 5.0
-FIRST_STAGE, TRIAL = 0.3, 0.12
+FIRST_STAGE, TRIAL = 0.3, 0.1
 """The first stage's share of the time that is left when it starts, and the trial's share of the whole."""
 REPORTS = 5
 """Lines of progress for each stage."""
@@ -80,7 +80,7 @@ class Learner:
         stage = Stage(self._problem, found, self._random)
         # The second stage and the trial each compile for about as long as the first.
         compiling = time.monotonic() - before
-        end = self._started + self._seconds - max(TRIAL * self._seconds, 1.5 * compiling)
+        end = self._started + (1 - TRIAL) * self._seconds - 1.5 * compiling
         earlier = None
         try:
             both = self._iterations or end - time.monotonic() > 2 * compiling

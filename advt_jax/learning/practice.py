@@ -20,7 +20,7 @@ from advt_jax.guides.encoding import entries_of
 from advt_jax.guides.networks import Network
 from advt_jax.guides.proposals import Mixture
 from advt_jax.guides.values import Parts
-from advt_jax.learning.survey import Places, run_length
+from advt_jax.learning.survey import Places, ruined, run_length
 from advt_jax.model import calls
 from advt_jax.model.problem import Problem, State
 from advt_jax.model.spaces import Space
@@ -94,11 +94,13 @@ class Practice:
 
     Attributes:
       actor: The proposals for known states.
+      ruin: As the survey found it.
     """
 
     problem: Problem
     parts: Parts
     actor: Network
+    ruin: Array
     sizes: Sizes
 
     def play(self, seed: Array, lanes: Lane, places: Places | None) -> tuple[Lane, Experience, Log]:
@@ -121,8 +123,8 @@ class Practice:
                 there = start._replace(particles=jax.tree.map(lambda leaf: leaf[None], place.states), step=step)
                 start = select(roams, there, start)
             lane = select((lane.step < 0) | (coin < restart), start, lane)
-            lane, (experience, log) = jax.lax.scan(functools.partial(self._advance, start, curiosity), lane, keys[2:])
-            return lane, experience, log
+            lane, rows = jax.lax.scan(lambda lane, key: self._advance(start, curiosity, lane, key), lane, keys[2:])
+            return lane, *rows
 
         keys = jax.random.split(calls.model_key(problem, jax.random.key(seed)), count)
         together = AT_ONCE // (8 * self.sizes.scenarios) if jax.default_backend() == "cpu" else count
@@ -143,13 +145,14 @@ class Practice:
         action = jnp.where((run > 0) & calls.all_allow(problem, lane.particles, whim), whim, best)
         particles, reward, survival = self._move(keys[6], lane.particles, action)
         survival *= steps_left > 1
-        goes_on = jax.random.uniform(keys[7]) < survival
+        state = take(particles, 0)
+        lost = ruined(entries_of(state), reward, jnp.where(curiosity > 0, self.ruin, jnp.inf))
+        goes_on = (jax.random.uniform(keys[7]) < survival) & ~lost
 
         total = lane.total + problem.discount**lane.step * reward
         ahead = self._look(keys[8], particles, steps_left - 1)[:2]
         greedy = jnp.all(action == best) & (values.max() > -jnp.inf)
         experience = Experience(features, base, best, greedy, reward, problem.discount * survival, *ahead, goes_on)
-        state = take(particles, 0)
         log = Log(
             jnp.where(~goes_on & (curiosity == 0), total, jnp.nan),
             faults.max() | calls.Fault.REWARD.unless(jnp.isfinite(reward)),

@@ -29,34 +29,19 @@ SHARDS = 2
 RATES = 3e-3, 1e-4
 """The first and the last learning rate."""
 CHECKPOINTS = 10
-MEMORY_BYTES = 2**27
+MEMORY_SEGMENTS, MEMORY_BYTES = 1024, 2**27
+"""The most that the memory holds. A segment is one lane's steps of one iteration."""
 
 
 class Plan(NamedTuple):
     sizes: Sizes
     width: int  # Of both hidden layers.
-    segments: int  # That the memory holds.
     updates: int  # Of the values in one iteration.
-    averaging: float
-    trace: float
+    trace: float  # The least λ. It is greater the further off rewards still count.
 
 
-STATES = Plan(
-    Sizes(lanes=256, particles=1, scenarios=2, summarised=1),
-    width=64,
-    segments=1024,
-    updates=96,
-    averaging=0.015,
-    trace=0.0,
-)
-BELIEFS = Plan(
-    Sizes(lanes=32, particles=1024, scenarios=64, summarised=128),
-    width=128,
-    segments=1024,
-    updates=64,
-    averaging=0.015,
-    trace=0.5,
-)
+STATES = Plan(Sizes(lanes=256, particles=1, scenarios=2, summarised=1), width=64, updates=96, trace=0.0)
+BELIEFS = Plan(Sizes(lanes=32, particles=1024, scenarios=64, summarised=128), width=128, updates=64, trace=0.5)
 
 
 class Checkpoint(NamedTuple):
@@ -71,40 +56,44 @@ class Stage:
     def __init__(
         self, problem: Problem, survey: Survey, random: np.random.Generator, earlier: Checkpoint | None = None
     ) -> None:
-        self._problem, self._random, self._earlier = problem, random, earlier
+        self._problem, self._survey, self._random, self._earlier = problem, survey, random, earlier
         self._plan = plan = BELIEFS if earlier else STATES
-        self._least_scale = survey.reward_scale / 20
-        self._places, self._typical = None if earlier else survey.places, survey.typical
+        self._places, self._model = None if earlier else survey.places, Packed.of(problem)
         self._devices = workers(serial=True) if jax.default_backend() == "cpu" else jax.local_devices()[:1]
         self._blank = earlier.parts if earlier else _first_parts(survey)
-        inputs = jax.eval_shape(_features, problem, self._blank, survey.places.take([0]), *[0] * bool(earlier)).size
-        hidden, outputs = (inputs, plan.width, plan.width), proposals.output_size(problem.action_space)
-        scale = float(earlier.parts.states.scale) / 4 if earlier else survey.reward_scale
-        critic, actor = Network.fresh(random, (*hidden, 1), scale), Network.fresh(random, (*hidden, outputs))
-        self._critic, self._actor = self._put((Pupil.of(critic), Pupil.of(actor)))
+        features = _belief_features if earlier else _state_features
+        inputs, space = (
+            jax.eval_shape(features, problem, self._blank, survey.places.take([0])).size,
+            problem.action_space,
+        )
 
-        play, self._model = _player(plan.sizes), Packed.of(problem)
+        hidden = inputs, plan.width, plan.width
+        scale = float(earlier.parts.states.scale) / 4 if earlier else survey.reward_scale
+        self._critic = self._put(Pupil.of(Network.fresh(random, (*hidden, 1), scale)))
+        self._actor = self._put(Pupil.of(Network.fresh(random, (*hidden, proposals.output_size(space)))))
         lane = jax.eval_shape(lambda key: first_lane(problem, key, plan.sizes.particles), key_shape(problem))
-        blank = jax.tree.map(lambda leaf: np.zeros((plan.sizes.lanes, *leaf.shape), leaf.dtype), lane)
-        self._lanes = [self._put(blank._replace(step=blank.step - 1)) for _ in range(SHARDS)]
-        self._play = compiled(play, *self._arguments(0), device=self._devices[0])
-        self._play.start()
-        steps = _experience_shapes(problem.action_space, inputs, plan.sizes.lanes)
-        segments = max(min(plan.segments, MEMORY_BYTES // (8 * STEPS * inputs)), SHARDS * plan.sizes.lanes)
-        self._memory, self._stored = self._put(zeros(_experience_shapes(problem.action_space, inputs, segments))), 0
-        program = functools.partial(compiled, device=self._devices[0])
+        idle = jax.tree.map(lambda leaf: np.zeros((plan.sizes.lanes, *leaf.shape), leaf.dtype), lane)
+        self._lanes = [self._put(idle._replace(step=idle.step - 1)) for _ in range(SHARDS)]
+        segments = max(min(MEMORY_SEGMENTS, MEMORY_BYTES // (8 * STEPS * inputs)), SHARDS * plan.sizes.lanes)
+        self._memory, self._stored = self._put(zeros(_experience_shapes(space, inputs, segments))), 0
+        self._checkpoints: list[Checkpoint] = []
+        self._returns: list[np.ndarray] = [np.zeros(0)]
+
+        self._compile(steps := _experience_shapes(space, inputs, plan.sizes.lanes))
+        if not earlier and survey.estimates is not None and self._blank.heuristic is None:
+            self._imitate(survey, steps)
+
+    def _compile(self, steps: Experience) -> None:
+        program, arguments = functools.partial(compiled, device=self._devices[0]), self._arguments(0)
+        course, space = self._course(0, 0), self._problem.action_space
+        self._play = program(_player(self._plan.sizes), *arguments)
         self._store = program(_store, self._memory, steps, np.int32(0), donated=(0,))
-        course = self._course(0, 0)
         self._fit_values = program(training.fit_values, self._critic, self._memory, course)
-        self._fit_proposals = program(_proposal_fitter(problem.action_space), self._actor, self._memory, course)
+        self._fit_proposals = program(_proposal_fitter(space), self._actor, self._memory, course)
         for each in (programs := (self._play, self._store, self._fit_values, self._fit_proposals)):
             each.start()
         for each in programs:
             each.wait()
-        if not earlier and survey.estimates is not None and self._blank.heuristic is None:
-            self._imitate(survey, steps)
-        self._checkpoints: list[Checkpoint] = []
-        self._returns: list[np.ndarray] = [np.zeros(0)]
 
     def iterate(self, progress: float) -> None:
         """Plays all lanes on, and meanwhile trains on what they played before. `progress` runs from 0 to 1."""
@@ -155,14 +144,16 @@ class Stage:
     def _arguments(self, shard: int) -> tuple[Any, ...]:
         chosen, half = None, self._plan.sizes.lanes // 2
         if self._places is not None:
-            chosen = self._places.draw(self._random, half).joined(self._typical.some(self._random, half))
+            chosen = self._places.draw(self._random, half).joined(self._survey.typical.some(self._random, half))
             chosen = chosen.take(self._random.permutation(2 * half))
-        return self._model, *self._networks(), self._random.integers(2**32, dtype=np.uint32), self._lanes[shard], chosen
+        seed = self._random.integers(2**32, dtype=np.uint32)
+        return self._model, *self._networks(), np.float32(self._survey.ruin), seed, self._lanes[shard], chosen
 
     def _course(self, updates: float, rate: float) -> Course:
         seed = self._random.integers(2**32, dtype=np.uint32)
         reach = min(self._problem.horizon, 1 / max(1 - float(self._problem.discount), 1e-9))
-        reals = rate, self._plan.averaging, np.clip(1 - 10 / reach, self._plan.trace, 0.95), self._least_scale
+        trace = np.clip(1 - 10 / reach, self._plan.trace, 0.95)
+        reals = rate, trace, self._survey.reward_scale / 20
         return Course(seed, np.int32(updates), np.int32(self._stored), *map(np.float32, reals))
 
     def _remember(self, experience: Experience) -> None:
@@ -173,7 +164,7 @@ class Stage:
         """Fits the values to a heuristic that is too noisy to build on, as if each were an episode's only reward."""
         assert survey.estimates is not None
         rows = self._random.integers(len(survey.typical.steps), size=shapes.reward.shape)
-        features = np.asarray(_features(self._problem, self._blank, survey.typical.take(rows.ravel())))
+        features = np.asarray(_state_features(self._problem, self._blank, survey.typical.take(rows.ravel())))
         steps = zeros(shapes)._replace(
             features=features.reshape(*rows.shape, -1), reward=survey.estimates.mean(axis=0)[rows], greedy=rows >= 0
         )
@@ -196,12 +187,16 @@ def _first_parts(survey: Survey) -> Parts:
 
 
 @jax.jit
-def _features(problem: Problem, parts: Parts, places: Places, *of_belief: Any) -> Any:
-    """Those of each state, leaving out any heuristic's value, or else of the belief that they make up."""
-    arguments = parts, problem, places.entries, jnp.zeros(len(places.steps)), problem.horizon - places.steps
-    if not of_belief:
-        return values.inputs_of(*arguments)
-    return outlook.summary(parts, jax.tree.map(lambda leaf: leaf[None], values.appraise_entries(*arguments)))[0]
+def _state_features(problem: Problem, parts: Parts, places: Places) -> Any:
+    """As if any heuristic that the values build on were 0."""
+    return values.inputs_of(
+        parts, problem, places.entries, jnp.zeros(len(places.steps)), problem.horizon - places.steps
+    )
+
+
+def _belief_features(problem: Problem, parts: Parts, places: Places) -> Any:
+    row = values.appraise_entries(parts, problem, places.entries[None], jnp.zeros((1, len(places.steps))), jnp.int32(1))
+    return outlook.summary(parts, row)[0]
 
 
 def _experience_shapes(space: Space, inputs: int, segments: int) -> Experience:
@@ -220,7 +215,7 @@ def _store(memory: Experience, steps: Experience, stored: Any) -> Experience:
 
 @functools.cache
 def _player(sizes: Sizes) -> Callable[..., Any]:
-    return lambda model, parts, actor, *rest: Practice(model.open(), parts, actor, sizes).play(*rest)
+    return lambda model, parts, actor, ruin, *rest: Practice(model.open(), parts, actor, ruin, sizes).play(*rest)
 
 
 @functools.cache

@@ -21,6 +21,7 @@ from advt_jax.xla.control import select
 WALKERS, STEPS, ROUNDS, PLACES = 512, 16, 96, 4096
 PLANNERS, PLANNED_STEPS, PLANNED_SIMULATIONS = 6, 64, 8192
 LONGEST_RUN = 64
+RUIN, RUNAWAY = 30, 1e15
 NEGLIGIBLE = 0.01
 """A state that can't be reached before the discount has fallen so low is no place to start from."""
 
@@ -78,6 +79,7 @@ class Survey(NamedTuple):
     encoding: Encoding
     places: Places
     reward_scale: float
+    ruin: float  # See `ruined`.
     typical: Places
     estimates: np.ndarray | None  # Two draws of the heuristic for each typical state, if there is one.
 
@@ -87,22 +89,37 @@ def run_length(key: Array) -> Array:
     return (1 / jax.random.uniform(key, minval=1 / LONGEST_RUN)).astype(jnp.int32)
 
 
+def ruined(entries: Array, reward: Array, ruin: Array) -> Array:
+    """Whether to explore no further from a step: it cost RUIN times the usual, or its state is near overflow.
+
+    Beyond such steps an unstable system has values so large that a network would learn nothing else.
+    """
+    return (reward < -ruin) | jnp.any(jnp.abs(entries) > RUNAWAY)
+
+
 def survey(problem: Problem, random: np.random.Generator) -> Survey:
     """Typical states are mostly where the planner goes without a guide, since random actions may run far away."""
-    sizes = []
+    sizes: list[np.ndarray] = []
 
-    def explore(origins: Places, planned: bool = False, steps: int = STEPS) -> Places:
-        walk = compiled(_planned_walks if planned else _random_walks, problem, np.uint32(0), origins)
-        visited, alive, rewards, faults, actions = on_host(walk(problem, _seed(random), origins))
+    def explore(origins: Places, walks: Callable[..., Any] = _random_walks, steps: int | None = None) -> Places:
+        arguments = problem, _seed(random), origins, np.float32(ruin)
+        visited, alive, rewards, faults, actions = jax.tree.map(
+            lambda leaf: np.asarray(leaf)[:, :steps], compiled(walks, *arguments)(*arguments)
+        )
         _raise(faults.flat[first := np.argmax(faults != 0)], actions.reshape(faults.size, -1)[first])
         sizes.append(np.abs(rewards[rewards != 0]).astype(float))
-        return origins.joined(matter(problem, visited, alive & (np.arange(alive.shape[1]) < steps)))
+        return origins.joined(matter(problem, visited, alive))
 
-    starts = on_host(_starts(problem, _seed(random)))
+    def mean_reward(otherwise: float) -> float:
+        return float(np.mean(every)) if (every := np.concatenate(sizes)).size else otherwise
+
+    starts, ruin = on_host(_starts(problem, _seed(random))), np.inf
     _raise(Fault.INITIAL_STATE * (not np.isfinite(starts.entries).all()), None)
-    planned = explore(starts.some(random, PLANNERS), planned=True)
-    nearby, places = explore(planned.some(random, WALKERS), steps=2), explore(starts)
-    early, reward_scale = places, float(np.mean(every)) if (every := np.concatenate(sizes)).size else 1.0
+    planned = explore(starts.some(random, PLANNERS), _planned_walks)
+    nearby = explore(planned.some(random, WALKERS), steps=2)
+    ruin = RUIN * mean_reward(np.inf)
+    early = places = explore(starts)
+    reward_scale = mean_reward(1.0)
     for _ in range(ROUNDS):
         places = places.joined(explore(places.draw(random, WALKERS))).varied(random)
     shares = (planned, 3), (nearby, 3), (early, 1), (places, 1)
@@ -111,7 +128,7 @@ def survey(problem: Problem, random: np.random.Generator) -> Survey:
     if defines(problem, "heuristic"):
         estimates = np.asarray(_estimates(problem, _seed(random), typical))
         _raise(Fault.HEURISTIC * (not np.isfinite(estimates).all()), problem.action_space.low)
-    return Survey(Encoding.of(typical.entries.astype(float)), places, reward_scale, typical, estimates)
+    return Survey(Encoding.of(typical.entries.astype(float)), places, reward_scale, ruin, typical, estimates)
 
 
 def matter(problem: Problem, visited: Places, alive: np.ndarray) -> Places:
@@ -126,15 +143,15 @@ def _starts(problem: Problem, seed: Array) -> Places:
     return Places(states, jnp.zeros(WALKERS, jnp.int32), jax.vmap(entries_of)(states))
 
 
-def _random_walks(problem: Problem, seed: Array, origins: Places) -> Any:
+def _random_walks(problem: Problem, seed: Array, origins: Places, ruin: Array) -> Any:
     def choose(key: Array, state: State, step: Array) -> tuple[Array, Array, Array]:
         return problem.action_space.sample(key), run_length(jax.random.fold_in(key, 1)), jnp.int32(0)
 
     keys = jax.random.split(calls.model_key(problem, jax.random.key(seed)), WALKERS)
-    return jax.vmap(functools.partial(_walk, problem, choose, STEPS))(keys, origins)
+    return jax.vmap(functools.partial(_walk, problem, choose, STEPS, ruin))(keys, origins)
 
 
-def _planned_walks(problem: Problem, seed: Array, origins: Places) -> Any:
+def _planned_walks(problem: Problem, seed: Array, origins: Places, ruin: Array) -> Any:
     """The wide search is told the state."""
     solver = WideSolver(simulations=PLANNED_SIMULATIONS)
 
@@ -144,10 +161,10 @@ def _planned_walks(problem: Problem, seed: Array, origins: Places) -> Any:
         return action, jnp.int32(1), info.fault & ~Fault.NO_ACTION
 
     keys = jax.random.split(calls.model_key(problem, jax.random.key(seed)), PLANNERS)
-    return jax.lax.map(lambda inputs: _walk(problem, choose, PLANNED_STEPS, *inputs), (keys, origins))
+    return jax.lax.map(lambda inputs: _walk(problem, choose, PLANNED_STEPS, ruin, *inputs), (keys, origins))
 
 
-def _walk(problem: Problem, choose: Callable[..., Any], steps: int, key: Array, origin: Places) -> Any:
+def _walk(problem: Problem, choose: Callable[..., Any], steps: int, ruin: Array, key: Array, origin: Places) -> Any:
     """`choose` gives an action, how long to keep it up, and a fault. An episode that ends begins again."""
 
     def advance(carry: Any, key: Array) -> tuple[Any, Any]:
@@ -157,7 +174,7 @@ def _walk(problem: Problem, choose: Callable[..., Any], steps: int, key: Array, 
         moved, reward, ended = calls.step(problem, keys[1], state, action)
         played = calls.allowed(problem, state, action) & ~calls.terminal(problem, state)
         fault |= Fault.TRANSITION.unless(calls.is_finite(moved)) | Fault.REWARD.unless(jnp.isfinite(reward))
-        alive = played & ~ended & (step + 1 < problem.horizon)
+        alive = played & ~ended & (step + 1 < problem.horizon) & ~ruined(entries_of(moved), reward, ruin)
         stopped = select(played, (origin.states, origin.steps), (state, step))
         carry = *select(alive, (moved, step + 1), stopped), action, jnp.where(alive, left - 1, 0)
         place = Places(moved, step + 1, entries_of(moved))

@@ -12,10 +12,14 @@ from advt_jax.guides.networks import Network
 from advt_jax.guides.proposals import Mixture
 from advt_jax.learning.practice import Experience
 from advt_jax.model.spaces import Space
+from advt_jax.xla.compiling import zeros
 from advt_jax.xla.random import FAST
 
 SEGMENTS = 16
 """Of a lane's steps, in one update."""
+AVERAGING = 0.015
+"""How fast the averaged weights follow. They play, give the targets, and go into the guide. If they moved far while an
+action stayed in the memory, one that goes nowhere would be backed up again and again, and drag its value to 0."""
 
 _OPTIMISER = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99), optax.add_decayed_weights(0.01))
 
@@ -27,7 +31,7 @@ class Pupil(NamedTuple):
 
     @classmethod
     def of(cls, network: Network) -> "Pupil":
-        return cls(network, network, jax.tree.map(lambda leaf: 0 * leaf, _OPTIMISER.init(network)))
+        return cls(network, network, zeros(jax.eval_shape(_OPTIMISER.init, network)))
 
 
 class Course(NamedTuple):
@@ -37,7 +41,6 @@ class Course(NamedTuple):
     updates: Any
     stored: Any  # How many segments the memory has been given. It keeps the latest.
     rate: Any
-    averaging: Any  # How fast the averaged weights follow. They play, give the targets, and go into the guide.
     trace: Any  # λ: how much of a target comes from later steps' own targets, and not from the network.
     least_scale: Any
 
@@ -87,7 +90,7 @@ def _fit(
         slopes, extra = jax.grad(loss, has_aux=True)(network, averaged, jax.tree.map(lambda leaf: leaf[rows], memory))
         moves, moments = _OPTIMISER.update(slopes._replace(scale=0 * network.scale), moments, network)
         moved = jax.tree.map(lambda leaf, move: leaf - course.rate * move, network, moves)._replace(scale=network.scale)
-        averaged = jax.tree.map(lambda old, new: old + course.averaging * (new - old), averaged, moved)
+        averaged = jax.tree.map(lambda old, new: old + AVERAGING * (new - old), averaged, moved)
         return Pupil(moved, averaged, moments), total + extra
 
     pupil, total = jax.lax.fori_loop(0, course.updates, update, (pupil, jnp.zeros(())))

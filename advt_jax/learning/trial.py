@@ -23,8 +23,9 @@ from advt_jax.search.wide.base import allowed_near
 from advt_jax.search.wide.solver import WideSolver
 
 SIMULATIONS = 2**14
-FEWEST, MOST = 4, 512
-"""Episodes."""
+ENOUGH_EPISODES, ENOUGH_STEPS = 32, 2000
+"""Either is the least that a trial runs, whatever its deadline, since a verdict from less would mean little."""
+MOST_EPISODES = 512
 
 
 class Proposals(Planner):
@@ -51,23 +52,24 @@ class Proposals(Planner):
 
 
 def measure(problem: Problem, guide: Guide, seed: int, deadline: float | None) -> dict[str, Any]:
-    """Runs episodes until the `deadline` on `time.monotonic`, or else a number that depends on the horizon alone."""
+    """Runs episodes until the `deadline` on `time.monotonic`, if there is one."""
     plain = WideSolver(simulations=SIMULATIONS)
     solvers: dict[str, Planner] = {"without the guide": plain, "with the guide": plain.replace(guide=guide)}
     if guide.parts.proposals is not None:
         solvers["proposals alone"] = Proposals(guide=guide)
     setups = {name: Setup.checked(problem, solver) for name, solver in solvers.items()}
-    most = MOST if deadline else int(np.clip(1024 // problem.horizon, 2 * FEWEST, 32))
+    most = MOST_EPISODES if deadline else ENOUGH_EPISODES
     batches = {name: Batch(setup, most) for name, setup in setups.items()}
-    returns, done = {name: np.zeros(most) for name in setups}, 0
-    step = max(batch.size for batch in batches.values()) * 2
-    while done < most and (done < FEWEST or not deadline or time.monotonic() < deadline):
-        episodes = range(done, done := min(done + step, most))
+    returns, done, steps = {name: np.zeros(most) for name in setups}, 0, 0
+    together = max(4, *(2 * batch.size for batch in batches.values()))
+    while done < most and ((done < ENOUGH_EPISODES and steps < ENOUGH_STEPS) or time.monotonic() < (deadline or 0)):
+        episodes = range(done, done := min(done + together, most))
         for name, setup in setups.items():
             for job, record in batches[name].run(Job(setup, seed, episode) for episode in episodes):
                 if isinstance(record, ModelError):
                     raise record
                 returns[name][job.episode] = record["return"]
+                steps += int(record["steps"])
     gains = returns["with the guide"] - returns["without the guide"]
     return {
         "episodes": done,

@@ -72,7 +72,8 @@ class WaveSolver(Planner):
     def working_bytes(self, problem: Problem) -> int:
         width, depth = self.extent(problem)
         step = size_in_bytes((calls.shapes(problem), problem.action_space.low))
-        return width * (8 * step + 64 * depth + 256)
+        layers = 0 if self.learned is None else sum(weight.shape[0] for weight in self.learned.states.weights)
+        return width * (8 * step + 64 * depth + 256 + 8 * layers)
 
     def leaf_values(self, problem: Problem) -> str:
         return leaves.describe(problem, self)

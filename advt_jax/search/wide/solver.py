@@ -114,9 +114,9 @@ class WideSolver(WaveSolver):
         (cells, values), shape = on_host((memory.cells, memory.values)), self.shape(problem)
         visits, origins = cells.visits.astype(int), np.full(shape.cells, -1)
 
-        def read(node: int, values: np.ndarray, chosen: Any, below: dict[int, list[Branch]]) -> Explanation:
+        def read(node: Any, values: np.ndarray, chosen: Any, below: dict[int, list[Branch]]) -> Explanation:
             found = cells.sites[..., node].T, values, visits[:, node], cells.diameters[:, node], origins, int(chosen)
-            return Explanation(problem.action_space, *found, int(info.depth), node > 0, False, below)
+            return Explanation(problem.action_space, *found, int(info.depth), bool(node), False, below)
 
         def branches(subtree: int, level: int) -> list[Branch]:
             if level >= min(levels, shape.levels):
