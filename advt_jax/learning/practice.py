@@ -35,6 +35,7 @@ MOST_LISTED = 16
 """With no more actions than this, every one is a candidate."""
 BOLDNESS = np.array([[0.7], [1.0], [1.4], [3.0]])
 """For each candidate that is drawn from the proposals."""
+RUINED_STEPS = 10
 AT_ONCE = 4096
 """How many states a CPU's cache holds the activations of."""
 
@@ -52,6 +53,7 @@ class Lane(NamedTuple):
     action: Array  # The exploring action,
     run: Array  # and for how many more steps it is kept up.
     total: Array  # The return so far.
+    reward: Array  # The latest.
 
 
 class Experience(NamedTuple):
@@ -146,8 +148,11 @@ class Practice:
         particles, reward, survival = self._move(keys[6], lane.particles, action)
         survival *= steps_left > 1
         state = take(particles, 0)
-        lost = ruined(entries_of(state), reward, jnp.where(curiosity > 0, self.ruin, jnp.inf))
-        goes_on = (jax.random.uniform(keys[7]) < survival) & ~lost
+        # A ruined episode ends, and pays as if its latest cost went on, since no network is trained beyond it.
+        lost = ruined(entries_of(state), lane.reward, reward, self.ruin) & (survival > 0)
+        rest = jnp.minimum(steps_left, RUINED_STEPS)
+        reward, survival = jnp.where(lost, rest * reward, reward), jnp.where(lost, 0, survival)
+        goes_on = jax.random.uniform(keys[7]) < survival
 
         total = lane.total + problem.discount**lane.step * reward
         ahead = self._look(keys[8], particles, steps_left - 1)[:2]
@@ -159,7 +164,7 @@ class Practice:
             candidates[jnp.argmax(faults)],
             Places(state, lane.step + 1, entries_of(state)) if self.parts.beliefs is None else None,
         )
-        lane = Lane(particles, lane.step + 1, whim, jnp.maximum(run - 1, 0), total)
+        lane = Lane(particles, lane.step + 1, whim, jnp.maximum(run - 1, 0), total, reward)
         return select(goes_on, lane, start), (experience, log)
 
     def _look(self, key: Array, particles: State, steps_left: Array) -> tuple[Array, Array, Array]:
@@ -220,7 +225,7 @@ def first_lane(problem: Problem, key: Array, count: int) -> Lane:
 
     states, ended = jax.vmap(draw)(jax.random.split(key, count))
     particles = take(states, jnp.where(ended, jnp.argmin(ended), jnp.arange(count)))
-    return Lane(particles, jnp.int32(0), jnp.asarray(problem.action_space.low), jnp.int32(0), jnp.zeros(()))
+    return Lane(particles, jnp.int32(0), jnp.asarray(problem.action_space.low), jnp.int32(0), *jnp.zeros(2))
 
 
 def _every_action(space: Space) -> np.ndarray:

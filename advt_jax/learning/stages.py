@@ -29,6 +29,8 @@ SHARDS = 2
 RATES = 3e-3, 1e-4
 """The first and the last learning rate."""
 CHECKPOINTS = 10
+LATELY = 64
+"""How many of the latest examined episodes show the usual size of a return."""
 MEMORY_SEGMENTS, MEMORY_BYTES = 1024, 2**27
 """The most that the memory holds. A segment is one lane's steps of one iteration."""
 
@@ -78,6 +80,7 @@ class Stage:
         self._memory, self._stored = self._put(zeros(_experience_shapes(space, inputs, segments))), 0
         self._checkpoints: list[Checkpoint] = []
         self._returns: list[np.ndarray] = [np.zeros(0)]
+        self._lately = earlier.returns[-LATELY:] if earlier else np.zeros(0)
 
         self._compile(steps := _experience_shapes(space, inputs, plan.sizes.lanes))
         if not earlier and survey.estimates is not None and self._blank.heuristic is None:
@@ -113,8 +116,10 @@ class Stage:
                 raise error
             self._remember(experience)
             self._returns.append(log.returns[~np.isnan(log.returns)])
+            self._lately = np.concatenate([self._lately, self._returns[-1]])[-LATELY:]
             if self._places is not None and shard == 0:
-                visited = matter(self._problem, log.visited, np.asarray(experience.goes_on))
+                fine = np.asarray(experience.goes_on) & (np.asarray(experience.reward) >= -self._survey.ruin)
+                visited = matter(self._problem, log.visited, fine)
                 self._places = self._places.joined(visited).varied(self._random)
 
     def best(self) -> Checkpoint:
@@ -153,7 +158,8 @@ class Stage:
         seed = self._random.integers(2**32, dtype=np.uint32)
         reach = min(self._problem.horizon, 1 / max(1 - float(self._problem.discount), 1e-9))
         trace = np.clip(1 - 10 / reach, self._plan.trace, 0.95)
-        reals = rate, trace, self._survey.reward_scale / 20
+        usual = (np.quantile(np.abs(self._lately), 0.8) if len(self._lately) else 0) or np.inf
+        reals = rate, trace, min(self._survey.reward_scale / 20, usual), usual
         return Course(seed, np.int32(updates), np.int32(self._stored), *map(np.float32, reals))
 
     def _remember(self, experience: Experience) -> None:

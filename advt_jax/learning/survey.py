@@ -89,12 +89,12 @@ def run_length(key: Array) -> Array:
     return (1 / jax.random.uniform(key, minval=1 / LONGEST_RUN)).astype(jnp.int32)
 
 
-def ruined(entries: Array, reward: Array, ruin: Array) -> Array:
-    """Whether to explore no further from a step: it cost RUIN times the usual, or its state is near overflow.
+def ruined(entries: Array, previous: Array, reward: Array, ruin: Array) -> Array:
+    """Whether to explore no further: steps cost RUIN times the usual and ever more, or the state is near overflow.
 
-    Beyond such steps an unstable system has values so large that a network would learn nothing else.
+    Beyond that an unstable system has values so large that a network would learn nothing else.
     """
-    return (reward < -ruin) | jnp.any(jnp.abs(entries) > RUNAWAY)
+    return ((previous < -ruin) & (reward < previous)) | jnp.any(jnp.abs(entries) > RUNAWAY)
 
 
 def survey(problem: Problem, random: np.random.Generator) -> Survey:
@@ -108,16 +108,17 @@ def survey(problem: Problem, random: np.random.Generator) -> Survey:
         )
         _raise(faults.flat[first := np.argmax(faults != 0)], actions.reshape(faults.size, -1)[first])
         sizes.append(np.abs(rewards[rewards != 0]).astype(float))
-        return origins.joined(matter(problem, visited, alive))
+        return origins.joined(matter(problem, visited, alive & (rewards >= -ruin)))
 
     def mean_reward(otherwise: float) -> float:
         return float(np.mean(every)) if (every := np.concatenate(sizes)).size else otherwise
 
     starts, ruin = on_host(_starts(problem, _seed(random))), np.inf
     _raise(Fault.INITIAL_STATE * (not np.isfinite(starts.entries).all()), None)
+    explore(starts, steps=2)
+    ruin = RUIN * mean_reward(np.inf)
     planned = explore(starts.some(random, PLANNERS), _planned_walks)
     nearby = explore(planned.some(random, WALKERS), steps=2)
-    ruin = RUIN * mean_reward(np.inf)
     early = places = explore(starts)
     reward_scale = mean_reward(1.0)
     for _ in range(ROUNDS):
@@ -168,19 +169,24 @@ def _walk(problem: Problem, choose: Callable[..., Any], steps: int, ruin: Array,
     """`choose` gives an action, how long to keep it up, and a fault. An episode that ends begins again."""
 
     def advance(carry: Any, key: Array) -> tuple[Any, Any]:
-        (state, step, action, left), keys = carry, jax.random.split(key)
+        (state, step, action, left, previous), keys = carry, jax.random.split(key)
         *chosen, fault = choose(keys[0], state, step)
         action, left = select(left > 0, [action, left], chosen)
         moved, reward, ended = calls.step(problem, keys[1], state, action)
         played = calls.allowed(problem, state, action) & ~calls.terminal(problem, state)
         fault |= Fault.TRANSITION.unless(calls.is_finite(moved)) | Fault.REWARD.unless(jnp.isfinite(reward))
-        alive = played & ~ended & (step + 1 < problem.horizon) & ~ruined(entries_of(moved), reward, ruin)
+        alive = played & ~ended & (step + 1 < problem.horizon) & ~ruined(entries_of(moved), previous, reward, ruin)
         stopped = select(played, (origin.states, origin.steps), (state, step))
-        carry = *select(alive, (moved, step + 1), stopped), action, jnp.where(alive, left - 1, 0)
+        carry = (
+            *select(alive, (moved, step + 1), stopped),
+            action,
+            jnp.where(alive, left - 1, 0),
+            jnp.where(alive, reward, 0),
+        )
         place = Places(moved, step + 1, entries_of(moved))
         return carry, (place, alive, jnp.where(played, reward, 0), fault * played, action)
 
-    start = origin.states, origin.steps, jnp.asarray(problem.action_space.low), jnp.int32(0)
+    start = origin.states, origin.steps, jnp.asarray(problem.action_space.low), jnp.int32(0), jnp.zeros(())
     return jax.lax.scan(advance, start, jax.random.split(key, steps))[1]
 
 

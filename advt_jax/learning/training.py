@@ -17,6 +17,7 @@ from advt_jax.xla.random import FAST
 
 SEGMENTS = 16
 """Of a lane's steps, in one update."""
+FAR_WORSE = 4
 AVERAGING = 0.015
 """How fast the averaged weights follow. They play, give the targets, and go into the guide. If they moved far while an
 action stayed in the memory, one that goes nowhere would be backed up again and again, and drag its value to 0."""
@@ -43,6 +44,7 @@ class Course(NamedTuple):
     rate: Any
     trace: Any  # λ: how much of a target comes from later steps' own targets, and not from the network.
     least_scale: Any
+    usual: Any  # The size of a return that the examined episodes seldom exceed.
 
 
 def targets(network: Network, steps: Experience, trace: Any) -> Array:
@@ -61,8 +63,14 @@ def targets(network: Network, steps: Experience, trace: Any) -> Array:
 def fit_values(pupil: Pupil, memory: Experience, course: Course) -> Pupil:
     def loss(network: Network, averaged: Network, steps: Experience) -> tuple[Array, Array]:
         wanted = jnp.where(steps.greedy, targets(averaged, steps, course.trace) - steps.base, 0) / averaged.scale
-        errors = network(steps.features)[..., 0] / averaged.scale - wanted
-        return jnp.mean(steps.greedy * errors**2), jnp.mean(wanted**2 + 1e-4 * (steps.base / averaged.scale) ** 2)
+        wanted = jnp.clip(wanted, -1e9, 1e9)  # So that its square is finite.
+        outputs = network(steps.features)[..., 0]
+        # Where things are far worse than usual, only the relative error matters.
+        worse = -(steps.base + jnp.maximum(jax.lax.stop_gradient(outputs), wanted * averaged.scale)) / (
+            FAR_WORSE * course.usual
+        )
+        weights, errors = steps.greedy / jnp.maximum(worse, 1) ** 2, outputs / averaged.scale - wanted
+        return jnp.mean(weights * errors**2), jnp.mean(weights * (wanted**2 + (steps.base / averaged.scale / 100) ** 2))
 
     pupil, size = _fit(loss, pupil, memory, course, len(memory.reward))
     # The scale follows the targets' size, so that any unit of rewards learns alike.

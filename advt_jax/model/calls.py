@@ -32,6 +32,7 @@ class Fault(enum.IntFlag):
     ROLLOUT = enum.auto()  # The reward, in the random rollout that stands in for a heuristic.
     POLICY = enum.auto()
     NO_ACTION = enum.auto()  # None was found that every particle allows.
+    GUIDE = enum.auto()  # Its networks, or the heuristic that they build on.
 
     def unless(self, fine: Array) -> Array:
         return jnp.where(fine, jnp.int32(0), jnp.int32(self))
@@ -51,6 +52,11 @@ def fault_error(fault: Any, action: Any) -> ModelError | None:
         )
     if function == Fault.POLICY:
         return ModelError(f"the policy returned NaN or infinity: {shown}")
+    if function == Fault.GUIDE:
+        return ModelError(
+            f"the guide's value is NaN or infinite after the action {shown}; the state there is too large for it, or "
+            "the problem's heuristic is not finite"
+        )
     if function == Fault.ROLLOUT:
         return ModelError(
             f"the problem's reward returned NaN or infinity in a random rollout after the action {shown}, or its "

@@ -51,6 +51,8 @@ def tries_first(problem: Problem, solver: Settings) -> bool:
 
 def leaf_fault(problem: Problem, solver: Settings) -> Fault:
     """What is to blame for an estimate that is not finite."""
+    if solver.learned is not None:
+        return Fault.GUIDE
     return Fault.HEURISTIC if random_steps(problem, solver) is None else Fault.ROLLOUT
 
 
