@@ -1,4 +1,4 @@
-"""Learns a guide for each bundled problem, and measures `advt-wide` with it.
+"""Learns a guide for each bundled problem, and measures `advt-wide` with it, and its proposals alone.
 
     python experiments/guides.py [--minutes M] [--seed S] [--out DIR] [PROBLEM[/VARIANT] ...]
 
@@ -11,7 +11,9 @@ import sys
 from pathlib import Path
 
 import advt_jax as aj
+from advt_jax.learning.trial import Proposals
 from advt_jax.model.registry import registered
+from advt_jax.planning.results import half_width
 from advt_jax.xla.devices import usable_cores
 
 SIMULATIONS = 32_768
@@ -29,7 +31,8 @@ def run(name: str, minutes: float, seed: int, out: Path) -> None:
         guide = aj.learn(problem, minutes=minutes, seed=seed)
         guide.report |= {"minutes": minutes, "cores": usable_cores()}
         guide.save(file)
-    table = {"problems": [problem], "solvers": ["advt-wide"], "guide": file, "simulations": SIMULATIONS}
+    solvers = ["advt-wide", Proposals(guide=aj.Guide.load(file, problem), name="proposals alone")]
+    table = {"problems": [problem], "solvers": solvers, "guide": file, "simulations": SIMULATIONS}
     aj.sweep(table | {"episodes": EPISODES.get(name, 256)}, folder / "results")
 
 
@@ -37,12 +40,15 @@ def report(out: Path) -> None:
     rows = []
     for folder in sorted(out.glob("*/results")):
         learned = aj.Guide.read(folder.parent / "guide.npz").report
-        trial = {f"trial: {name}": mean for name, (mean, _) in learned["trial"]["returns"].items()}
-        for figures in (result.to_dict() for result in aj.load_results(folder)):
-            row = {name: figures[name] for name in ("problem", "variant", "episodes", "mean_return", "ci95")}
-            row |= {name: figures[name] for name in ("success_rate", "simulations", "seconds_per_step")}
-            row |= {name: learned[name] for name in ("seed", "minutes", "cores", "seconds")}
-            rows.append(row | trial | {"trial: episodes": learned["trial"]["episodes"]})
+        results = {result.solver: result for result in aj.load_results(folder)}
+        figures = results["advt-wide"].to_dict()
+        row = {name: figures[name] for name in ("problem", "variant", "episodes", "mean_return", "ci95")}
+        row |= {name: figures[name] for name in ("success_rate", "simulations", "seconds_per_step")}
+        row |= {f"learning_{name}": learned[name] for name in ("seed", "minutes", "cores", "seconds")}
+        if alone := results.get("proposals alone"):
+            gains = results["advt-wide"].returns - alone.returns
+            row |= {"proposals_alone": alone.mean_return, "gain": float(gains.mean()), "gain_ci95": half_width(gains)}
+        rows.append(row)
     writer = csv.DictWriter(sys.stdout, list({name: None for row in rows for name in row}), lineterminator="\n")
     writer.writeheader()
     writer.writerows({name: f"{v:.5g}" if isinstance(v, float) else v for name, v in row.items()} for row in rows)

@@ -1,6 +1,6 @@
 """A two-link arm, simulated by MuJoCo MJX, feels for a target of which it senses only the distance.
 
-    pip install mujoco-mjx && python experiments/mjx_arm.py
+pip install mujoco-mjx && python experiments/mjx_arm.py
 """
 
 from typing import Any
@@ -75,6 +75,7 @@ def _distance(state: Any) -> Array:
 
 if __name__ == "__main__":
     arm = Arm()
-    for name, settings in ("random", {}), ("advt-wide", {"simulations": 8192}):
-        solver = aj.make_solver(name, arm, particles=1000, refresh_below=0, **settings)
+    for name in "random", "advt-wide":
+        solver = aj.make_solver(name, arm, particles=1000, refresh_below=0)
+        solver = solver.replace(simulations=8192) if solver.budget else solver
         print(aj.evaluate(arm, solver, episodes=16).summary(), end="\n\n")

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import advt_jax as aj
 
 PROBLEMS = "pushbox2d", "parking3d", "sensorplacement12"
-EPISODES = {2**14: 128, 2**16: 128, 2**17: 128, 2**19: 64, 2**22: 24}
+EPISODES = {2**14: 128, 2**16: 128, 2**17: 128, 2**19: 64, 2**22: 16}
 """By the budget."""
 
 

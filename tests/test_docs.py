@@ -18,9 +18,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 @pytest.mark.heavy
 @pytest.mark.parametrize("page", ["../README", "tutorial", "planning", "solvers", "wide", "adapters", "gradients"])
-def test_code_runs(page, tmp_path, monkeypatch, request):
-    if page == "../README":
-        request.getfixturevalue("users_flags")
+def test_code_runs(page, tmp_path, monkeypatch):
     if page == "tutorial":
         shrink(monkeypatch)
         monkeypatch.setattr(trial, "SIMULATIONS", 16_384)  # As the page's, so that they share programs.

@@ -64,10 +64,8 @@ class Stage:
         self._devices = workers(serial=True) if jax.default_backend() == "cpu" else jax.local_devices()[:1]
         self._blank = earlier.parts if earlier else _first_parts(survey)
         features = _belief_features if earlier else _state_features
-        inputs, space = (
-            jax.eval_shape(features, problem, self._blank, survey.places.take([0])).size,
-            problem.action_space,
-        )
+        inputs = jax.eval_shape(features, problem, self._blank, survey.places.take([0])).size
+        space = problem.action_space
 
         hidden = inputs, plan.width, plan.width
         scale = float(earlier.parts.states.scale) / 4 if earlier else survey.reward_scale

@@ -169,6 +169,8 @@ def test_the_final_choice_needs_enough_visits():
 
 
 class Advised(Target):
+    horizon = 1
+
     def first_action(self, key, particles):
         return jnp.array([0.4, 0.4]) + particles.mean()
 

@@ -17,6 +17,7 @@ from advt_jax.search.contract import PlanInfo, Situation, require_size
 from advt_jax.search.explanation import Explanation
 from advt_jax.search.wide.base import Faults, WaveSolver, allowed_near
 from advt_jax.search.wide.playout import Player, Policies
+from advt_jax.search.wide.shape import Shape
 from advt_jax.xla.compiling import on_host
 from advt_jax.xla.control import select
 
@@ -109,7 +110,7 @@ class Lceopt(WaveSolver):
         require("deviation", self.deviation, 0)
 
     def _first_fit(self, problem: Problem) -> Fit:
-        space, rows = problem.action_space, 1 + (self.max_depth - 1) * BRANCHES
+        space, rows = problem.action_space, Shape(self.candidates, self.trajectories, self.max_depth, 1, BRANCHES).rows
         spans = space.high - space.low
         deviations = (
             np.where(space.continuous, 0.1, 1) * spans if self.deviation is None else self.deviation + 0 * spans

@@ -76,6 +76,8 @@ def read_specification(source: Source, settings: str | os.PathLike[str] | None =
         for (entry, solvers, guide), variant in itertools.product(entries, variants)
         for solver in solvers
     ]
+    if "guide" in table and not any(pair.solver.budget for pair in pairs):
+        raise InputError(f"{pairs[0].solver.name} does not search, so it can't use a guide")
     if settings is not None:
         _check_coverage(pairs, tuned, settings)
     for name in *fixed, *grid:
