@@ -17,7 +17,7 @@ from advt_jax.planning.results import half_width
 from advt_jax.xla.devices import usable_cores
 
 SIMULATIONS = 32_768
-EPISODES = {"tiger": 512, "lightdark1d": 512, "lightdark10": 1024, "rocksample": 384, "conttag": 512, "lander": 128}
+EPISODES = {"tiger": 512, "lightdark1d": 512, "lightdark10": 1024, "rocksample": 1024, "conttag": 512, "lander": 128}
 EPISODES |= {f"sensorplacement{joints}/paper": 128 for joints in (6, 8, 10, 12)}
 """Otherwise 256."""
 
