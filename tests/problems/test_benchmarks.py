@@ -10,12 +10,12 @@ from scipy import stats
 import advt_jax as aj
 from advt_jax.model import calls
 from advt_jax.model.likelihood_check import likelihood_disagreement
-from advt_jax.model.registry import registered
 from advt_jax.search.catalog import SOLVERS
 from advt_problems import vdptag
 from advt_problems.benchmark import cos_sin
 
-NAMES = sorted(registered())
+NAMES = sorted(path.stem for path in (Path(__file__).parent / "reference").glob("*.jsonl"))
+assert len(NAMES) == 9
 KEY = jax.random.key(0)
 
 

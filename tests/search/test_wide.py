@@ -44,7 +44,7 @@ def test_waves_match_plain_numpy_on_the_same_draws():
         solver = wide(problem, simulations=1024, max_depth=3)
         particles, scenario_key = jax.vmap(problem.initial_state)(jax.random.split(KEY, 50)), jax.random.fold_in(KEY, 9)
         waves = Waves(problem, solver, solver.shape(problem), KEY)
-        player = Player(problem, solver, particles, 50, scenario_key, waves.shape.scenarios, every_level=True)
+        player = Player(problem, solver, particles, 50, scenario_key, waves.shape.scenarios, 3, every_level=True)
         step, split, forest = jax.jit(lambda *given: waves.wave(player, *given)), jax.jit(waves.split), waves.plant()
         for number in range(5):
             forest = forest._replace(cells=split(jax.random.fold_in(KEY, number), forest.cells))
