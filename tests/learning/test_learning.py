@@ -16,7 +16,9 @@ from advt_jax.guides.values import state_value
 from advt_jax.learning import stages, training, trial
 from advt_jax.learning.learn import Learner
 from advt_jax.learning.practice import Experience
+from advt_jax.learning.survey import survey
 from tests.learning.models import Glider, Vault, shrink
+from tests.toys import Linear
 
 pytestmark = pytest.mark.heavy
 BEST = 1e-5 * 0.9**6
@@ -176,3 +178,9 @@ def test_the_encoding_ignores_units_and_flags_whole_numbers():
     for first, second in zip(Encoding.of(samples)(samples), Encoding.of(moved)(moved), strict=True):
         np.testing.assert_allclose(first, second, atol=1e-3)
     np.testing.assert_allclose(Encoding.of(samples)(samples)[1][:, :5], samples[:, 1:2] == np.arange(3, 8), atol=1e-6)
+
+
+def test_the_survey_does_not_follow_an_unstable_system_away():
+    found = survey(Linear(decay=1.5, horizon=200, discount=0.99, rollout_steps=1), np.random.default_rng(0))
+    farthest = np.abs(found.places.entries).max()
+    assert 5 < farthest <= np.sqrt(found.ruin) < 20  # A step costs the square of the state.
