@@ -15,9 +15,9 @@ from advt_jax.guides.networks import Network
 from advt_jax.guides.values import Parts
 from advt_jax.learning import training
 from advt_jax.learning.practice import STEPS, Experience, Practice, Sizes, first_lane
-from advt_jax.learning.survey import Places, Survey, matter
+from advt_jax.learning.survey import Places, Survey, draw_seed, matter, raise_first
 from advt_jax.learning.training import Course, Pupil
-from advt_jax.model.calls import fault_error, key_shape
+from advt_jax.model.calls import key_shape
 from advt_jax.model.problem import Problem
 from advt_jax.model.spaces import Space
 from advt_jax.search.wide import outlook
@@ -109,9 +109,7 @@ class Stage:
         *played, self._critic, self._actor = _together(tasks, len(self._devices))
         for shard, (lanes, experience, log) in enumerate(played):
             log, self._lanes[shard] = on_host(log), lanes
-            first = np.unravel_index(np.argmax(log.faults != 0), log.faults.shape)
-            if error := fault_error(log.faults[first], log.fault_actions[first]):
-                raise error
+            raise_first(log.faults, log.fault_actions)
             self._remember(experience)
             self._returns.append(log.returns[~np.isnan(log.returns)])
             self._lately = np.concatenate([self._lately, self._returns[-1]])[-LATELY:]
@@ -149,11 +147,11 @@ class Stage:
         if self._places is not None:
             chosen = self._places.draw(self._random, half).joined(self._survey.typical.some(self._random, half))
             chosen = chosen.take(self._random.permutation(2 * half))
-        seed = self._random.integers(2**32, dtype=np.uint32)
+        seed = draw_seed(self._random)
         return self._model, *self._networks(), np.float32(self._survey.ruin), seed, self._lanes[shard], chosen
 
     def _course(self, updates: float, rate: float) -> Course:
-        seed = self._random.integers(2**32, dtype=np.uint32)
+        seed = draw_seed(self._random)
         reach = min(self._problem.horizon, 1 / max(1 - float(self._problem.discount), 1e-9))
         trace = np.clip(1 - 10 / reach, self._plan.trace, 0.95)
         usual = (np.quantile(np.abs(self._lately), 0.8) if len(self._lately) else 0) or np.inf

@@ -102,18 +102,18 @@ def survey(problem: Problem, random: np.random.Generator) -> Survey:
     sizes: list[np.ndarray] = []
 
     def explore(origins: Places, walks: Callable[..., Any] = _random_walks, steps: int | None = None) -> Places:
-        arguments = problem, _seed(random), origins, np.float32(ruin)
+        arguments = problem, draw_seed(random), origins, np.float32(ruin)
         visited, alive, rewards, faults, actions = jax.tree.map(
             lambda leaf: np.asarray(leaf)[:, :steps], compiled(walks, *arguments)(*arguments)
         )
-        _raise(faults.flat[first := np.argmax(faults != 0)], actions.reshape(faults.size, -1)[first])
+        raise_first(faults, actions)
         sizes.append(np.abs(rewards[rewards != 0]).astype(float))
         return origins.joined(matter(problem, visited, alive & (rewards >= -ruin)))
 
     def mean_reward(otherwise: float) -> float:
         return float(np.mean(every)) if (every := np.concatenate(sizes)).size else otherwise
 
-    starts, ruin = on_host(_starts(problem, _seed(random))), np.inf
+    starts, ruin = on_host(_starts(problem, draw_seed(random))), np.inf
     _raise(Fault.INITIAL_STATE * (not np.isfinite(starts.entries).all()), None)
     explore(starts, steps=2)
     ruin = RUIN * mean_reward(np.inf)
@@ -127,7 +127,7 @@ def survey(problem: Problem, random: np.random.Generator) -> Survey:
     typical = functools.reduce(Places.joined, (each.some(random, 1024 * share) for each, share in shares))
     estimates = None
     if defines(problem, "heuristic"):
-        estimates = np.asarray(_estimates(problem, _seed(random), typical))
+        estimates = np.asarray(_estimates(problem, draw_seed(random), typical))
         _raise(Fault.HEURISTIC * (not np.isfinite(estimates).all()), problem.action_space.low)
     return Survey(Encoding.of(typical.entries.astype(float)), places, reward_scale, ruin, typical, estimates)
 
@@ -199,8 +199,14 @@ def _estimates(problem: Problem, seed: Array, places: Places) -> Array:
     return jax.vmap(jax.vmap(estimate), (0, None))(keys, places)
 
 
-def _seed(random: np.random.Generator) -> np.uint32:
+def draw_seed(random: np.random.Generator) -> np.uint32:
     return random.integers(2**32, dtype=np.uint32)
+
+
+def raise_first(faults: np.ndarray, actions: np.ndarray) -> None:
+    """Raises the error for the first of an array of faults, each of which has its action."""
+    first = np.argmax(faults != 0)
+    _raise(faults.flat[first], actions.reshape(faults.size, -1)[first])
 
 
 def _raise(fault: Any, action: Any) -> None:

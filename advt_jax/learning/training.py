@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from advt_jax.guides.networks import Network
@@ -22,7 +21,11 @@ AVERAGING = 0.015
 """How fast the averaged weights follow. They play, give the targets, and go into the guide. If they moved far while an
 action stayed in the memory, one that goes nowhere would be backed up again and again, and drag its value to 0."""
 
-_OPTIMISER = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99), optax.add_decayed_weights(0.01))
+
+def _optimiser() -> Any:
+    import optax  # It is slow to import, and only learning needs it.
+
+    return optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99), optax.add_decayed_weights(0.01))
 
 
 class Pupil(NamedTuple):
@@ -32,7 +35,7 @@ class Pupil(NamedTuple):
 
     @classmethod
     def of(cls, network: Network) -> "Pupil":
-        return cls(network, network, zeros(jax.eval_shape(_OPTIMISER.init, network)))
+        return cls(network, network, zeros(jax.eval_shape(_optimiser().init, network)))
 
 
 class Course(NamedTuple):
@@ -96,7 +99,7 @@ def _fit(
         ages = jax.random.uniform(key, (SEGMENTS,)) * jnp.minimum(course.stored, latest)
         rows = (course.stored - 1 - ages.astype(jnp.int32)) % len(memory.reward)
         slopes, extra = jax.grad(loss, has_aux=True)(network, averaged, jax.tree.map(lambda leaf: leaf[rows], memory))
-        moves, moments = _OPTIMISER.update(slopes._replace(scale=0 * network.scale), moments, network)
+        moves, moments = _optimiser().update(slopes._replace(scale=0 * network.scale), moments, network)
         moved = jax.tree.map(lambda leaf, move: leaf - course.rate * move, network, moves)._replace(scale=network.scale)
         averaged = jax.tree.map(lambda old, new: old + AVERAGING * (new - old), averaged, moved)
         return Pupil(moved, averaged, moments), total + extra
