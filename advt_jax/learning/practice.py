@@ -28,6 +28,7 @@ from advt_jax.model.spaces import Space
 from advt_jax.search.wide import outlook
 from advt_jax.search.wide.playout import Player, Policies
 from advt_jax.xla.control import apart, select
+from advt_jax.xla.devices import backend
 from advt_jax.xla.lanes import across
 
 STEPS = 16
@@ -130,7 +131,7 @@ class Practice:
             return lane, *rows
 
         keys = jax.random.split(calls.model_key(problem, jax.random.key(seed)), count)
-        together = AT_ONCE // (8 * self.sizes.scenarios) if jax.default_backend() == "cpu" else count
+        together = AT_ONCE // (8 * self.sizes.scenarios) if backend() == "cpu" else count
         inputs = keys, lanes, places, *map(jnp.asarray, (curiosity, roams, restarts))
         results: tuple[Lane, Experience, Log] = jax.lax.map(play_lane, inputs, batch_size=min(together, count))
         return results

@@ -23,7 +23,8 @@ from advt_jax.model.problem import Problem
 from advt_jax.model.spaces import Space
 from advt_jax.search.wide import outlook
 from advt_jax.xla.compiling import Packed, compiled, on_host, zeros
-from advt_jax.xla.devices import placement, workers
+from advt_jax.xla.devices import backend, local_devices, placement, workers
+from advt_jax.xla.settings import JaxSettings
 
 SHARDS = 2
 """The batches of lanes. Their number is fixed, so that the result doesn't depend on the machine's cores."""
@@ -62,7 +63,7 @@ class Stage:
         self._problem, self._survey, self._random, self._earlier = problem, survey, random, earlier
         self._plan = plan = BELIEFS if earlier else STATES
         self._places, self._model = None if earlier else survey.places, Packed.of(problem)
-        self._devices = workers(serial=True) if jax.default_backend() == "cpu" else jax.local_devices()[:1]
+        self._devices = workers(serial=True) if backend() == "cpu" else local_devices()[:1]
         self._blank = earlier.parts if earlier else _first_parts(survey)
         features = _belief_features if earlier else _state_features
         inputs = jax.eval_shape(features, problem, self._blank, survey.places.take([0])).size
@@ -227,10 +228,10 @@ def _proposal_fitter(space: Space) -> Callable[..., Any]:
 
 
 def _together(tasks: list[Any], threads: int) -> list[Any]:
-    float64 = jax.config.read("jax_enable_x64")
+    settings = JaxSettings.current()
 
     def run(task: Callable[[], Any]) -> Any:
-        with jax.enable_x64(float64):  # The setting may be the calling thread's own.
+        with settings.applied():
             return task()
 
     with concurrent.futures.ThreadPoolExecutor(threads) as pool:

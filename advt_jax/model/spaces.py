@@ -16,6 +16,9 @@ from advt_jax.errors import InputError
 
 Distance = Callable[[Array, Array], Array]
 
+HEADROOM = 2**16
+"""How far below the greatest float a bound must stay, since the search adds up many actions and their moves."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Axis:
@@ -228,6 +231,11 @@ def _numbers(what: str, values: Any) -> np.ndarray:
         raise InputError(f"an action space's {what} must be constant numbers, not parameters or text") from None
     if array.ndim != 1 or array.size == 0 or not np.isfinite(array).all():
         raise InputError(f"an action space's {what} must be a flat list of finite numbers, not {values}")
+    if np.abs(array).max() > (most := float(jnp.finfo(jnp.result_type(float)).max) / HEADROOM):
+        raise InputError(
+            f"an action space's {what} must lie within ±{most:.0e}, or the search's arithmetic overflows, and one is "
+            f"{np.abs(array).max():.3g} from 0; an action can't be unbounded, so give the range that is worth searching"
+        )
     return array
 
 

@@ -84,7 +84,7 @@ class Agent:
 
     def compile(self) -> None:
         """Compiles all that the agent may ever need, so that a control loop never stalls."""
-        programs = self._programs
+        programs = self._current_programs()
         needed = [programs.decide, programs.rebuild, programs.filter, programs.adopt, programs.begin(None)]
         if defines(self.problem, "known_at_start"):
             needed.append(programs.begin(calls.known_shapes(self.problem)))
@@ -101,7 +101,7 @@ class Agent:
             stacked as `agent.particles` is. Later rebuilds start from these.
           known: What the problem's `known_at_start` would give for the true state.
         """
-        programs = self._programs
+        programs = self._current_programs()
         if particles is not None and known is not None:
             raise InputError("give reset particles or what is known, not both")
         if particles is None:
@@ -126,9 +126,10 @@ class Agent:
         if seconds is not None and coerce("seconds", seconds, "float") <= 0:
             raise InputError(f"seconds must be positive, not {seconds}")
         budget = self.solver.budget if simulations is None else whole_number("simulations", simulations, 1, 2**31 - 1)
-        self._programs.decide.start()
-        self._programs.filter.start()  # It compiles alongside, since `observe` usually follows.
-        self._programs.decide.wait()
+        programs = self._current_programs()
+        programs.decide.start()
+        programs.filter.start()  # It compiles alongside, since `observe` usually follows.
+        programs.decide.wait()
         ticket = self._ticket()
         self.info, self.simulations = None, 0
         timed = seconds is not None and self.solver.budget > 0
@@ -141,7 +142,11 @@ class Agent:
 
     def observe(self, action: ArrayLike, observation: Any) -> None:
         """Takes in a real step. The action may be any of the space, and the observation None if no reading came."""
-        programs, action, seen = self._programs, inputs.as_action(self.problem, action), observation is not None
+        programs, action, seen = (
+            self._current_programs(),
+            inputs.as_action(self.problem, action),
+            observation is not None,
+        )
         observation = (
             inputs.as_observation(programs.own_observation, programs.observation, observation)
             if seen
@@ -209,6 +214,10 @@ class Agent:
         agent._memory = jax.device_put(saved.restore("memory", programs.memory) if reuses else zeros(programs.memory))
         agent._unseen = agent._unseen if reuses else FORGET
         return agent
+
+    def _current_programs(self) -> AgentPrograms:
+        self._programs = self._programs.under_current_settings()
+        return self._programs
 
     def _switch(self, programs: AgentPrograms, keeps_history: bool) -> None:
         if not keeps_history:

@@ -17,6 +17,7 @@ from advt_jax.planning.preflight import preflight
 from advt_jax.search.contract import Planner
 from advt_jax.xla.compiling import Compiled, Packed, abstract, compiled, zeros
 from advt_jax.xla.kernel import aside
+from advt_jax.xla.settings import JaxSettings
 
 
 class AgentPrograms:
@@ -24,7 +25,7 @@ class AgentPrograms:
 
     def __init__(self, problem: Problem, solver: Planner) -> None:
         preflight(problem, solver)
-        self.problem, self.solver = problem, solver.open_ended(problem)
+        self.problem, self.solver, self.settings = problem, solver.open_ended(problem), JaxSettings.current()
         self.pair, self.model = jax.device_put((Packed.of((problem, self.solver)), Packed.of(problem)))
         self.refresh_below = np.asarray(solver.refresh_below, problem.action_space.low.dtype)
         problem, solver, ticket = abstract((problem, self.solver, Ticket.issue(0, 0, 0)))
@@ -40,6 +41,13 @@ class AgentPrograms:
         self.filter = compiled(_filter, belief, self.model, self.refresh_below, ticket, *request[:2], np.int32(0))
         self.rebuild = compiled(episode.rebuild, belief, self.model, ticket, info, donated=(0,))
         self.adopt = compiled(_adopt, self.model, belief.particles)
+
+    def under_current_settings(self) -> "AgentPrograms":
+        """These, or others if JAX's settings have changed since. A belief can't change its floats' width."""
+        now = JaxSettings.current()
+        if now == self.settings or now.enable_x64 != self.settings.enable_x64:
+            return self
+        return AgentPrograms(self.problem, self.solver)
 
     def begin(self, known: Any) -> Compiled:
         return compiled(_begin, self.size, self.model, Ticket.issue(0, 0, 0), known)

@@ -11,44 +11,88 @@ import threading
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-import jax
-
 from advt_jax.model.parameters import whole_number
 from advt_jax.model.problem import Problem
 from advt_jax.planning.preflight import Setup, preflight, require_memory
 from advt_jax.planning.programs import Programs
 from advt_jax.planning.shard import Finished, Job, Shard
 from advt_jax.search.contract import Planner
-from advt_jax.xla.devices import device_memory, workers
+from advt_jax.xla.compiling import OutOfMemoryError
+from advt_jax.xla.devices import backend, device_memory, workers
 from advt_jax.xla.kernel import is_serial
+from advt_jax.xla.settings import JaxSettings
 
 LOCKSTEP_LANES = 1024
+MEMORY_SHARE = 0.5
+"""What a default batch may fill. The rest is for the belief's rebuild, and for the user's own arrays."""
 
 
 def lane_count(problem: Problem, solver: Planner, episodes: int, batch_size: int | None) -> tuple[int, list[Any]]:
-    """How many lanes each shard runs, and the device of each shard."""
+    """How many lanes each shard runs, and the device of each shard, by an estimate that compiles nothing."""
     needed, serial = preflight(problem, solver), is_serial(solver.batching)
     devices = workers(serial)
-    shared = jax.default_backend() == "cpu"  # CPU devices share the machine's memory.
     if batch_size is None:
-        fitting = max(device_memory() // 2 // needed, 1) * (1 if shared else len(devices))
         wanted = 1 if serial else min(LOCKSTEP_LANES, math.ceil(episodes / len(devices)))
-        batch_size = min(fitting, len(devices) * wanted)
-    batch_size = whole_number("batch_size", batch_size, 1)
-    devices = devices[:batch_size]
-    lanes = batch_size // len(devices)
-    require_memory(needed * lanes * (len(devices) if shared else 1), f"a batch of {lanes * len(devices):,} episodes")
+        batch_size = min(_fitting(needed, devices), len(devices) * wanted)
+    lanes, devices = _spread(whole_number("batch_size", batch_size, 1), devices)
+    _require_room(needed, lanes, devices)
     return 1 if serial else lanes, devices[:episodes]
+
+
+def _spread(batch_size: int, devices: list[Any]) -> tuple[int, list[Any]]:
+    devices = devices[:batch_size]
+    return batch_size // len(devices), devices
+
+
+def _memories(devices: list[Any]) -> int:
+    """CPU devices share the machine's one memory."""
+    return 1 if backend() == "cpu" else len(devices)
+
+
+def _fitting(lane_bytes: float, devices: list[Any]) -> int:
+    """The greatest default batch for these devices together."""
+    return max(int(MEMORY_SHARE * device_memory() / lane_bytes), 1) * _memories(devices)
+
+
+def _require_room(lane_bytes: float, lanes: int, devices: list[Any]) -> None:
+    size = lanes * len(devices)
+    require_memory(lane_bytes * size / _memories(devices), f"a batch of {size:,} episodes")
+
+
+def _compile_to_fit(setup: Setup, episodes: int, batch_size: int | None) -> tuple[Programs, list[Any]]:
+    """The first device's programs, and the devices. A default batch shrinks until XLA says that it fits.
+
+    The estimate knows nothing of the model's own work, such as a network's activations.
+    """
+    lanes, devices = lane_count(setup.problem, setup.solver, episodes, batch_size)
+    while True:
+        try:
+            programs = Programs(setup, lanes, devices[0])
+        except OutOfMemoryError:
+            if batch_size is not None or lanes == 1:
+                raise
+            lanes = max(lanes // 4, 1)
+            continue
+        lane_bytes = programs.memory_bytes() / lanes
+        fitting = _fitting(lane_bytes, devices)
+        if batch_size is not None or lanes * len(devices) <= fitting:
+            _require_room(lane_bytes, lanes, devices)
+            return programs, devices
+        lanes, devices = _spread(fitting, devices)
 
 
 class Batch:
     """A batch for about `episodes` jobs of the structure of `setup`. Making it compiles."""
 
     def __init__(self, setup: Setup, episodes: int, batch_size: int | None = None) -> None:
-        lanes, devices = lane_count(setup.problem, setup.solver, episodes, batch_size)
-        self.devices, self.size = len(devices), lanes * len(devices)
-        self._programs = {device: Programs(setup, lanes, device) for device in dict.fromkeys(devices)}
-        fair_share = min(lanes, math.ceil(episodes / self.devices))
+        first, devices = _compile_to_fit(setup, episodes, batch_size)
+        self.devices, self.size = len(devices), first.lanes * len(devices)
+        self._settings = JaxSettings.current()
+        self._programs = {devices[0]: first}
+        for device in devices:
+            if device not in self._programs:
+                self._programs[device] = Programs(setup, first.lanes, device)
+        fair_share = min(first.lanes, math.ceil(episodes / self.devices))
         self._shards = [Shard(self._programs[device], fair_share) for device in devices]
 
     @property
@@ -67,14 +111,13 @@ class Batch:
         """Yields each job as it finishes, with its record or with the fault of its model."""
         jobs, lock, stop = iter(jobs), threading.Lock(), threading.Event()
         finished: queue.SimpleQueue[Finished | concurrent.futures.Future[None]] = queue.SimpleQueue()
-        float64 = jax.config.read("jax_enable_x64")
 
         def next_job() -> Job | None:
             with lock:
                 return next(jobs, None)
 
         def work(shard: Shard) -> None:
-            with jax.enable_x64(float64):  # The setting may be the calling thread's own.
+            with self._settings.applied():
                 for item in shard.run(next_job, stop):
                     finished.put(item)
 

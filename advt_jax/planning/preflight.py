@@ -15,7 +15,7 @@ from advt_jax.model.problem import Problem
 from advt_jax.model.signatures import check_signatures
 from advt_jax.search.contract import Planner
 from advt_jax.xla.compiling import signature, size_in_bytes
-from advt_jax.xla.devices import device_memory
+from advt_jax.xla.devices import backend, device_memory
 
 WORKING_COPIES = 3
 """A lane's state exists as input, as output and as work in progress."""
@@ -43,7 +43,7 @@ def preflight(problem: Problem, solver: Planner) -> int:
         check_signatures(problem)
     if not isinstance(solver, Planner):
         raise InputError(f"expected a Solver, such as make_solver('advt', problem) gives, not {solver!r}")
-    needed = _inspect(*signature((problem, solver)))
+    needed = _inspect(*signature((problem, solver)), backend())
     if solver.guide is not None:
         solver.guide.compare_parameters(problem)
     require_memory(needed, f"one episode of {solver.budget:,} simulations and {solver.particles:,} particles")
@@ -58,16 +58,16 @@ def require_memory(needed: float, what: str) -> None:
 
 
 @functools.lru_cache(maxsize=256)
-def _inspect(structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> int:
+def _inspect(structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...], platform: str) -> int:
     problem, solver = jax.tree.unflatten(structure, leaves)
     check_signatures(problem)
     solver.check(problem)
     if solver.guide is not None:
         solver.guide.check(problem)
-    if solver.uses_kernel and jax.default_backend() != "cpu":
+    if solver.uses_kernel and platform != "cpu":
         warnings.warn(
             f"{solver.name} runs its simulations one after another, which is likely slower on this "
-            f"{jax.default_backend().upper()} than on a CPU; use advt-wide, or set JAX_PLATFORMS=cpu",
+            f"{platform.upper()} than on a CPU; use advt-wide, or set JAX_PLATFORMS=cpu",
             AdvtWarning,
             stacklevel=2,
         )

@@ -18,7 +18,7 @@ from jax import Array
 from advt_jax.planning import episode
 from advt_jax.planning.episode import Request, Ticket
 from advt_jax.planning.preflight import Setup
-from advt_jax.xla.compiling import Compiled, Packed, abstract, compiled, zeros
+from advt_jax.xla.compiling import Compiled, Packed, abstract, compiled, size_in_bytes, zeros
 from advt_jax.xla.devices import placement
 
 REBUILT_SHARE = 1 / 16
@@ -60,6 +60,12 @@ class Programs:
             each.start()
         waited = sum(each.wait() for each in needed)
         self.compile_seconds = time.perf_counter() - started if waited else 0.0
+
+    def memory_bytes(self) -> int:
+        """The most that a step holds on the device, by XLA's own figures. The phases run one after another."""
+        arguments, working = zip(*(each.memory_bytes() for each in (self.decide, self.act, self.begin)), strict=True)
+        held = max(size_in_bytes(self._carried), *arguments)
+        return int(held + max(working))
 
     def blank(self) -> tuple[episode.World, Any]:
         """New worlds and memories for the programs to carry."""

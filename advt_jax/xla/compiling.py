@@ -14,15 +14,16 @@ import jax
 import numpy as np
 
 from advt_jax.errors import AdvtError, first_line
-from advt_jax.xla.devices import placement
+from advt_jax.xla.devices import backend, placement
 from advt_jax.xla.kernel import SlowPathWarning, marking
+from advt_jax.xla.settings import JaxSettings
 
-# `xla_cpu_copy_insertion_use_region_analysis` would save a few copies, but it can miscompile a search in lockstep.
-CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,  # A processor without such registers ignores it.
-    # These take a third of the time to compile a search, and LLVM does their work again.
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
-}
+CPU_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops"}
+"""It only leaves two optimisations out, which are slow to run and whose work LLVM does again.
+
+An option that makes XLA emit other code has no place here: docs/speed.md names two that miscompile. Run
+`tests/xla/fuzz_solvers.py` on some hundreds of seeds after any change.
+"""
 
 Signature = tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]
 
@@ -69,8 +70,14 @@ class Packed:
         return jax.tree.unflatten(self.structure, self.leaves)
 
 
+class OutOfMemoryError(AdvtError):
+    """XLA refused to compile a program, because it would not fit."""
+
+
 class Compiled:
     """A function for arguments of one signature. It is traced by `start` or the first call, whichever comes first.
+
+    Whenever and on whichever thread that is, it is traced under the JAX settings that held when it was made.
 
     Attributes:
       marked: False if XLA refused the marked call.
@@ -81,14 +88,17 @@ class Compiled:
         self._arguments, self._lock = arguments, threading.RLock()
         self._pending: concurrent.futures.Future[Any] | None = None
         self._ready: Any = None
+        self._settings = JaxSettings.current()
         self.marked = True
 
     def start(self) -> None:
         """Traces now, and compiles in the background. XLA does that outside the GIL."""
         with self._lock:
             if self._pending is None:
+                with self._settings.applied():
+                    lowered = self._jitted.lower(*self._arguments)
                 pool = concurrent.futures.ThreadPoolExecutor(1)
-                self._pending = pool.submit(with_options, self._jitted.lower(*self._arguments))
+                self._pending = pool.submit(self._compile, lowered)
                 pool.shutdown(wait=False)
 
     def wait(self) -> float:
@@ -112,9 +122,23 @@ class Compiled:
         self.wait()
         return self._ready
 
+    def memory_bytes(self) -> tuple[int, int]:
+        """XLA's own figures: for the arguments, and for all else that a call needs. They are 0 where it has none."""
+        figures = self.executable().memory_analysis()
+        if figures is None:
+            return 0, 0
+        fresh_outputs = figures.output_size_in_bytes - figures.alias_size_in_bytes
+        return figures.argument_size_in_bytes, figures.temp_size_in_bytes + fresh_outputs
+
+    def _compile(self, lowered: Any) -> Any:
+        with self._settings.applied():
+            return with_options(lowered)
+
     def _unmarked(self, refusal: Exception) -> Any:
+        if "RESOURCE_EXHAUSTED" in str(refusal):
+            raise OutOfMemoryError(f"the program can't fit in the device's memory: {first_line(refusal)}") from refusal
         try:
-            with marking(False):
+            with self._settings.applied(), marking(False):
                 ready = self._jitted.lower(*self._arguments).compile()
         except jax.errors.JaxRuntimeError as error:
             raise AdvtError(f"XLA can't compile this problem for this device: {first_line(error)}") from error
@@ -131,13 +155,12 @@ def compiled(
     function: Callable[..., Any], *arguments: Any, donated: tuple[int, ...] = (), device: Any = None
 ) -> Compiled:
     """The program for arguments like these, which all callers share. Its `donated` arguments change in place."""
-    settings = jax.config.read("jax_enable_x64"), jax.config.jax_default_device  # type: ignore[attr-defined]
-    return _compiled(function, signature(arguments), donated, device, settings)
+    return _compiled(function, signature(arguments), donated, device, JaxSettings.current())
 
 
 @functools.lru_cache(maxsize=96)  # Each program holds memory mappings, of which a process may have only so many.
 def _compiled(
-    function: Callable[..., Any], shapes: Signature, donated: tuple[int, ...], device: Any, _: Any
+    function: Callable[..., Any], shapes: Signature, donated: tuple[int, ...], device: Any, _: JaxSettings
 ) -> Compiled:
     sharding = device and placement(device)
     leaves = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding) for leaf in shapes[1]]
@@ -146,4 +169,4 @@ def _compiled(
 
 def with_options(lowered: Any) -> Any:
     """Compiles as the library's own programs are."""
-    return lowered.compile(compiler_options=CPU_OPTIONS if jax.default_backend() == "cpu" else None)
+    return lowered.compile(compiler_options=CPU_OPTIONS if backend() == "cpu" else None)

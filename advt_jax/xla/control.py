@@ -4,6 +4,7 @@ Under `vmap`, a loop or branch whose predicate differs between lanes selects ove
 carries. These versions share one predicate among the lanes, so only small values are ever selected.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -11,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
+
+from advt_jax.xla.devices import backend
 
 T = TypeVar("T")
 
@@ -81,7 +84,7 @@ def write_if(flag: Array, write: Callable[[T, Array], T], tables: T) -> T:
 
 def running_total(values: Array) -> Array:
     """`jnp.cumsum` of a vector. For a CPU, XLA compiles that as nine functions, and a plain loop as one."""
-    if jax.default_backend() != "cpu":
+    if backend() != "cpu":
         return jnp.cumsum(values)
     return jax.lax.scan(lambda total, value: (total + value,) * 2, jnp.zeros((), values.dtype), values)[1]
 
@@ -93,7 +96,7 @@ def apart(compute: Callable[[], T], **attributes: str) -> T:
     XLA copies the whole table first. So code that goes on to write does all its reading in here. The CPU
     compiler drops `optimization_barrier` before it fuses, but it respects a call that can't be inlined.
     """
-    if jax.default_backend() != "cpu":
+    if backend() != "cpu":
         return jax.lax.optimization_barrier(compute())
 
     def call() -> T:
@@ -102,3 +105,16 @@ def apart(compute: Callable[[], T], **attributes: str) -> T:
 
     results: Any = jax.jit(call)()
     return jax.tree.map(lambda result: set_xla_metadata(result, inlineable="false", **attributes), results)
+
+
+def sum_by_group(values: Array, groups: Array, count: int) -> Array:
+    """Sums the last axis into `count` groups, which take its place. The sums are the same in every run.
+
+    A CPU scatters in order. An accelerator would add in whichever order its threads arrive, and so round differently.
+    """
+    if backend() != "cpu":
+        return jnp.sum(jnp.where(groups[..., None, :] == jnp.arange(count)[:, None], values[..., None, :], 0), axis=-1)
+    rows = math.prod(values.shape[:-1])
+    indices = count * jnp.arange(rows)[:, None] + groups.reshape(rows, -1)
+    sums = jnp.zeros(rows * count, values.dtype).at[indices.ravel()].add(values.ravel(), mode="promise_in_bounds")
+    return sums.reshape(*values.shape[:-1], count)

@@ -22,12 +22,28 @@ def usable_cores() -> int:
     return cores
 
 
+def backend() -> str:
+    """The platform that programs are for. `jax.default_backend` alone would ignore `jax.default_device`."""
+    chosen = jax.default_device.value
+    if chosen is None:
+        return jax.default_backend()
+    return str(getattr(chosen, "platform", chosen))
+
+
+def local_devices() -> list[Any]:
+    """The one that `jax.default_device` names, or else all of the platform."""
+    chosen = jax.default_device.value
+    if chosen is None or isinstance(chosen, str):
+        return list(jax.local_devices(backend=chosen))
+    return [chosen]
+
+
 def workers(serial: bool) -> list[Any]:
     """A device for each thread that runs episodes. The cores of a CPU share one device, and so its programs."""
-    if jax.default_backend() != "cpu" or not serial:
-        return list(jax.local_devices())
-    chosen = "JAX_NUM_CPU_DEVICES" in os.environ or jax.local_device_count() > 1
-    return [_synchronous_cpu()] * (jax.local_device_count() if chosen else usable_cores())
+    if backend() != "cpu" or not serial:
+        return local_devices()
+    divided = "JAX_NUM_CPU_DEVICES" in os.environ or jax.local_device_count("cpu") > 1
+    return [_synchronous_cpu()] * (len(local_devices()) if divided else usable_cores())
 
 
 @functools.cache
@@ -48,7 +64,7 @@ def _synchronous_cpu() -> Any:
             AdvtWarning,
             stacklevel=2,
         )
-        return jax.local_devices()[0]
+        return jax.local_devices(backend="cpu")[0]
 
 
 def placement(device: Any) -> Any:
@@ -57,10 +73,14 @@ def placement(device: Any) -> Any:
     return make(device)
 
 
-@functools.cache
 def device_memory() -> int:
     """The bytes of one accelerator, or of the whole machine on a CPU."""
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    return _memory_of(local_devices()[0])
+
+
+@functools.cache
+def _memory_of(device: Any) -> int:
+    limit = (device.memory_stats() or {}).get("bytes_limit")
     if limit:
         return int(limit)
     limits = [2**36]

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from advt_jax.errors import AdvtWarning
 from advt_jax.xla import jaxprs, support
 from advt_jax.xla.control import apart
+from advt_jax.xla.devices import backend
 from advt_jax.xla.probe import mark_is_safe
 from advt_jax.xla.rewrite import rewrite
 
@@ -32,7 +33,7 @@ class SlowPathWarning(AdvtWarning):
 
 def is_serial(batching: str) -> bool:
     """Tells whether the lanes of a batch take turns, as suits a CPU core, or advance in lockstep."""
-    return batching == "serial" or (batching == "auto" and jax.default_backend() == "cpu")
+    return batching == "serial" or (batching == "auto" and backend() == "cpu")
 
 
 def kernel(compute: Callable[[Any], T], varying: Any, batching: str, *, hot: bool = True) -> T:
@@ -45,7 +46,7 @@ def kernel(compute: Callable[[Any], T], varying: Any, batching: str, *, hot: boo
         return compute(varying)
     program, shapes = jax.make_jaxpr(compute, return_shape=True)(varying)
     inputs = jax.tree.leaves(varying)
-    marked = marking.value and jax.default_backend() == "cpu" and mark_is_safe()
+    marked = marking.value and backend() == "cpu" and mark_is_safe()
     if marked:
         rewritten, obstacles = rewrite(program, [None] * len(inputs))
         for operation, line in obstacles if hot else ():

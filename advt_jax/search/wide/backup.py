@@ -13,7 +13,7 @@ from advt_jax.search.wide.cells import Lesson
 from advt_jax.search.wide.playout import Playout, take
 from advt_jax.search.wide.selection import Candidates
 from advt_jax.search.wide.shape import Shape
-from advt_jax.xla.control import apart
+from advt_jax.xla.control import apart, sum_by_group
 
 LOOKAHEAD = 0.6
 """λ. A step's future is this much of the next level's return, and the rest is the heuristic's estimate. With the
@@ -53,12 +53,11 @@ def back_up(problem: Problem, shape: Shape, candidates: Candidates, playout: Pla
 
 def _by_row(shape: Shape, branches: Array, levels: tuple[Array, ...]) -> Array:
     """Sums over each candidate's scenarios, by the row that they were in."""
-    sums = jnp.zeros(shape.rows * shape.candidates)
-    if shape.levels > 1:
-        rows = 1 + np.arange(shape.levels - 1)[:, None, None] * shape.branches + branches[1:]
-        places = rows * shape.candidates + np.arange(shape.candidates)[:, None]
-        sums = sums.at[places.ravel()].add(jnp.stack(levels[1:]).ravel(), mode="promise_in_bounds")
-    return sums.reshape(shape.rows, -1).at[0].set(_sum_rows(levels[0].T))
+    root = _sum_rows(levels[0].T)[None]
+    if shape.levels == 1:
+        return root
+    later = sum_by_group(jnp.stack(levels[1:]), branches[1:], shape.branches)
+    return jnp.concatenate([root, later.swapaxes(1, 2).reshape(-1, shape.candidates)])
 
 
 def _elite(shape: Shape, groups: Array, members: Array, counts: Array, gains: Array, barred: Array) -> Array:

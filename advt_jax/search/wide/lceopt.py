@@ -1,5 +1,6 @@
 """LCEOPT (Hoerger, Kurniawati, Kroese and Ye, AAAI 2024): the cross-entropy method over shallow policy trees."""
 
+import dataclasses
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -16,12 +17,14 @@ from advt_jax.search import leaves
 from advt_jax.search.contract import PlanInfo, Situation, require_size
 from advt_jax.search.explanation import Explanation
 from advt_jax.search.wide.base import Faults, WaveSolver, allowed_near
-from advt_jax.search.wide.playout import Player, Policies
+from advt_jax.search.wide.playout import Player, Playout, Policies
 from advt_jax.search.wide.shape import Shape
 from advt_jax.xla.compiling import on_host
 from advt_jax.xla.control import select
 
 BRANCHES = 32
+VALUE_SCENARIOS = 1024
+"""The most that the chosen tree is played on for its value. The elites' own returns would count their luck."""
 
 
 class Fit(NamedTuple):
@@ -29,7 +32,6 @@ class Fit(NamedTuple):
 
     means: Array  # [size, rows]
     variances: Array
-    value: Array  # The mean return of the latest elites.
     simulations: Array
     faults: Faults
 
@@ -61,6 +63,12 @@ class Lceopt(WaveSolver):
     def extent(self, problem: Problem) -> tuple[int, int]:
         return self.round_size, self.max_depth
 
+    def check(self, problem: Problem) -> None:
+        space = problem.action_space
+        widest = float(np.max(space.high - space.low))
+        if widest > np.sqrt(np.finfo(space.low.dtype).max) / 100:
+            raise InputError(f"lceopt's variances would overflow, since the action space's bounds lie {widest:g} apart")
+
     def memory(self, problem: Problem) -> Fit:
         fit: Fit = jax.eval_shape(Lceopt._first_fit, self, problem)
         return fit
@@ -88,7 +96,8 @@ class Lceopt(WaveSolver):
         )
         site = problem.action_space.clip(fit.means[:, 0])
         action, fault = allowed_near(problem, choice_key, situation.particles, site[:, None], jnp.zeros(1))
-        return action, fit, fit.faults.info(fit.value, fit.simulations, self.max_depth, fit.means.shape[1], fault)
+        value = self._value(player, stop // self.round_size, fit, action)
+        return action, fit, fit.faults.info(value, fit.simulations, self.max_depth, fit.means.shape[1], fault)
 
     def explain(self, problem: Problem, memory: Fit, info: PlanInfo, levels: int = 1) -> Explanation:
         """There is one candidate, the root's mean, and its cell is the whole space."""
@@ -119,15 +128,26 @@ class Lceopt(WaveSolver):
             jnp.tile(jnp.asarray(each, float)[:, None], rows)
             for each in (np.clip(0, space.low, space.high), deviations**2)
         )
-        return Fit(means, variances, jnp.zeros(()), jnp.int32(0), Faults.none(space, self.candidates))
+        return Fit(means, variances, jnp.int32(0), Faults.none(space, self.candidates))
+
+    def _value(self, player: Player, number: Array, fit: Fit, action: Array) -> Array:
+        """The return of `action` and then of the Gaussians' means, on scenarios that no round has met."""
+        actions = diagram.clip(player.problem.action_space, fit.means.at[:, 0].set(action)[..., None])
+        player = dataclasses.replace(player, scenarios=min(self.round_size, VALUE_SCENARIOS))
+        playout = player.play(number, Policies.of(actions, jnp.zeros(actions.shape[1:], jnp.int32), BRANCHES))
+        return self._mean_returns(player.problem, playout)[0]
+
+    def _mean_returns(self, problem: Problem, playout: Playout) -> Array:
+        weights = problem.discount ** jnp.arange(self.max_depth + 1)
+        earned = jnp.tensordot(weights[:-1], playout.steps.rewards, 1, precision="highest")
+        return jnp.mean(earned + weights[-1] * playout.leaf_values, axis=1)
 
     def _refit(self, player: Player, key: Array, number: Array, fit: Fit) -> Fit:
         problem, (size, rows) = player.problem, fit.means.shape
         noise = jax.random.normal(key, (size * rows * self.candidates,)).reshape(size, rows, -1)
         actions = diagram.clip(problem.action_space, fit.means[..., None] + jnp.sqrt(fit.variances)[..., None] * noise)
         playout = player.play(number, Policies.of(actions, jnp.zeros(actions.shape[1:], jnp.int32), BRANCHES))
-        steps, weights = playout.steps, problem.discount ** jnp.arange(self.max_depth + 1)
-        returns = jnp.mean(jnp.tensordot(weights[:-1], steps.rewards, 1) + weights[-1] * playout.leaf_values, axis=1)
+        steps, returns = playout.steps, self._mean_returns(problem, playout)
         ranked = returns if steps.barred is None else jnp.where(steps.barred.any(axis=(0, 2)), -jnp.inf, returns)
         elites = jnp.argsort(-ranked)[: self.elites]
 
@@ -147,7 +167,6 @@ class Lceopt(WaveSolver):
         return Fit(
             fit.means + weight * shift,
             fit.variances + weight * (variances - fit.variances),
-            returns[elites].mean(),
             fit.simulations + self.round_size,
             fit.faults.merged(playout.faults, actions[:, 0]),
         )

@@ -15,6 +15,7 @@ import jax
 from advt_jax.errors import AdvtError, InputError, first_line
 from advt_jax.model.fingerprint import toolchain
 from advt_jax.sweeps.running.execution import Outcome, Work, groups, run_locally
+from advt_jax.xla.settings import JaxSettings
 
 TASK_EPISODES = 32
 """Enough to keep a worker's lanes busy, and little to lose with a worker."""
@@ -48,13 +49,12 @@ def run_on_cluster(work: Iterable[Work], client: Any, batch_size: int | None = N
     size = max(TASK_EPISODES, 4 * (batch_size or 0))
     tasks = (task for group in groups(work) for task in _tasks(group, size, failed))
     indices: dict[Any, list[int]] = {}
+    settings = JaxSettings.current()._replace(default_device=None)  # A worker has devices of its own.
     running = distributed.as_completed(loop=client.loop)
 
     def top_up() -> None:
         for task in itertools.islice(tasks, max(4 * len(client.nthreads()) + 64 - len(indices), 0)):
-            future = client.submit(
-                _run_task, _pack(task), batch_size, bool(jax.config.read("jax_enable_x64")), pure=False
-            )
+            future = client.submit(_run_task, _pack(task), batch_size, settings, pure=False)
             indices[future] = [item.number for item in task]
             running.add(future)
 
@@ -116,8 +116,8 @@ def _ship_neighbours(module_name: str) -> None:
             cloudpickle.register_pickle_by_value(module)  # A package's modules follow it.
 
 
-def _run_task(packed: bytes, batch_size: int | None, float64: bool) -> list[Outcome]:
-    with jax.enable_x64(float64):
+def _run_task(packed: bytes, batch_size: int | None, settings: JaxSettings) -> list[Outcome]:
+    with settings._replace(default_device=jax.default_device.value).applied():
         task, tools, digests = cloudpickle.loads(packed)
         traces: dict[Any, Any] = {}
         task = [item._replace(cell=dataclasses.replace(item.cell, traces=traces)) for item in task]
