@@ -20,6 +20,7 @@ _DESCRIPTION = "description"
 
 def write_archive(path: File, kind: str, version: int, description: dict[str, Any], arrays: dict[str, Any]) -> None:
     text = json.dumps({"kind": kind, "format": version} | description)
+    arrays = {name: _storable(np.asarray(array)) for name, array in arrays.items()}
     np.savez_compressed(content := io.BytesIO(), allow_pickle=False, **arrays, **{_DESCRIPTION: np.array(text)})
     try:
         write_atomically(Path(path), content.getvalue())
@@ -42,6 +43,16 @@ def read_archive(path: File, kind: str, version: int) -> tuple[dict[str, Any], d
     if found[1] != version:
         raise InputError(f"{path} is in {kind} format {found[1]!r}, and this release reads format {version}")
     return description, arrays
+
+
+def as_type(stored: np.ndarray, dtype: Any) -> np.ndarray:
+    """Gives raw bytes the type that the reader expects."""
+    return stored.view(dtype) if stored.dtype.kind == "V" else stored
+
+
+def _storable(array: np.ndarray) -> np.ndarray:
+    """NumPy's format has no name for bfloat16 or the other small types, which go as raw bytes."""
+    return array if array.dtype.type.__module__ == "numpy" else array.view(f"V{array.itemsize}")
 
 
 def by_name(prefix: str, tree: Any) -> dict[str, Any]:

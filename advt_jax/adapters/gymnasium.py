@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from advt_jax.errors import InputError, ModelError
+from advt_jax.errors import InputError
 from advt_jax.model import calls
 from advt_jax.model.problem import Problem, defines
 from advt_jax.planning import episode
@@ -17,13 +17,15 @@ except ImportError:
     raise ImportError("this needs Gymnasium; install advt-jax with the extra [gymnasium]") from None
 
 _start, _move = jax.jit(episode.first_state), jax.jit(episode.move)
+_success = jax.jit(lambda problem, state: problem.success(state))
 
 
 class ProblemEnv(gymnasium.Env[np.ndarray, Any]):
     """The episodes of `evaluate`: `reset(seed=s)` starts episode 0 of that seed, and each later `reset()` the next.
 
-    An observation is a flat array, and all zeros before the first action. A space that is one `Choice` is `Discrete`.
-    Any other is a `Box`, whose choices are rounded to the nearest option. Rewards are not discounted.
+    An observation is a flat array. Before the first action it is all zeros, unless the problem `observes_start`. A
+    space that is one `Choice` is `Discrete`. Any other is a `Box`, whose choices are rounded to the nearest option.
+    Rewards are not discounted. In a terminal state, even the first, `step` plays nothing and pays 0.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -40,15 +42,21 @@ class ProblemEnv(gymnasium.Env[np.ndarray, Any]):
         self.observation_space = spaces.Box(low, high, self._blank.shape, seen.dtype.type)
         self._seed, self._episode, self._step = int(self.np_random.integers(2**31)), -1, 0
         self._state: Any = None
+        self._terminal = False
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict[str, Any]]:
-        """The information has "known" if the problem has `known_at_start`."""
+        """The information has "terminal" for a start that is, and "known" if the problem has `known_at_start`."""
         super().reset(seed=seed)
         self._seed, self._episode = (self._seed, self._episode + 1) if seed is None else (seed, 0)
         self._step = 0
-        self._state = _start(self.problem, self._ticket())
-        known = calls.known_at_start(self.problem, self._state)
-        return self._blank.copy(), {} if known is None else {"known": on_host(known)}
+        self._state = _start(self.problem, self._ticket(0))
+        self._terminal = bool(calls.terminal(self.problem, self._state))
+        info: dict[str, Any] = {"terminal": True} if self._terminal else {}
+        if defines(self.problem, "known_at_start"):
+            info["known"] = on_host(calls.known_at_start(self.problem, self._state))
+        if self.problem.observes_start and not self._terminal:
+            return self._play(episode.FIRST_READING, self.problem.action_space.rest).observation.flatten(), info
+        return self._blank.copy(), info
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         """A forbidden action leaves the state as it is, and sets "refused" in the information."""
@@ -60,17 +68,27 @@ class ProblemEnv(gymnasium.Env[np.ndarray, Any]):
         played = np.asarray(self._options[action] if self._options else action, space.low.dtype).ravel()
         if played.size != space.size or not np.isfinite(played).all():
             raise InputError(f"the action must be {space.size} finite number(s), not {action!r}")
-        state, _, event = _move(self.problem, self._state, self._ticket(), played)
-        event = on_host(event)
-        error: ModelError | None = calls.fault_error(event.update.fault, played)
-        if error:
-            raise error
-        self._state, self._step = state, self._step + 1
-        terminal = bool(event.ended) and bool(calls.terminal(self.problem, state))
-        info = {"refused": bool(event.refused)}
-        if defines(self.problem, "success"):
-            info["is_success"] = bool(event.success)
-        return event.observation.flatten(), float(event.reward), terminal, bool(event.ended) and not terminal, info
+        if self._terminal:
+            return self._blank.copy(), 0.0, True, False, self._info(refused=False)
+        event = self._play(self._step, played)
+        self._step += 1
+        self._terminal = bool(event.ended) and bool(calls.terminal(self.problem, self._state))
+        truncated = bool(event.ended) and not self._terminal
+        return event.observation.flatten(), float(event.reward), self._terminal, truncated, self._info(event.refused)
 
-    def _ticket(self) -> episode.Ticket:
-        return episode.Ticket.issue(self._seed, self._episode, self._step)
+    def _play(self, step: int, action: np.ndarray) -> Any:
+        state, event = _move(self.problem, self._state, self._ticket(step), action)
+        event = on_host(event)
+        if error := calls.fault_error(event.update.fault, action):
+            raise error
+        self._state = state
+        return event
+
+    def _info(self, refused: Any) -> dict[str, bool]:
+        info = {"refused": bool(refused)}
+        if defines(self.problem, "success"):
+            info["is_success"] = bool(_success(self.problem, self._state))
+        return info
+
+    def _ticket(self, step: int) -> episode.Ticket:
+        return episode.Ticket.issue(self._seed, self._episode, step)

@@ -83,12 +83,18 @@ def belief_of(problem: Problem, states: State, count: int) -> Belief:
 
 
 def update_belief(
-    problem: Problem, belief: Belief, key: Array, action: Array, observation: Array | None, refresh_below: float | Array
+    problem: Problem,
+    belief: Belief,
+    key: Array,
+    action: Array,
+    observation: Array | None,
+    refresh_below: float | Array,
+    use: Use = Use.WHOLE,
 ) -> tuple[Belief, UpdateInfo]:
     """Conditions the belief on a real step after which the episode goes on. None stands for no reading."""
-    use = jnp.int32(Use.ACTION_ONLY if observation is None else Use.WHOLE)
+    used = jnp.int32(Use.ACTION_ONLY if observation is None else use)
     seen = jnp.zeros_like(calls.shapes(problem)[1]) if observation is None else observation
-    belief, info = filter_belief(problem, belief, key, action, seen, use, refresh_below)
+    belief, info = filter_belief(problem, belief, key, action, seen, used, refresh_below)
     return when(needs_rebuild(info), lambda: rebuild_belief(problem, belief, key, info), (belief, info))
 
 
@@ -109,7 +115,7 @@ def filter_belief(
     move_key, weigh_key, draw_key, _ = jax.random.split(calls.model_key(problem, key), 4)
     before, count = belief.particles, particles.count(belief.particles)
     previous = particles.thin(before, chain_count(count))
-    record = Record(action, observation, _bandwidth(problem, belief, move_key, action), use)
+    record = Record(action, observation, _bandwidth(problem, belief, move_key, action, use), use)
     history = select(
         belief.history.length == len(belief.history.records.use), belief.history.restarted(previous), belief.history
     )
@@ -143,7 +149,8 @@ def filter_belief(
 
 def rebuild_belief(problem: Problem, belief: Belief, key: Array, info: UpdateInfo) -> tuple[Belief, UpdateInfo]:
     found = rebuild(problem, jax.random.split(calls.model_key(problem, key), 4)[3], belief.history, belief.previous)
-    ended = found.history.at(found.history.length - 1).use == Use.NOTHING
+    last = belief.history.length - 1
+    ended = (found.history.at(last).use == Use.NOTHING) & (belief.history.at(last).use != Use.START)
     status = jnp.where(found.whole, info.status, jnp.where(ended, BeliefStatus.ENDED, BeliefStatus.LOST))
     # A few particles that fit the whole history are better than many that don't.
     keeps = (info.status == BeliefStatus.REFRESHED) & ~found.whole
@@ -156,13 +163,14 @@ def rebuild_belief(problem: Problem, belief: Belief, key: Array, info: UpdateInf
     return belief, UpdateInfo(status, belief.variety, info.fault)
 
 
-def _bandwidth(problem: Problem, belief: Belief, key: Array, action: Array) -> Array | None:
+def _bandwidth(problem: Problem, belief: Belief, key: Array, action: Array, use: Array) -> Array | None:
     if belief.history.records.bandwidth is None:
         return None
 
     def predict(key: Array, state: State) -> Array:
         move_key, observe_key = jax.random.split(key)
-        return calls.observe(problem, observe_key, state, action, calls.transition(problem, move_key, state, action))
+        moved = select(use == Use.START, state, calls.transition(problem, move_key, state, action))
+        return calls.observe(problem, observe_key, state, action, moved)
 
     spread = jnp.std(
         jax.vmap(predict)(jax.random.split(key, particles.count(belief.particles)), belief.particles), axis=0

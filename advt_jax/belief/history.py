@@ -23,6 +23,7 @@ class Use(enum.IntEnum):
     ACTION_ONLY = 1
     NOTHING = 2  # Every state ends the episode on this action, although the real one went on.
     REFUSAL = 3  # The true state forbade the action, and stayed as it was.
+    START = 4  # No action has been played yet, and the reading is of the first state.
 
 
 class Origin(enum.IntEnum):
@@ -82,20 +83,24 @@ def advance(
     One that ends gets a log-weight of −∞, since the real episode went on. So does one that forbids the action.
     """
 
+    reads = record.use == Use.WHOLE
+    at_start = record.use == Use.START
+
     def weigh(key: Array, state: State, moved: State) -> Array:
         if record.bandwidth is None:
             fit = calls.log_likelihood(problem, key, record.observation, state, record.action, moved)
         else:
             drawn = calls.observe(problem, key, state, record.action, moved)
             fit = -jnp.sum(((drawn - record.observation) / record.bandwidth) ** 2) / 2
-        fit = jnp.where(calls.terminal(problem, moved), -jnp.inf, jnp.where(record.use == Use.WHOLE, fit, 0))
+        fit = jnp.where(calls.terminal(problem, moved), -jnp.inf, jnp.where(reads | at_start, fit, 0))
         if not defines(problem, "allowed"):
             return fit
         allowed = calls.allowed(problem, state, record.action)
-        return jnp.where(allowed == (record.use == Use.REFUSAL), -jnp.inf, jnp.where(allowed, fit, 0))
+        played = jnp.where(allowed == (record.use == Use.REFUSAL), -jnp.inf, jnp.where(allowed, fit, 0))
+        return jnp.where(at_start, fit, played)
 
     # Left to itself, XLA would compute each of these again for every use.
-    moved = apart(move)
+    moved = apart(lambda: select(at_start, states, move()) if problem.observes_start else move())
     log_weights = apart(lambda: jax.vmap(weigh)(keys, states, moved))
     return select(record.use == Use.NOTHING, (states, jnp.zeros_like(log_weights)), (moved, log_weights))
 

@@ -18,12 +18,16 @@ from advt_jax.model.observations import conform
 from advt_jax.model.parameters import whole_number
 from advt_jax.model.problem import Problem, State, defines
 from advt_jax.model.signatures import check_signatures
+from advt_jax.xla.control import select
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
 
 Log = tuple[ArrayLike, ArrayLike]
-"""One episode from its start: its actions [steps, size], and the observation after each."""
+"""One episode from its start: its actions [steps, size], and the observation after each.
+
+If the problem `observes_start`, there may be one more observation, which comes first.
+"""
 
 
 class Fit(NamedTuple):
@@ -45,11 +49,11 @@ def log_evidence(problem: Problem, logs: Sequence[Log], key: Array, *, particles
     particles = whole_number("particles", particles, 1)
 
     def step(carry: tuple[State, Array], inputs: tuple[Array, ...]) -> tuple[tuple[State, Array], Array]:
-        (states, log_weights), (key, action, observation, logged) = carry, inputs
+        (states, log_weights), (key, action, observation, logged, at_start) = carry, inputs
         keys = jax.random.split(key, particles + 1)
 
         def advance(key: Array, state: State) -> tuple[State, Array]:
-            moved = calls.transition(problem, key, state, action)
+            moved = select(at_start, state, calls.transition(problem, key, state, action))
             return moved, calls.log_likelihood(problem, key, observation, state, action, moved)
 
         # A particle that diverges gets no weight. But 0 times its NaN would still spoil the gradient, so a
@@ -65,11 +69,11 @@ def log_evidence(problem: Problem, logs: Sequence[Log], key: Array, *, particles
         log_weights = inherited - jax.lax.stop_gradient(inherited) - np.log(particles)
         return (jax.tree.map(lambda leaf: leaf[parents], states), log_weights), evidence
 
-    def episode(key: Array, actions: Array, observations: Array, logged: Array) -> Array:
+    def episode(key: Array, actions: Array, *rest: Array) -> Array:
         start_key, key = jax.random.split(key)
         states = jax.vmap(lambda key: calls.initial_state(problem, key))(jax.random.split(start_key, particles))
         start = states, jnp.zeros(particles) - np.log(particles)
-        evidence = jax.lax.scan(step, start, (jax.random.split(key, len(actions)), actions, observations, logged))[1]
+        evidence = jax.lax.scan(step, start, (jax.random.split(key, len(actions)), actions, *rest))[1]
         return jnp.where(jnp.any(evidence == -jnp.inf), -jnp.inf, jnp.sum(evidence))
 
     return jnp.sum(
@@ -123,13 +127,17 @@ def fit_parameters(
     return Fit(problem.replace(**parameters), parameters, history)
 
 
-def _padded(problem: Problem, logs: Sequence[Log]) -> tuple[Array, Array, Array]:
-    """Stacks the logs, each repeating its last step up to the longest, with a mask of the real steps."""
+def _padded(problem: Problem, logs: Sequence[Log]) -> tuple[Array, Array, Array, Array]:
+    """Stacks the logs, each repeating its last step up to the longest. Marks the real steps, and the first readings."""
     observation, size = calls.shapes(problem)[1], problem.action_space.size
     if not len(logs) or any(len(log) != 2 for log in logs):
         raise InputError("logs must be a list of episodes, each a pair of actions and observations")
     arrays = [(jnp.asarray(actions, float), conform(problem, _stacked(seen), stacked=True)) for actions, seen in logs]
+    read_start = np.array([problem.observes_start and len(seen) == len(actions) + 1 for actions, seen in arrays])
     for index, (actions, seen) in enumerate(arrays):
+        if read_start[index] and actions.shape[1:] == (size,):
+            actions = jnp.concatenate([problem.action_space.rest[None], actions])
+            arrays[index] = actions, seen
         if actions.shape[1:] != (size,) or seen.shape != (len(actions), *observation.shape) or not len(actions):
             raise InputError(
                 f"log {index} has actions {actions.shape} and observations {seen.shape}, and each of its one or "
@@ -139,7 +147,8 @@ def _padded(problem: Problem, logs: Sequence[Log]) -> tuple[Array, Array, Array]
     steps = np.arange(lengths.max())
     rows = np.minimum(steps, lengths - 1) + lengths.cumsum(axis=0) - lengths
     actions, seen = (jnp.concatenate(part) for part in zip(*arrays, strict=True))
-    return jax.vmap(problem.action_space.clip)(actions)[rows], seen[rows], jnp.asarray(steps < lengths)
+    logged, at_start = jnp.asarray(steps < lengths), jnp.asarray(read_start[:, None] & (steps == 0))
+    return jax.vmap(problem.action_space.clip)(actions)[rows], seen[rows], logged, at_start
 
 
 def _stacked(observations: Any) -> Any:

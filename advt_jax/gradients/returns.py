@@ -35,8 +35,9 @@ def expected_return(
 ) -> Array:
     """The mean discounted return of `policy(step, observation)` from each particle, for `jax.grad`.
 
-    The policy sees the latest observation, which is zeros at step 0, and never the state. Its actions are
-    clipped to the space. If the problem has a heuristic of its own, that values the state after `steps`.
+    The policy sees the latest observation, and never the state. At step 0 that is zeros, unless the problem
+    `observes_start`. Its actions are clipped to the space. If the problem has a heuristic of its own, that values the
+    state after `steps`.
     """
 
     def advance(carry: Any, inputs: tuple[Array, Array]) -> tuple[Any, Array]:
@@ -50,7 +51,10 @@ def expected_return(
 
     def episode(key: Array, state: State) -> Array:
         keys = jax.random.split(key, (steps + 1, 2))
-        start = state, jnp.zeros_like(calls.shapes(problem)[1]), calls.terminal(problem, state)
+        seen = jnp.zeros_like(calls.shapes(problem)[1])
+        if problem.observes_start:
+            seen = calls.observe(problem, keys[0, 1], state, problem.action_space.rest, state)
+        start = state, seen, calls.terminal(problem, state)
         (state, _, ended), rewards = jax.lax.scan(advance, start, (jnp.arange(steps), keys[1:]))
         future = (
             jnp.where(ended, 0, calls.heuristic(problem, keys[0, 0], state)) if defines(problem, "heuristic") else 0

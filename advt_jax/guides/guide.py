@@ -14,7 +14,8 @@ from advt_jax.errors import AdvtWarning, InputError
 from advt_jax.guides.encoding import Encoding
 from advt_jax.guides.networks import Network
 from advt_jax.guides.values import Parts
-from advt_jax.model.identity import changed_parameters, changes, require_layout
+from advt_jax.model.identity import changed_values, changes
+from advt_jax.model.layout import require_layout
 from advt_jax.model.problem import Problem, defines
 from advt_jax.model.signatures import check_signatures
 
@@ -91,16 +92,15 @@ class Guide:
         """Checks the guide, and warns if the problem is not the one that it was learned on."""
         differences = changes(self._problem, problem, what) if "name" in self._problem else []
         self.check(problem)
-        if differences and not changed_parameters(self._problem, problem):
+        if differences and not changed_values(self._problem, problem):
             _warn(differences)  # Its code has changed.
         elif parameters:
             self.compare_parameters(problem)
 
     def compare_parameters(self, problem: Problem) -> None:
         """The part of `compare` that is quick enough for every use."""
-        names = changed_parameters(self._problem, problem) if "name" in self._problem else []
-        if names:
-            _warn([f"{name} was {self._problem['parameters'].get(name)}" for name in names])
+        if "name" in self._problem and (differences := changed_values(self._problem, problem)):
+            _warn(differences)
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """A description and named arrays."""

@@ -211,10 +211,16 @@ class Practice:
         moved = select(alive, moved, states)
         particles = jax.tree.map(lambda leaf: jnp.moveaxis(leaf[..., 0, :], -1, 0), moved)
         if count > 1:
-            truth = jnp.argmax(alive + jax.random.uniform(keys[1], (count,)), axis=1, keepdims=True)
-            shares = posteriors(problem, jax.random.split(keys[2], (1, count)), (states, actions, moved), alive, truth)
-            particles = take(particles, systematic(keys[3], jnp.log(shares[0][0, 0]), count))
+            particles = _after_reading(problem, keys[1:], (states, actions, moved), alive, particles)
         return particles, jnp.mean(jnp.where(played, rewards, 0)), jnp.mean(alive, dtype=float)
+
+
+def _after_reading(problem: Problem, keys: Array, step: Any, alive: Array, particles: State) -> State:
+    """Resamples the particles by the reading of one of them."""
+    count = alive.shape[1]
+    truth = jnp.argmax(alive + jax.random.uniform(keys[0], (count,)), axis=1, keepdims=True)
+    shares = posteriors(problem, jax.random.split(keys[1], (1, count)), step, alive, truth)
+    return take(particles, systematic(keys[2], jnp.log(shares[0][0, 0]), count))
 
 
 def first_lane(problem: Problem, key: Array, count: int) -> Lane:
@@ -227,6 +233,10 @@ def first_lane(problem: Problem, key: Array, count: int) -> Lane:
 
     states, ended = jax.vmap(draw)(jax.random.split(key, count))
     particles = take(states, jnp.where(ended, jnp.argmin(ended), jnp.arange(count)))
+    if problem.observes_start and count > 1:
+        states = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1)[..., None, :], particles)
+        step = states, jnp.asarray(problem.action_space.rest)[:, None, None], states
+        particles = _after_reading(problem, jax.random.split(first_key, 3), step, jnp.ones((1, count), bool), particles)
     return Lane(particles, jnp.int32(0), jnp.asarray(problem.action_space.low), jnp.int32(0), *jnp.zeros(2))
 
 

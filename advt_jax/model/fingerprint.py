@@ -2,23 +2,28 @@
 
 Each function is traced afresh, with the real-valued parameters left open, and the traced program is digested. So
 comments, names and layout don't count, and every constant does. Another version of JAX or another precision may
-trace the same code differently, so digests are comparable only within one `toolchain`.
+trace the same code differently, so those digests are comparable only within one `toolchain`.
+
+Of the values left open, files record most as plain parameters. The others, such as a private table or a network, are
+the *constants*, and each that a function reads gets a digest of its own.
 """
 
 import copy
 import enum
+import functools
 import hashlib
 import re
+import sys
 import types
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax.extend.core import Literal
 
 from advt_jax.model import calls
-from advt_jax.model.parameters import Parameters
+from advt_jax.model.parameters import LABEL, Parameters
 from advt_jax.model.problem import Problem, defines
 from advt_jax.version import VERSION
 from advt_jax.xla import jaxprs
@@ -38,7 +43,14 @@ def toolchain() -> str:
     return f"advt-jax {VERSION}, jax {jax.__version__}, float{bits}"
 
 
-def model_digests(problem: Problem) -> Digests:
+class Fingerprint(NamedTuple):
+    """What tracing shows. It is the same for all values of the real-valued attributes."""
+
+    functions: Digests
+    read: frozenset[str]  # The real-valued attributes that some function uses.
+
+
+def trace_model(problem: Problem) -> Fingerprint:
     """Empty for a problem that can't be traced, whose cells fail when they run."""
     problem = stamped(abstract(problem), {"fresh": object()})  # No cached trace may answer for it.
     try:
@@ -59,14 +71,35 @@ def model_digests(problem: Problem) -> Digests:
             "known_at_start": (state,),
             "initial_state_given": (key, calls.known_shapes(problem)),
         }
-        digests = {
-            name: digest(lambda p, *rest, name=name: getattr(p, name)(*rest), problem, *arguments)
+        programs = {
+            name: _traced(lambda p, *rest, name=name: getattr(p, name)(*rest), problem, *arguments)
             for name, arguments in inputs.items()
             if defines(problem, name)
         }
-        return digests | {"action_space": digest(space.distance, space.low, space.low, also=space.axes)}
+        digests = {name: _digest(_program(program)) for name, program in programs.items()}
+        digests["action_space"] = digest(space.distance, space.low, space.low, also=space.axes)
+        if problem.observes_start:
+            digests["observes_start"] = "true"
+        return Fingerprint(digests, frozenset().union(*(_read(problem, program) for program in programs.values())))
     except Exception:
-        return {}
+        return Fingerprint({}, frozenset())
+
+
+def constant_digests(owner: Parameters, names: Iterable[str]) -> Digests:
+    """For those of the named attributes whose values `plain` would not record in full."""
+    values = {name: getattr(owner, name) for name in sorted(names)}
+    return {name: value_digest(value) for name, value in values.items() if name[0] == "_" or not _is_plain(value)}
+
+
+def value_digest(value: Any) -> str:
+    """Of a pytree's numbers, whatever their types."""
+    arrays = (_as_array(leaf) for leaf in jax.tree.leaves(value))
+    return _digest(token for array in arrays for token in (array.shape, array.astype(complex).tobytes()))
+
+
+def real_valued(owner: Parameters) -> list[str]:
+    """The attribute behind each of the owner's leaves."""
+    return [path[0].name for path, _ in jax.tree.leaves_with_path(owner)]
 
 
 def stamped(owner: P, digests: Mapping[str, Any]) -> P:
@@ -82,10 +115,43 @@ def stamped(owner: P, digests: Mapping[str, Any]) -> P:
 
 
 def digest(function: Callable[..., Any], *arguments: Any, also: Any = None) -> str:
+    return _digest(_program(_traced(function, *arguments)), also)
+
+
+def _traced(function: Callable[..., Any], *arguments: Any) -> jaxprs.Program:
+    return jax.make_jaxpr(lambda *values: function(*values))(*arguments)
+
+
+def _digest(tokens: Iterable[Any], also: Any = None) -> str:
     total = hashlib.sha256(repr(also).encode())
-    for token in _program(jax.make_jaxpr(lambda *values: function(*values))(*arguments)):
+    for token in tokens:
         total.update(token if isinstance(token, bytes) else f"{token};".encode())
     return total.hexdigest()[:16]
+
+
+def _read(owner: Parameters, program: jaxprs.Program) -> set[str]:
+    """The attributes that a program uses, whose first argument is their owner."""
+    jaxpr = jaxprs.body(program)
+    atoms = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
+    used = {atom for atom in atoms if not isinstance(atom, Literal)}
+    return {name for name, variable in zip(real_valued(owner), jaxpr.invars, strict=False) if variable in used}
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, Mapping):
+        return all(map(_is_plain, value.values()))
+    if isinstance(value, list | tuple):
+        return all(map(_is_plain, value))
+    return bool(jax.tree_util.all_leaves([value]))
+
+
+def _as_array(value: Any) -> np.ndarray:
+    is_key = hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(value) if is_key else value)
+
+
+def _is_users(module: str | None) -> bool:
+    return not module or module.partition(".")[0] not in ("jax", "jaxlib", "numpy", "scipy", *sys.stdlib_module_names)
 
 
 def _program(program: Any) -> Iterator[Any]:
@@ -125,21 +191,28 @@ def _value(value: Any, seen: tuple[int, ...] = ()) -> Iterator[Any]:
         for item in value.items() if isinstance(value, dict) else value:
             yield from _value(item, seen)
     elif hasattr(value, "dtype") and hasattr(value, "shape") and hasattr(value, "__array__") and not callable(value):
-        array = np.asarray(
-            jax.random.key_data(value) if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key) else value
-        )
+        array = _as_array(value)
         yield from (array.dtype, array.shape, array.tobytes())
     elif hasattr(value, "callback_func"):  # A call back to Python, which tracing can't see into.
         yield from _value(value.callback_func, seen)
     elif isinstance(value, types.FunctionType | types.MethodType):
         code, cells = value.__code__, [cell.cell_contents for cell in value.__closure__ or ()]  # type: ignore[union-attr]
-        own = not value.__module__ or value.__module__.partition(".")[0] not in ("jax", "numpy", "scipy")
-        named = [value.__globals__.get(name) for name in code.co_names] if own else []  # type: ignore[union-attr]
+        named = []
+        if _is_users(value.__module__):
+            named = [value.__globals__.get(name) for name in code.co_names]  # type: ignore[union-attr]
+            named += [value.__defaults__, value.__kwdefaults__, getattr(value, "__self__", None)]  # type: ignore[union-attr]
         yield from _value([code, cells, named], seen)
+    elif isinstance(value, functools.partial):
+        yield from _value([value.func, value.args, value.keywords], seen)
     elif isinstance(value, types.CodeType):
         yield value.co_code
         yield from _value([value.co_consts, value.co_names], seen)
     elif isinstance(value, types.ModuleType | enum.Enum):
         yield getattr(value, "__name__", None) or str(value)
+    elif isinstance(value, Parameters):  # A callback may read what is static in its problem.
+        left_out = {*real_valued(value), _STAMP, LABEL}
+        yield from _value({name: item for name, item in vars(value).items() if name not in left_out}, seen)
+    elif _is_users(type(value).__module__) and hasattr(value, "__dict__"):
+        yield from _value([vars(value), vars(type(value)).get("__call__")], seen)  # Such as a simulator that is called.
     else:
         yield re.sub(r" at 0x[0-9a-f]+", "", repr(value))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from advt_jax.errors import AdvtError, ModelError, first_line
 from advt_jax.model import calls
-from advt_jax.model.identity import describe
+from advt_jax.model.layout import describe
 from advt_jax.model.problem import Problem, defines
 from advt_jax.model.spaces import Space
 

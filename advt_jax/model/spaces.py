@@ -82,6 +82,14 @@ class Space:
         """How many combinations of choices there are."""
         return math.prod(len(axis.options) for axis in self.axes if axis.options)
 
+    @property
+    def rest(self) -> np.ndarray:
+        """The action nearest to zero."""
+        nearest = [
+            min(axis.options, key=abs) if axis.options else np.clip(0, axis.low, axis.high) for axis in self.axes
+        ]
+        return np.array(nearest, jnp.result_type(float))
+
     @functools.cached_property
     def diameter(self) -> float:
         """The greatest distance between two actions; for a user's metric, between 4,096 sampled pairs."""

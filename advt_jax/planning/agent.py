@@ -13,7 +13,7 @@ from advt_jax.belief.filter import Belief, BeliefStatus, needs_rebuild
 from advt_jax.belief.history import Use
 from advt_jax.errors import AdvtWarning, InputError, ModelError
 from advt_jax.model import calls
-from advt_jax.model.identity import layout, require_layout
+from advt_jax.model.layout import layout, require_layout
 from advt_jax.model.parameters import coerce, whole_number
 from advt_jax.model.problem import Problem, State, defines
 from advt_jax.planning import inputs, saving
@@ -47,15 +47,17 @@ class Agent:
       recoveries: How often no particle explained an observation, and the belief was rebuilt.
     """
 
-    def __init__(self, problem: Problem, solver: Planner, *, seed: int = 0, known: Any = None) -> None:
-        """The `seed` fixes the random draws, and `known` is as in `reset`."""
+    def __init__(
+        self, problem: Problem, solver: Planner, *, seed: int = 0, known: Any = None, observation: Any = None
+    ) -> None:
+        """The `seed` fixes the random draws, and `known` and `observation` are as in `reset`."""
         self._seed, self._calls, self._step, self._rate = whole_number("seed", seed, 0, LAST_SEED), 0, 0, 0.0
         self._programs = programs = AgentPrograms(problem, solver)
         self._memory = jax.device_put(zeros(programs.memory))
         self._latest = programs.action, programs.observation
         programs.begin(None if known is None else inputs.as_known(problem, known)).start()
         programs.decide.start()  # It compiles in the background, for the first `act`.
-        self.reset(known=known)
+        self.reset(known=known, observation=observation)
 
     @property
     def problem(self) -> Problem:
@@ -93,17 +95,21 @@ class Agent:
         for program in needed:
             program.wait()
 
-    def reset(self, *, particles: State = None, known: Any = None) -> None:
+    def reset(self, *, particles: State = None, known: Any = None, observation: Any = None) -> None:
         """Starts a new episode, with new random draws.
 
         Args:
           particles: The belief to start from, in place of the problem's own: any number of equally likely states,
             stacked as `agent.particles` is. Later rebuilds start from these.
           known: What the problem's `known_at_start` would give for the true state.
+          observation: The reading before the first action, for a problem that `observes_start`.
         """
         programs = self._current_programs()
         if particles is not None and known is not None:
             raise InputError("give reset particles or what is known, not both")
+        if observation is not None:
+            inputs.require_start_reading(self.problem)
+            observation = inputs.as_observation(programs.own_observation, programs.observation, observation)
         if particles is None:
             known = None if known is None else inputs.as_known(self.problem, known)
             belief, usable = programs.begin(known)(programs.size, programs.model, self._ticket(), known)
@@ -111,10 +117,13 @@ class Agent:
                 raise ModelError("every state that initial_state drew is terminal or NaN, so there is nothing to plan")
         else:
             belief = self._belief_from(inputs.as_states(self.problem, particles))
+        status = BeliefStatus.FILTERED
+        if observation is not None:
+            belief, _, status = self._filtered(belief, self.problem.action_space.rest, observation, Use.START)
         self._belief, self._step, self._unseen = belief, 0, FORGET
         self.info: PlanInfo | None = None
         self.simulations = self.recoveries = 0
-        self.status = BeliefStatus.FILTERED
+        self._report(status)
 
     def act(self, *, simulations: int | None = None, seconds: float | None = None) -> np.ndarray:
         """Searches for the solver's budget, or the one given, and returns the best action.
@@ -152,21 +161,11 @@ class Agent:
             if seen
             else programs.observation
         )
-        ticket, use = self._ticket(), np.int32(Use.WHOLE if seen else Use.ACTION_ONLY)
-        belief, outputs = programs.filter(
-            self._belief, programs.model, programs.refresh_below, ticket, action, observation, use
-        )
-        action, info = on_host(outputs)
-        if error := calls.fault_error(info.fault, action):
-            raise error
-        if needs_rebuild(info):
-            belief, info = programs.rebuild(belief, programs.model, ticket, info)
-        self._belief, self._step, self._latest = belief, self._step + 1, (action, observation)
+        use = Use.WHOLE if seen else Use.ACTION_ONLY
+        self._belief, action, status = self._filtered(self._belief, action, observation, use)
+        self._step, self._latest, self.info = self._step + 1, (action, observation), None
         self._unseen = min(self._unseen + 1, FORGET) if seen else FORGET
-        self.info, self.status = None, BeliefStatus(int(info.status))
-        self.recoveries += self.status == BeliefStatus.RECOVERED
-        if self.status in _TROUBLES:
-            warnings.warn(_TROUBLES[self.status], AdvtWarning, stacklevel=2)
+        self._report(status)
 
     def explain(self, levels: int = 1) -> Explanation:
         """Returns the candidates behind the latest action and, with more `levels`, those after each observation."""
@@ -215,6 +214,27 @@ class Agent:
         agent._unseen = agent._unseen if reuses else FORGET
         return agent
 
+    def _filtered(
+        self, belief: Belief, action: np.ndarray, observation: np.ndarray, use: Use
+    ) -> tuple[Belief, np.ndarray, BeliefStatus]:
+        """The updated belief, the action as it lies in the space, and how the update went."""
+        programs, ticket = self._programs, self._ticket()
+        belief, outputs = programs.filter(
+            belief, programs.model, programs.refresh_below, ticket, action, observation, np.int32(use)
+        )
+        action, info = on_host(outputs)
+        if error := calls.fault_error(info.fault, action):
+            raise error
+        if needs_rebuild(info):
+            belief, info = programs.rebuild(belief, programs.model, ticket, info)
+        return belief, action, BeliefStatus(int(info.status))
+
+    def _report(self, status: BeliefStatus) -> None:
+        self.status = status
+        self.recoveries += status == BeliefStatus.RECOVERED
+        if status in _TROUBLES:
+            warnings.warn(_TROUBLES[status], AdvtWarning, stacklevel=3)
+
     def _current_programs(self) -> AgentPrograms:
         self._programs = self._programs.under_current_settings()
         return self._programs
@@ -245,7 +265,7 @@ class Agent:
                 f"{count - rows.size} of the particles are terminal, and are left out", AdvtWarning, stacklevel=3
             )
         # The filter takes neighbours for relatives. So equal states go side by side, and otherwise none do.
-        flat = np.hstack([leaf[rows].reshape(len(rows), -1) for leaf in jax.tree.leaves(states)])
+        flat = np.hstack([leaf[rows].reshape(len(rows), -1).astype(float) for leaf in jax.tree.leaves(states)])
         groups = np.unique(flat, axis=0, return_inverse=True)[1].ravel()
         rows = rows[np.argsort(np.random.default_rng(self._ticket().words).permutation(len(rows))[groups])]
         belief: Belief = adopt(rows[((np.arange(wanted) + 0.5) * len(rows) / wanted).astype(int)])[0]

@@ -22,6 +22,8 @@ from advt_jax.xla.kernel import aside
 from advt_jax.xla.random import FAST
 
 STREAMS = START, BELIEF, WORLD, SEARCH, FILTER = range(5)
+FIRST_READING = -1
+"""The step at which a problem that `observes_start` gives its reading, and nothing moves."""
 
 
 class Ticket(NamedTuple):
@@ -33,7 +35,8 @@ class Ticket(NamedTuple):
     @classmethod
     def issue(cls, seed: int, episode: int, step: int) -> "Ticket":
         """Depends on nothing else, so an episode is the same in any batch and under any solver."""
-        return cls(np.random.SeedSequence([seed, episode, step]).generate_state(len(STREAMS)), np.int32(step))
+        words = np.random.SeedSequence([seed, episode, step % 2**32]).generate_state(len(STREAMS))
+        return cls(words, np.int32(step))
 
     def key(self, stream: int) -> Array:
         return jax.random.wrap_key_data(self.words[stream : stream + 1], impl=FAST)
@@ -100,38 +103,32 @@ def decide(
 def act(world: World, models: Packed, refresh_below: Array, ticket: Ticket, action: Array) -> tuple[World, Event]:
     """Plays `action` in the true state, and filters the belief if the episode goes on."""
     problem, truth = models.open()
-    state, action, event = aside(move, truth, world.state, ticket, action)
-    use = jnp.where(event.refused, Use.REFUSAL if defines(problem, "allowed") else Use.NOTHING, Use.WHOLE).astype(
-        jnp.int32
-    )
+    action = problem.action_space.clip(action)
+    state, event = aside(move, truth, world.state, ticket, action)
+    use = jnp.where(event.refused, Use.REFUSAL if defines(problem, "allowed") else Use.NOTHING, Use.WHOLE)
+    use = jnp.where(ticket.step == FIRST_READING, Use.START, use).astype(jnp.int32)
     filtered = filter_belief(problem, world.belief, ticket.key(FILTER), action, event.observation, use, refresh_below)
     belief, update = select(~event.ended & (event.update.fault == 0), filtered, (world.belief, event.update))
     return World(state, belief), event._replace(update=update)
 
 
-def move(problem: Problem, state: State, ticket: Ticket, action: Array) -> tuple[State, Array, Event]:
+def move(problem: Problem, state: State, ticket: Ticket, action: Array) -> tuple[State, Event]:
+    """One step of the true state."""
     move_key, observe_key = jax.random.split(calls.model_key(problem, ticket.key(WORLD)))
     action = problem.action_space.clip(action)
-    moved, reward, terminal = calls.step(problem, move_key, state, action)
-    observation = calls.observe(problem, observe_key, state, action, moved)
+    outcome, refused = calls.step(problem, move_key, state, action), ~calls.allowed(problem, state, action)
+    if problem.observes_start:
+        still = calls.Outcome(state, jnp.zeros(()), calls.terminal(problem, state)), jnp.bool_(False)
+        outcome, refused = select(ticket.step == FIRST_READING, still, (outcome, refused))
+    observation = calls.observe(problem, observe_key, state, action, outcome.state)
     fault = (
-        Fault.TRANSITION.unless(calls.is_finite(moved))
+        Fault.TRANSITION.unless(calls.is_finite(outcome.state))
         | Fault.OBSERVE.unless(calls.is_finite(observation))
-        | Fault.REWARD.unless(jnp.isfinite(reward))
+        | Fault.REWARD.unless(jnp.isfinite(outcome.reward))
     )
-    ended = terminal | (ticket.step + 1 >= problem.horizon)
-    return (
-        moved,
-        action,
-        Event(
-            observation,
-            reward,
-            ended,
-            _success(problem, moved),
-            ~calls.allowed(problem, state, action),
-            _no_update(fault),
-        ),
-    )
+    ended = outcome.terminal | (ticket.step + 1 >= problem.horizon)
+    success = _success(problem, outcome.state)
+    return outcome.state, Event(observation, outcome.reward, ended, success, refused, _no_update(fault))
 
 
 def rebuild(belief: Belief, model: Packed, ticket: Ticket, update: UpdateInfo) -> tuple[Belief, UpdateInfo]:

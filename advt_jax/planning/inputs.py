@@ -30,6 +30,13 @@ def as_known(problem: Problem, value: Any) -> Any:
     return _as_tree("known part", calls.known_shapes(problem), value)
 
 
+def require_start_reading(problem: Problem) -> None:
+    if not problem.observes_start:
+        raise InputError(
+            f"{type(problem).__name__} gives no reading before its first action; set observes_start = True"
+        )
+
+
 def as_states(problem: Problem, value: Any) -> State:
     shapes = calls.shapes(problem)[0]
     first = observations.parts(shapes, value)[0][1]

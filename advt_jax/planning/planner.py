@@ -8,11 +8,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from advt_jax.belief.filter import Belief, UpdateInfo, belief_of, initial_belief, update_belief
+from advt_jax.belief.history import Use
 from advt_jax.belief.particles import count, take
 from advt_jax.errors import InputError
 from advt_jax.model import calls
 from advt_jax.model.observations import conform
 from advt_jax.model.problem import Problem, State
+from advt_jax.planning.inputs import require_start_reading
 from advt_jax.planning.preflight import preflight
 from advt_jax.search.contract import FORGET, Memory, PlanInfo, Planner, Situation
 from advt_jax.xla.compiling import compiled
@@ -27,12 +29,22 @@ class PlannerState(NamedTuple):
     step: Array
 
 
-def init(problem: Problem, solver: Planner, key: Array, *, particles: State = None, known: Any = None) -> PlannerState:
-    """Returns the planner's state at the start of an episode. `particles` and `known` are as in `Agent.reset`."""
+def init(
+    problem: Problem,
+    solver: Planner,
+    key: Array,
+    *,
+    particles: State = None,
+    known: Any = None,
+    observation: Any = None,
+) -> PlannerState:
+    """Returns the planner's state at the start of an episode. The keywords are as in `Agent.reset`."""
     preflight(problem, solver)
     if particles is not None and known is not None:
         raise InputError("give init particles or what is known, not both")
-    return _init(problem, solver, key, particles, known)
+    if observation is not None:
+        require_start_reading(problem)
+    return _init(problem, solver, key, particles, known, observation)
 
 
 def plan(problem: Problem, solver: Planner, state: PlannerState, key: Array) -> tuple[Array, PlannerState, PlanInfo]:
@@ -66,12 +78,18 @@ def update(
 
 
 @jax.jit
-def _init(problem: Problem, solver: Planner, key: Array, particles: State, known: Any) -> PlannerState:
+def _init(
+    problem: Problem, solver: Planner, key: Array, particles: State, known: Any, observation: Any
+) -> PlannerState:
     if particles is None:
         belief = initial_belief(problem, key, solver.particles, known)
     else:
         states = jax.tree.map(lambda leaf, given: jnp.asarray(given, leaf.dtype), calls.shapes(problem)[0], particles)
         belief = belief_of(problem, take(states, jax.random.permutation(key, count(states))), solver.particles)
+    if observation is not None:
+        rest, seen = jnp.asarray(problem.action_space.rest), conform(problem, observation)
+        reading_key = jax.random.fold_in(key, 1)
+        belief = update_belief(problem, belief, reading_key, rest, seen, solver.refresh_below, Use.START)[0]
     return PlannerState(belief, jax.tree.map(jnp.zeros_like, solver.memory(problem)), jnp.int32(0))
 
 

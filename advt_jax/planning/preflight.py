@@ -10,7 +10,7 @@ from advt_jax.belief.history import needs_kernel
 from advt_jax.belief.recovery import chain_count
 from advt_jax.errors import AdvtWarning, InputError
 from advt_jax.model import calls
-from advt_jax.model.identity import layout, require_layout
+from advt_jax.model.layout import layout, require_layout
 from advt_jax.model.problem import Problem
 from advt_jax.model.signatures import check_signatures
 from advt_jax.search.contract import Planner
@@ -34,6 +34,8 @@ class Setup(NamedTuple):
         if world is not None and signature(world) != signature(problem):
             check_signatures(world)
             require_layout(layout(problem), world, "the world doesn't suit the planner's problem")
+            if world.observes_start != problem.observes_start:
+                raise InputError("the world and the planner's problem must agree on observes_start")
         return cls(problem, solver, problem if world is None else world)
 
 

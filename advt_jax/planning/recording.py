@@ -32,6 +32,7 @@ class Recording:
       states: The T + 1 true states.
       particles: The T + 1 beliefs, thinned to 500 particles. The last repeats the one before it, since the
         filter doesn't run once the episode is over.
+      observations: One after each action, and first that of the start if the problem `observes_start`.
       statuses: How each belief update went.
       explanations: Why each action was chosen. A `Policy` has none.
     """
@@ -74,6 +75,7 @@ def record(
         if isinstance(outcome, ModelError):
             raise outcome
     actions, events = jax.tree.map(lambda leaf: leaf[1:], _stack(steps))  # The first entry only marks the start.
+    seen = _stack(steps)[1].observation if problem.observes_start else events.observation
     states, particles = _stack(scenes)
     statuses = [BeliefStatus(status) for status in events.update.status]
     return Recording(
@@ -81,7 +83,7 @@ def record(
         states,
         particles,
         actions,
-        unpack(problem, events.observation),
+        unpack(problem, seen),
         events.reward,
         statuses,
         explanations,

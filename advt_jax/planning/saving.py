@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from advt_jax.archives import File, by_name, read_archive, write_archive
+from advt_jax.archives import File, as_type, by_name, read_archive, write_archive
 from advt_jax.errors import InputError
 from advt_jax.guides.guide import Guide
 from advt_jax.model.identity import changes, identity
@@ -30,7 +30,7 @@ class Saved(NamedTuple):
         values = zeros(shapes)
         try:
             for key, leaf in by_name(name, values).items():
-                stored = self.arrays[key]
+                stored = as_type(self.arrays[key], leaf.dtype)
                 leaf[slice(len(stored)) if leaf.ndim else ...] = stored
         except (KeyError, ValueError, TypeError) as error:
             raise InputError(f"{self.path} is damaged: {error!r}") from None

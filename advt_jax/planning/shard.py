@@ -13,7 +13,7 @@ import numpy as np
 from advt_jax.belief.filter import BeliefStatus, needs_rebuild
 from advt_jax.errors import ModelError
 from advt_jax.model.calls import fault_error
-from advt_jax.planning.episode import Event, Request, Ticket
+from advt_jax.planning.episode import FIRST_READING, Event, Request, Ticket
 from advt_jax.planning.preflight import Setup
 from advt_jax.planning.programs import Programs
 from advt_jax.planning.results import EPISODE
@@ -96,7 +96,33 @@ class Shard:
         self.worlds, events = self._call(programs.begin, starting, self.worlds, self._models, self._tickets())
         for index, event in zip(fresh, self._of_lanes(events, list(fresh)), strict=True):
             self._lanes[index].event = event
+        if self._lanes[0].job.setup.problem.observes_start:
+            self._read_start([index for index in fresh if not _is_over(self._lanes[index].event)])
+        for index in fresh:
             yield from self._close_if_over(self._lanes[index])
+
+    def _read_start(self, indices: list[int]) -> None:
+        if not indices:
+            return
+        for index in indices:
+            self._lanes[index].action = self._lanes[index].job.setup.problem.action_space.rest
+        tickets = self._stacked(Ticket.issue(lane.job.seed, lane.job.episode, FIRST_READING) for lane in self._lanes)
+        self._act(indices, tickets, self._stacked(lane.action for lane in self._lanes))
+
+    def _act(self, indices: list[int], tickets: Ticket, actions: np.ndarray) -> None:
+        """Plays the actions in these lanes' worlds, and updates their beliefs."""
+        started = time.perf_counter()
+        self.worlds, events = self._call(
+            self._programs.act, indices, self.worlds, self._models, self._refresh_below, tickets, actions
+        )
+        seconds = (time.perf_counter() - started) / len(indices)
+        for index, event in zip(indices, self._of_lanes(events, indices), strict=True):
+            self._lanes[index].event = event
+            self._lanes[index].totals.update({"update_seconds": seconds})
+        self._rebuild([index for index in indices if needs_rebuild(self._lanes[index].event.update)], tickets, events)
+        for lane in (self._lanes[index] for index in indices):
+            if counted := _COUNTED.get(BeliefStatus(int(lane.event.update.status))):
+                lane.totals[counted] += 1
 
     def _step(self) -> Iterator[Finished]:
         programs, live = self._programs, [index for index, lane in enumerate(self._lanes) if lane.live]
@@ -111,32 +137,22 @@ class Shard:
         self.memories, decisions = self._call(
             programs.decide, live, self.memories, self._pair, particles, tickets, requests
         )
-        decided = time.perf_counter()
-        self.worlds, events = self._call(
-            programs.act, live, self.worlds, self._models, self._refresh_below, tickets, decisions[0]
-        )
-        share = 1 / len(live)
-        seconds = {
-            "search_seconds": (decided - started) * share,
-            "update_seconds": (time.perf_counter() - decided) * share,
-        }
-        for index, ((action, info), event) in zip(live, self._of_lanes((decisions, events), live), strict=True):
-            lane = self._lanes[index]
-            lane.action, lane.info, lane.event = action, info, event
-        self._rebuild([index for index in live if needs_rebuild(self._lanes[index].event.update)], tickets, events)
+        seconds = (time.perf_counter() - started) / len(live)
+        for index, (action, info) in zip(live, self._of_lanes(decisions, live), strict=True):
+            self._lanes[index].action, self._lanes[index].info = action, info
+        self._act(live, tickets, decisions[0])
         self.rounds, self.live_steps = self.rounds + 1, self.live_steps + len(live)
 
         for lane in (self._lanes[index] for index in live):
             assert lane.info is not None
             gains = {
+                "search_seconds": seconds,
                 "return": lane.weight * float(lane.event.reward),
                 "filled": int(lane.info.filled),
                 "refusals": int(lane.event.refused),
             }
-            lane.totals.update(seconds | gains)
+            lane.totals.update(gains)
             lane.steps, lane.weight = lane.steps + 1, lane.weight * float(lane.job.setup.world.discount)
-            if counted := _COUNTED.get(BeliefStatus(int(lane.event.update.status))):
-                lane.totals[counted] += 1
             yield from self._close_if_over(lane)
 
     def _rebuild(self, thin: list[int], tickets: Ticket, events: Event) -> None:
@@ -188,3 +204,7 @@ class Shard:
             return [values]
         leaves, structure = jax.tree.flatten(values)
         return [jax.tree.unflatten(structure, [leaf[index] for leaf in leaves]) for index in indices]
+
+
+def _is_over(event: Event) -> bool:
+    return bool(event.ended or event.update.fault)

@@ -117,7 +117,8 @@ def _draw_time_plots(row: list[Axes], recording: Recording, steps: int) -> None:
         )
     if 1 < states.shape[1] <= 6:
         row[0].legend(fontsize=8)
-    for axes, values in zip(row[1:], (recording.actions, recording.observations, recording.rewards), strict=True):
+    seen = jax.tree.map(lambda leaf: leaf[int(recording.problem.observes_start) :], recording.observations)
+    for axes, values in zip(row[1:], (recording.actions, seen, recording.rewards), strict=True):
         axes.plot(range(1, steps + 1), columns(values, 1)[:steps], marker=".")
     for axes, title in zip(row, ("state, and 90% of the belief", "action", "observation", "reward"), strict=True):
         axes.set(title=title, xlabel="step", xlim=(-0.5, len(recording.actions) + 0.5))

@@ -51,7 +51,11 @@ class Policy(Planner):
     def users_code(self, problem: Problem) -> dict[str, tuple[Any, ...]]:
         state = calls.shapes(problem)[0]
         particles = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((self.particles, *leaf.shape), leaf.dtype), state)
-        return {"policy": (self._function, calls.key_shape(problem), particles)} if self._function else {}
+        if self._function is None:
+            return {}
+        return {
+            "policy": (lambda policy, *inputs: policy._function(*inputs), self, calls.key_shape(problem), particles)
+        }
 
     def plan(
         self, problem: Problem, memory: Memory, situation: Situation, start: Any, stop: Any

@@ -12,8 +12,9 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, cast
 
 from advt_jax.errors import AdvtError, InputError, lookup
-from advt_jax.model.fingerprint import Digests, digest, model_digests, stamped, toolchain
-from advt_jax.model.parameters import plain
+from advt_jax.guides.guide import Guide
+from advt_jax.model.fingerprint import Digests, constant_digests, digest, real_valued, stamped, toolchain, trace_model
+from advt_jax.model.parameters import Parameters, plain
 from advt_jax.model.problem import Problem
 from advt_jax.model.registry import identify
 from advt_jax.planning.preflight import Setup
@@ -57,7 +58,7 @@ class Cell:
         solver = self.solver
         name, variant = identify(self.problem)
         settings = {"problem": name, "variant": variant, "solver": solver.name, "seed": self.seed}
-        if not type(self.problem).__module__.startswith("advt_problems."):
+        if not type(self.problem).__module__.startswith(("advt_problems.", "advt_jax.")):
             settings["problem code"] = _code_digest(cast(Any, type(self.problem)))
         if solver.guide is not None:
             settings["guide"] = solver.guide.digest
@@ -80,12 +81,23 @@ class Cell:
     @property
     def digests(self) -> Digests:
         """What the problem and the user's rules compute."""
-        return self._shared(model_digests, self.problem) | self._shared(_solver_digests, self.problem, self.solver)
+        return self.model_digests | self._shared(_solver_digests, self.problem, self.solver)
+
+    @property
+    def model_digests(self) -> Digests:
+        return self._shared(trace_model, self.problem).functions
+
+    @functools.cached_property
+    def constants(self) -> Digests:
+        """The values that the problem and the user's rules read, and that `settings` doesn't hold in full."""
+        found = {"problem": constant_digests(self.problem, self._shared(trace_model, self.problem).read)}
+        found["solver"] = _solver_constants(self.solver)
+        return {f"{owner}.{name}": value for owner, digests in found.items() for name, value in digests.items()}
 
     @functools.cached_property
     def runnable(self) -> Setup:
         """What to run, for which no earlier trace of other code can stand in."""
-        problem = stamped(self.problem, self._shared(model_digests, self.problem))
+        problem = stamped(self.problem, self.model_digests)
         solver = stamped(self.solver, self._shared(_solver_digests, self.problem, self.solver))
         return Setup(problem, solver, problem.replace(**self.world) if self.world else problem)
 
@@ -108,12 +120,14 @@ class Cell:
             "published": [list(figure) for figure in published],
             "settings": self.settings,
             "defaults": self.defaults | dict(self.former_defaults),
+            "constants": self.constants,
             "computation": {toolchain(): self.digests},
         }
 
     @functools.cached_property
     def id(self) -> str:
-        identity = json.dumps([self.problem_label, self.solver_label, self.settings, self.digests], sort_keys=True)
+        parts = [self.problem_label, self.solver_label, self.settings, self.digests | self.constants]
+        identity = json.dumps(parts, sort_keys=True)
         # The letter keeps readers from seeing a number.
         return self.stored_id or "c" + hashlib.sha256(identity.encode()).hexdigest()[:15]
 
@@ -160,6 +174,18 @@ def _solver_digests(problem: Problem, solver: Planner) -> Digests:
         return {name: digest(function, *arguments) for name, (function, *arguments) in parts.items()}
     except Exception:
         return {}
+
+
+def _solver_constants(solver: Parameters) -> Digests:
+    """A rule's count as the solver's. A guide has a digest of its own."""
+    found: Digests = {}
+    for name in dict.fromkeys(real_valued(solver)):
+        value = getattr(solver, name)
+        if isinstance(value, Parameters):
+            found |= _solver_constants(value)
+        elif not isinstance(value, Guide):
+            found |= constant_digests(solver, [name])
+    return found
 
 
 @functools.cache

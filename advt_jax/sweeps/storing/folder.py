@@ -124,6 +124,7 @@ class Writer:
             stored = self._manifest["cells"].setdefault(cell.id, entry)
             stored["grid"] |= entry["grid"]
             if cell.digests:
+                stored["constants"] = entry["constants"]
                 stored["computation"] = stored.get("computation", {}) | entry["computation"]
             stored["episodes"] = max(stored.get("episodes", 0), episodes)
         self._save_manifest()

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from advt_jax.errors import InputError
-from advt_jax.model.problem import Problem
 from advt_jax.planning.results import EPISODE, Result, Results
 from advt_jax.sweeps.storing.folder import made_with, read_manifest, read_records
+from advt_jax.sweeps.storing.resuming import problem_digests
 
 
 class StoredCell(NamedTuple):
@@ -21,7 +21,7 @@ class StoredCell(NamedTuple):
     family: str  # The problem's base class, which groups problems that differ in size.
     published: list[list[Any]]  # Each as source, mean and half-width.
     made_with: list[str]
-    model: dict[str, dict[str, str]]  # The digests of the problem's functions, by toolchain.
+    model: dict[str, dict[str, str]]  # The digests of the problem's functions by toolchain, and of its constants.
 
 
 def load_results(folder: str | os.PathLike[str]) -> list[Result]:
@@ -89,8 +89,7 @@ def _cell(name: str, entry: dict[str, Any], records: dict[int, Any], runs: list[
         grid=entry["grid"],
         cautions=tuple(cautions),
     )
-    model = {
-        toolchain: {function: digest for function, digest in digests.items() if hasattr(Problem, function)}
-        for toolchain, digests in entry.get("computation", {}).items()
-    }
+    constants = {key: digest for key, digest in entry.get("constants", {}).items() if key.startswith("problem.")}
+    model = {tools: problem_digests(digests) for tools, digests in entry.get("computation", {}).items()}
+    model |= {"constants": constants} if constants else {}
     return StoredCell(name, result, settings, entry["action_size"], entry["family"], entry["published"], tools, model)

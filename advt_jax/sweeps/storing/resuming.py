@@ -4,14 +4,19 @@ import dataclasses
 import warnings
 from typing import Any
 
+import jax
+import numpy as np
+
 from advt_jax.errors import AdvtWarning, InputError
-from advt_jax.model.fingerprint import toolchain
+from advt_jax.model.fingerprint import Digests, toolchain
+from advt_jax.model.problem import Problem
 from advt_jax.sweeps.specifying.cells import Cell, axis_of
 
 Entry = dict[str, Any]
 """A cell as `Cell.describe` stores it."""
 
 _SOURCE = "problem code"
+_MISSING = object()
 _WAYS_OUT = "undo the change, or use another folder or another label"
 
 
@@ -30,12 +35,13 @@ def resume_all(stored: dict[str, Entry], cells: list[Cell]) -> list[Cell]:
         entries = namesakes.get((cell.problem_label, cell.settings["variant"], cell.solver_label), {})
         if entries:
             axes = {axis for entry in entries.values() for axis in entry["grid"]} | set(cell.grid)
-            # Whole numbers in a grid change what is traced, so the nearest cell is the one to compare with.
             nearest = min(entries.values(), key=lambda entry, cell=cell: len(_differences(entry, cell)))  # type: ignore[misc]
             cell, said = resume(nearest, cell, f"{cell}", axes)
             same = (name for name, entry in entries.items() if not _differences(entry, cell))
             cell = dataclasses.replace(cell, stored_id=next(same, None))
             notes += said
+        else:
+            notes += _other_models(stored, cell)
         resumed.append(cell)
     for note in dict.fromkeys(notes):
         warnings.warn(note, AdvtWarning, stacklevel=2)
@@ -53,23 +59,95 @@ def resume(entry: Entry, cell: Cell, what: str, axes: set[str]) -> tuple[Cell, l
     if refused := [text for key, text in differences.items() if axis_of(key) not in axes]:
         raise InputError(f"the folder holds {what} with other settings: {'; '.join(refused)}; {_WAYS_OUT}")
 
+    twin = _at_stored_values(entry, cell)
+    if twin is None:
+        notes.append(f"{label} has a grid value that a folder can't hold, so its model could not be compared")
+        return cell, notes
+    if changed := _changed_constants(entry, twin):
+        raise InputError(
+            f"the folder holds {what}, and the values in {' and '.join(changed)} have changed; {_WAYS_OUT}"
+        )
     before = entry.get("computation", {}).get(toolchain())
     if before is None:
-        if entry["settings"].get(_SOURCE) not in (None, cell.settings.get(_SOURCE)):
-            raise InputError(f"the folder holds {what}, and the problem's file has changed since; {_WAYS_OUT}")
-        if _SOURCE in cell.settings:
-            notes.append(
-                f"{label} was stored under other versions, so only the problem's own file could be compared; if "
-                "anything else that it computes has changed, use another folder"
-            )
-    elif before and cell.digests and not _reshaped(entry, cell, differences):
-        changed = [name for name in before | cell.digests if before.get(name) != cell.digests.get(name)]
-        if changed:
-            raise InputError(
-                f"the folder holds {what}, and what its {' and '.join(changed)} compute{'s' * (len(changed) == 1)} "
-                f"has changed since, through code or a constant; {_WAYS_OUT}"
-            )
+        notes += _compare_sources(entry, cell, what)
+    elif changed := _changed_functions(before, twin.digests):
+        raise InputError(
+            f"the folder holds {what}, and what its {' and '.join(changed)} compute{'s' * (len(changed) == 1)} "
+            f"has changed since, through code or a constant; {_WAYS_OUT}"
+        )
     return cell, notes
+
+
+def _at_stored_values(entry: Entry, cell: Cell) -> Cell | None:
+    """The cell with the stored one's parameter values, which then must compute the same. None if one can't be restored.
+
+    A new grid value may change the traced program, as a size does, and so would hide any other change.
+    """
+    values: dict[str, dict[str, Any]] = {"problem": {}, "solver": {}}
+    for key in _differences(entry, cell):
+        owner, _, name = key.partition(".")
+        if owner in values and key in entry["settings"] and key in cell.settings:
+            current = getattr(cell, owner).parameters().get(name, _MISSING)
+            values[owner][name] = _like(current, entry["settings"][key])
+    if any(value is _MISSING for table in values.values() for value in table.values()):
+        return None
+    try:
+        problem, solver = cell.problem.replace(**values["problem"]), cell.solver.replace(**values["solver"])
+    except InputError:
+        return None
+    return dataclasses.replace(cell, problem=problem, solver=solver)
+
+
+def _like(current: Any, stored: Any) -> Any:
+    """Undoes `plain`, for a value of the kind of the `current` one."""
+    if isinstance(current, np.ndarray | jax.Array):
+        return np.asarray(stored, current.dtype)
+    if type(current) in (tuple, list) and isinstance(stored, list):
+        return type(current)(stored)
+    return stored if current is None or isinstance(current, bool | int | float | str | dict) else _MISSING
+
+
+def _changed_constants(entry: Entry, cell: Cell) -> list[str]:
+    """One that only one side reads shows as a changed function. Cells of release 0.3 and before have none."""
+    return [name for name, before in entry.get("constants", {}).items() if cell.constants.get(name, before) != before]
+
+
+def _changed_functions(before: Digests, now: Digests) -> list[str]:
+    """A side without digests could not be traced."""
+    return [name for name in before | now if before.get(name) != now.get(name)] if before and now else []
+
+
+def _compare_sources(entry: Entry, cell: Cell, what: str) -> list[str]:
+    """What is left to compare between versions. The library's own files are expected to change."""
+    if _SOURCE in cell.settings and entry["settings"].get(_SOURCE) not in (None, cell.settings[_SOURCE]):
+        raise InputError(f"the folder holds {what}, and the problem's file has changed since; {_WAYS_OUT}")
+    if type(cell.problem).__module__.startswith("advt_problems."):
+        return []
+    return [
+        f"{cell.problem_label}, {cell.solver_label} was stored under other versions, so only the problem's own file "
+        "could be compared; if anything else that it computes has changed, use another folder"
+    ]
+
+
+def _other_models(stored: dict[str, Entry], cell: Cell) -> list[str]:
+    """A new solver's cell pools nothing. But a table would show it beside the others as if their model were one."""
+    own = {key: value for key, value in cell.settings.items() if key.startswith(("problem.", "variant"))}
+    for entry in stored.values():
+        if entry["problem"] != cell.problem_label or not own.items() <= entry["settings"].items():
+            continue
+        before = problem_digests(entry.get("computation", {}).get(toolchain(), {}))
+        constants = [name for name in _changed_constants(entry, cell) if name.startswith("problem.")]
+        if changed := constants + _changed_functions(before, cell.model_digests):
+            return [
+                f"{cell.problem_label} has changed in its {' and '.join(changed)} since the folder's {entry['solver']} "
+                f"ran on it, so {cell.solver_label} meets another model; give it another label"
+            ]
+    return []
+
+
+def problem_digests(digests: Digests) -> Digests:
+    """Without those of the solver's code."""
+    return {name: digest for name, digest in digests.items() if hasattr(Problem, name) or name == "action_space"}
 
 
 def _differences(entry: Entry, cell: Cell) -> dict[str, str]:
@@ -100,12 +178,3 @@ def _former_defaults(entry: Entry, cell: Cell) -> dict[str, Any]:
         and _is_default(cell, name)
         and then.get(name) == before[name] != cell.defaults[name]
     }
-
-
-def _reshaped(entry: Entry, cell: Cell, differences: dict[str, str]) -> bool:
-    """Whether a new grid value is one that tracing sees, as it does a size or a flag, and unlike a real number."""
-    return any(
-        {type(entry["settings"].get(key)), type(cell.settings.get(key))} != {float}
-        for key in differences
-        if not key.startswith("world.")
-    )

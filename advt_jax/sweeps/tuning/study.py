@@ -120,7 +120,7 @@ def _resumed(
     """The starting point and the ranges to go on with. Ranges that the library chose stay as they first were."""
     if not _complete(study):
         study.set_user_attr("settings", start.settings | {"format": FORMAT, "episodes": episodes, "ranges": space})
-        study.set_user_attr("cell", {key: start.describe()[key] for key in ("defaults", "computation")})
+        study.set_user_attr("cell", {key: start.describe()[key] for key in ("defaults", "constants", "computation")})
         return start, space
     settings, entry = dict(study.user_attrs["settings"]), study.user_attrs.get("cell", {})
     stored = {name: Range(*values) for name, values in settings.pop("ranges").items()}
