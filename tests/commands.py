@@ -33,7 +33,6 @@ simulations = 1500
 
 [set]
 particles = 200
-refresh_below = 0
 
 [grid]
 exploration = [0.5, 2.0]

@@ -8,6 +8,7 @@ import jax
 import pytest
 from hypothesis import settings
 
+from advt_jax.xla import compiling
 from advt_jax.xla.compiling import CPU_OPTIONS
 from tests.commands import write_project
 
@@ -18,8 +19,8 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 gc.set_threshold(50_000)  # As the command does.
-# Compiling takes most of the tests' time, so they run unoptimised code unless they are marked `heavy`. For the same
-# reason many set `refresh_below=0`, which spares them the program that rebuilds a thin belief.
+# Compiling takes most of the tests' time, so they run unoptimised code unless they are marked `heavy`. Those that go
+# through `tests.commands.as_a_user`, or take the fixture `users_flags`, compile as a user's run does.
 os.environ["XLA_FLAGS"] = (
     "--xla_cpu_parallel_codegen_split_count=1 --xla_backend_optimization_level=0 "
     f"--xla_disable_hlo_passes={CPU_OPTIONS['xla_disable_hlo_passes']}"
@@ -44,6 +45,7 @@ def pytest_collection_modifyitems(items):
 def _release_programs():
     """Each compiled program holds memory mappings, of which a process may have only so many."""
     yield
+    compiling._compiled.cache_clear()
     jax.clear_caches()
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from advt_jax.learning.learn import Learner
+from advt_jax.learning import trial
 from advt_jax.model import spaces
 from advt_jax.search import policy, solver
 from tests.learning.models import shrink
@@ -16,11 +16,12 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("page", ["../README", "tutorial", "planning", "solvers", "wide", "adapters", "gradients"])
 def test_code_runs(page, tmp_path, monkeypatch):
     if page == "tutorial":
         shrink(monkeypatch)
-        monkeypatch.setattr(Learner, "measured", lambda self, guide: guide)  # The page measures the guide itself.
+        monkeypatch.setattr(trial, "SIMULATIONS", 16_384)  # As the page's, so that they share programs.
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8"), re.S)
     assert "assert" in "".join(blocks)

@@ -9,6 +9,7 @@ from jax import Array
 
 from advt_jax.model.calls import is_continuous
 from advt_jax.model.problem import State
+from advt_jax.xla.leaves import real_leaves
 
 BLOCKS = 16
 
@@ -51,8 +52,9 @@ def independent(states: State) -> Array:
 
 def real_entries(states: State) -> Array:
     """[count, entries]. A state without any has one that is always 0."""
-    leaves = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(states) if is_continuous(leaf) and leaf.size]
-    return jnp.concatenate(leaves, axis=1).astype(float) if leaves else jnp.zeros((count(states), 1))
+    leaves = [leaf for leaf in jax.tree.leaves(states) if is_continuous(leaf) and leaf.size]
+    columns = [leaf.reshape(len(leaf), -1).astype(float) for leaf in leaves]
+    return jnp.concatenate(columns, axis=1) if columns else jnp.zeros((count(states), 1))
 
 
 def with_real_entries(states: State, entries: Array) -> State:
@@ -72,7 +74,9 @@ def labels(states: State, discrete: Array) -> Array:
     """A number for each state that is equal where their integers and their `discrete` real entries are."""
     reals = jnp.where(discrete, real_entries(states), 0).astype(jnp.float32)
     parts = [
-        leaf.reshape(len(leaf), -1).astype(jnp.uint32) for leaf in jax.tree.leaves(states) if not is_continuous(leaf)
+        leaf.reshape(len(leaf), math.prod(leaf.shape[1:])).astype(jnp.uint32)
+        for leaf in real_leaves(states)
+        if not is_continuous(leaf)
     ]
     words = jnp.concatenate([jax.lax.bitcast_convert_type(reals, jnp.uint32), *parts], axis=1)
     factors = np.random.default_rng(0).integers(2**32, size=words.shape[1], dtype=np.uint32) | 1

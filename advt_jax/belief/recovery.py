@@ -22,6 +22,7 @@ from advt_jax.belief.smoothing import Smoothed
 from advt_jax.model import calls
 from advt_jax.model.problem import Problem, State
 from advt_jax.xla.control import select, when
+from advt_jax.xla.leaves import real_leaves
 
 TRIES = 12
 """How often the chains move and try a step again before a part of it is given up."""
@@ -85,8 +86,8 @@ def _is_quiet(problem: Problem, key: Array, states: State, action: Array, share:
     move = jax.vmap(lambda key, state: calls.transition(problem, key, state, action))
     twice = jax.vmap(move, (0, None))(jax.random.split(key, (2, 64)), particles.thin(states, 64))
     pairs = [
-        (leaf - leaf[0, 0]).astype(float) if calls.is_continuous(leaf) else leaf.astype(float)
-        for leaf in jax.tree.leaves(twice)
+        leaf.astype(float) - leaf[0, 0].astype(float) if calls.is_continuous(leaf) else leaf.astype(float)
+        for leaf in real_leaves(twice)
     ]
     quiet = [jnp.all(jnp.mean((pair[0] - pair[1]) ** 2, 0) / 2 <= share**2 * pair[0].var(0)) for pair in pairs]
     return jnp.all(jnp.stack(quiet))

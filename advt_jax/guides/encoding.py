@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from advt_jax.model.problem import State
+from advt_jax.xla.leaves import is_key, real_leaves
 
 MOST_FLAGS, MOST_RAMPS, RAMPS = 128, 48, (6, 24)
 """The knots of all entries together, and the least and most ramps that an entry has if it has any."""
@@ -65,7 +66,7 @@ def squash(values: Array) -> Array:
 
 def entries_of(states: State, lanes: tuple[int, ...] = ()) -> Array:
     """[*lanes, entries], of states whose leaves end in those axes or broadcast to them."""
-    leaves = [leaf for leaf in jax.tree.leaves(states) if not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)]
+    leaves = real_leaves([leaf for leaf in jax.tree.leaves(states) if not is_key(leaf)])
     shapes = [leaf.shape[: leaf.ndim - len(lanes)] for leaf in leaves]
     rows = [
         jnp.broadcast_to(leaf, (*shape, *lanes)).reshape(math.prod(shape), *lanes).astype(float)

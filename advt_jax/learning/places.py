@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from advt_jax.model.problem import Problem, State
+from advt_jax.xla.leaves import concatenated
 
 PLACES = 4096
 NEGLIGIBLE = 0.01
@@ -27,7 +28,7 @@ class Places(NamedTuple):
         return self.take(random.integers(len(self.steps), size=count))
 
     def joined(self, other: "Places") -> "Places":
-        places: Places = jax.tree.map(lambda *leaves: np.concatenate(leaves), self, other)
+        places: Places = concatenated([self, other])
         return places
 
     def varied(self, random: np.random.Generator) -> "Places":

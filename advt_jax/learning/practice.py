@@ -6,6 +6,7 @@ learn those of beliefs, it is a plain particle filter, and each step's true stat
 
 import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -133,7 +134,10 @@ class Practice:
         keys = jax.random.split(calls.model_key(problem, jax.random.key(seed)), count)
         together = AT_ONCE // (8 * self.sizes.scenarios) if backend() == "cpu" else count
         inputs = keys, lanes, places, *map(jnp.asarray, (curiosity, roams, restarts))
-        results: tuple[Lane, Experience, Log] = jax.lax.map(play_lane, inputs, batch_size=min(together, count))
+        together = math.gcd(together, count)
+        chunks = jax.tree.map(lambda leaf: leaf.reshape(count // together, together, *leaf.shape[1:]), inputs)
+        played = jax.lax.map(jax.vmap(play_lane), chunks)  # Its own batch_size fails on a state with an empty array.
+        results: tuple[Lane, Experience, Log] = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), played)
         return results
 
     def _advance(self, start: Lane, curiosity: Array, lane: Lane, key: Array) -> tuple[Lane, tuple[Experience, Log]]:

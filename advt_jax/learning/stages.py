@@ -66,7 +66,7 @@ class Stage:
         self._devices = workers(serial=True) if backend() == "cpu" else local_devices()[:1]
         self._blank = earlier.parts if earlier else _first_parts(survey)
         features = _belief_features if earlier else _state_features
-        inputs = jax.eval_shape(features, problem, self._blank, survey.places.take([0])).size
+        inputs = jax.eval_shape(features, problem, self._blank, survey.places.take(np.arange(1))).size
         space = problem.action_space
 
         hidden = inputs, plan.width, plan.width
@@ -74,7 +74,7 @@ class Stage:
         self._critic = self._put(Pupil.of(Network.fresh(random, (*hidden, 1), scale)))
         self._actor = self._put(Pupil.of(Network.fresh(random, (*hidden, proposals.output_size(space)))))
         lane = jax.eval_shape(lambda key: first_lane(problem, key, plan.sizes.particles), key_shape(problem))
-        idle = jax.tree.map(lambda leaf: np.zeros((plan.sizes.lanes, *leaf.shape), leaf.dtype), lane)
+        idle = zeros(jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((plan.sizes.lanes, *leaf.shape), leaf.dtype), lane))
         self._lanes = [self._put(idle._replace(step=idle.step - 1)) for _ in range(SHARDS)]
         segments = max(min(MEMORY_SEGMENTS, MEMORY_BYTES // (8 * STEPS * inputs)), SHARDS * plan.sizes.lanes)
         self._memory, self._stored = self._put(zeros(_experience_shapes(space, inputs, segments))), 0

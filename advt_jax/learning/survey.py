@@ -54,7 +54,7 @@ def survey(problem: Problem, random: np.random.Generator) -> Survey:
     def explore(origins: Places, walks: Callable[..., Any] = _random_walks, steps: int | None = None) -> Places:
         arguments = problem, draw_seed(random), origins, np.float32(ruin)
         visited, alive, rewards, faults, actions = jax.tree.map(
-            lambda leaf: np.asarray(leaf)[:, :steps], compiled(walks, *arguments)(*arguments)
+            lambda leaf: leaf[:, :steps], on_host(compiled(walks, *arguments)(*arguments))
         )
         raise_first(faults, actions)
         sizes.append(np.abs(rewards[rewards != 0]).astype(float))

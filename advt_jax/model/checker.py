@@ -15,6 +15,7 @@ from advt_jax.model.likelihood_check import likelihood_disagreement
 from advt_jax.model.precision import swallowed_steps
 from advt_jax.model.problem import Problem, State, defines
 from advt_jax.model.signatures import check_signatures
+from advt_jax.xla.leaves import real_leaves, unwrapped
 
 EPISODES, STEPS = 256, 20
 
@@ -66,8 +67,6 @@ def check_model(problem: Problem, seed: int) -> Findings:
     if not findings.ok:
         return findings
     findings.errors.extend(_forgotten_start(problem, steps))
-    if defines(problem, "first_action") and calls.first_action(problem, key, steps.state)[1]:
-        findings.errors.append("first_action returned NaN or infinity")
     if coarse := list(swallowed_steps(problem, steps.key, steps.state, steps.action, steps.next_state)):
         findings.warnings.extend(coarse)  # Rounding would also make the likelihood look wrong.
     elif defines(problem, "log_likelihood"):
@@ -105,7 +104,8 @@ def _sample(problem: Problem, key: Array) -> tuple[_Steps, Array]:
         return jax.lax.scan(step, (state, ~calls.terminal(problem, state)), keys)[1]
 
     return jax.tree.map(
-        lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), jax.vmap(episode, out_axes=1)(jax.random.split(key, EPISODES))
+        lambda leaf: leaf.reshape(len(leaf) * EPISODES, *leaf.shape[2:]),
+        jax.vmap(episode, out_axes=1)(jax.random.split(key, EPISODES)),
     )
 
 
@@ -130,6 +130,8 @@ def _values_not_finite(problem: Problem, steps: _Steps) -> Iterator[str]:
             yield f"{name} returned NaN or infinity" + (where if name != "initial_state" else "")
             if name in ("initial_state", "transition", "observe"):
                 return  # The later functions were given its NaN.
+    if defines(problem, "first_action") and calls.first_action(problem, steps.key[0], steps.state)[1]:
+        yield "first_action returned NaN or infinity"
 
 
 def _forgotten_start(problem: Problem, steps: _Steps) -> Iterator[str]:
@@ -149,7 +151,8 @@ def _ignored_keys(problem: Problem, steps: _Steps) -> Iterator[str]:
         draw(problem, steps._replace(key=jax.vmap(jax.random.fold_in, (0, None))(steps.key, 1))),
     )
     for label in "1 initial_state", "2 transition", "3 observe":
-        if jax.tree.all(jax.tree.map(lambda a, b: np.array_equal(a, b, equal_nan=True), first[label], second[label])):
+        pairs = zip(real_leaves(first[label]), real_leaves(second[label]), strict=True)
+        if all(np.array_equal(*pair, equal_nan=True) for pair in pairs):
             yield f"{label.partition(' ')[2]} ignores its key; that is right only if it is meant to have no noise"
 
 
@@ -165,7 +168,11 @@ def _check_gradients(problem: Problem, steps: _Steps, findings: Findings) -> Non
         def gradient(step: _Steps, function: Callable[..., Any] = function) -> Any:
             def total(p: Problem, s: _Steps) -> Array:
                 return sum(
-                    (leaf.sum() for leaf in jax.tree.leaves(function(p, s, step)) if calls.is_continuous(leaf)),
+                    (
+                        leaf.sum(dtype=float)
+                        for leaf in jax.tree.leaves(function(p, s, step))
+                        if calls.is_continuous(leaf)
+                    ),
                     jnp.zeros(()),
                 )
 
@@ -191,6 +198,6 @@ def _first_failure(results: Any, steps: _Steps) -> str:
     if not failing.size:
         return ""
     state, action = jax.tree.map(
-        lambda leaf: np.asarray(leaf[failing[0]], float).round(4).tolist(), (steps.state, steps.action)
+        lambda leaf: np.asarray(unwrapped(leaf[failing[0]]).real, float).round(4).tolist(), (steps.state, steps.action)
     )
     return f" on {failing.size} of {len(steps.action)} steps, first for the state {state} and the action {action}"

@@ -28,6 +28,7 @@ from advt_jax.model.problem import Problem, defines
 from advt_jax.version import VERSION
 from advt_jax.xla import jaxprs
 from advt_jax.xla.compiling import abstract
+from advt_jax.xla.leaves import unwrapped
 
 Digests = dict[str, str]
 """By the name of the function."""
@@ -93,7 +94,7 @@ def constant_digests(owner: Parameters, names: Iterable[str]) -> Digests:
 
 def value_digest(value: Any) -> str:
     """Of a pytree's numbers, whatever their types."""
-    arrays = (_as_array(leaf) for leaf in jax.tree.leaves(value))
+    arrays = (np.asarray(unwrapped(leaf)) for leaf in jax.tree.leaves(value))
     return _digest(token for array in arrays for token in (array.shape, array.astype(complex).tobytes()))
 
 
@@ -145,11 +146,6 @@ def _is_plain(value: Any) -> bool:
     return bool(jax.tree_util.all_leaves([value]))
 
 
-def _as_array(value: Any) -> np.ndarray:
-    is_key = hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-    return np.asarray(jax.random.key_data(value) if is_key else value)
-
-
 def _is_users(module: str | None) -> bool:
     return not module or module.partition(".")[0] not in ("jax", "jaxlib", "numpy", "scipy", *sys.stdlib_module_names)
 
@@ -191,7 +187,7 @@ def _value(value: Any, seen: tuple[int, ...] = ()) -> Iterator[Any]:
         for item in value.items() if isinstance(value, dict) else value:
             yield from _value(item, seen)
     elif hasattr(value, "dtype") and hasattr(value, "shape") and hasattr(value, "__array__") and not callable(value):
-        array = _as_array(value)
+        array = np.asarray(unwrapped(value))
         yield from (array.dtype, array.shape, array.tobytes())
     elif hasattr(value, "callback_func"):  # A call back to Python, which tracing can't see into.
         yield from _value(value.callback_func, seen)

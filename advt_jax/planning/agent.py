@@ -23,6 +23,7 @@ from advt_jax.planning.evaluation import LAST_SEED
 from advt_jax.search.contract import FORGET, PlanInfo, Planner
 from advt_jax.search.explanation import Explanation
 from advt_jax.xla.compiling import on_host, signature, zeros
+from advt_jax.xla.leaves import real_leaves
 
 _TROUBLES = {
     BeliefStatus.LOST: "no state was found that explains the observations so far, so the belief ignores one",
@@ -265,7 +266,7 @@ class Agent:
                 f"{count - rows.size} of the particles are terminal, and are left out", AdvtWarning, stacklevel=3
             )
         # The filter takes neighbours for relatives. So equal states go side by side, and otherwise none do.
-        flat = np.hstack([leaf[rows].reshape(len(rows), -1).astype(float) for leaf in jax.tree.leaves(states)])
+        flat = np.hstack([leaf[rows].reshape(len(rows), -1).astype(float) for leaf in real_leaves(states) if leaf.size])
         groups = np.unique(flat, axis=0, return_inverse=True)[1].ravel()
         rows = rows[np.argsort(np.random.default_rng(self._ticket().words).permutation(len(rows))[groups])]
         belief: Belief = adopt(rows[((np.arange(wanted) + 0.5) * len(rows) / wanted).astype(int)])[0]

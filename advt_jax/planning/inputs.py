@@ -8,6 +8,7 @@ import numpy as np
 from advt_jax.errors import InputError
 from advt_jax.model import calls, observations
 from advt_jax.model.problem import Problem, State, defines
+from advt_jax.xla.leaves import is_key
 
 
 def as_action(problem: Problem, value: Any) -> np.ndarray:
@@ -20,8 +21,8 @@ def as_action(problem: Problem, value: Any) -> np.ndarray:
 
 def as_observation(own_shapes: Any, packed: np.ndarray, value: Any) -> np.ndarray:
     """Packs an observation like `packed`."""
-    parts = jax.tree.leaves(_as_tree("observation", own_shapes, value, kind=packed.dtype))
-    return np.concatenate([part.ravel() for part in parts]).reshape(packed.shape)
+    parts = jax.tree.leaves(_as_tree("observation", own_shapes, value))
+    return np.concatenate([part.ravel().astype(packed.dtype) for part in parts]).reshape(packed.shape)
 
 
 def as_known(problem: Problem, value: Any) -> Any:
@@ -45,17 +46,25 @@ def as_states(problem: Problem, value: Any) -> State:
     return _as_tree("particles", shapes, value, leading=(count,))
 
 
-def _as_tree(what: str, shapes: Any, value: Any, leading: tuple[int, ...] = (), kind: Any = None) -> Any:
+def _as_tree(what: str, shapes: Any, value: Any, leading: tuple[int, ...] = ()) -> Any:
     arrays = [
-        _as_array(f"{what}{name}", part, (*leading, *leaf.shape), leaf.dtype).astype(kind or leaf.dtype)
+        _as_leaf(f"{what}{name}", part, jax.ShapeDtypeStruct((*leading, *leaf.shape), leaf.dtype))
         for name, part, leaf in observations.parts(shapes, value)
     ]
     return jax.tree.unflatten(jax.tree.structure(shapes), arrays)
 
 
+def _as_leaf(what: str, value: Any, wanted: jax.ShapeDtypeStruct) -> Any:
+    if not is_key(wanted):
+        return _as_array(what, value, wanted.shape, wanted.dtype)
+    if not is_key(value) or (value.shape, value.dtype) != (wanted.shape, wanted.dtype):
+        raise InputError(f"the {what} must be random keys, as {wanted.dtype}{list(wanted.shape)}")
+    return value
+
+
 def _as_array(what: str, value: Any, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     try:
-        array = np.asarray(value, float)
+        array = np.asarray(value, complex if np.dtype(dtype).kind == "c" else float)
     except (TypeError, ValueError):
         raise InputError(f"the {what} must be an array of numbers, not {value!r}") from None
     if array.shape != shape and not (array.size == 1 and np.prod(shape) == 1):

@@ -20,6 +20,7 @@ from advt_jax.planning.shard import Job, Lane, Shard
 from advt_jax.search.contract import Planner
 from advt_jax.search.explanation import Explanation
 from advt_jax.xla.compiling import on_host
+from advt_jax.xla.leaves import concatenated
 
 KEPT_PARTICLES = 500
 
@@ -91,4 +92,4 @@ def record(
 
 
 def _stack(items: list[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *items)
+    return concatenated([jax.tree.map(lambda leaf: leaf[None], item) for item in items])

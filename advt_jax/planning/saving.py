@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from advt_jax.archives import File, as_type, by_name, read_archive, write_archive
@@ -13,6 +14,7 @@ from advt_jax.search.contract import Memory, Planner
 from advt_jax.search.stored import describe_solver, restore_solver
 from advt_jax.version import VERSION
 from advt_jax.xla.compiling import on_host, zeros
+from advt_jax.xla.leaves import unwrapped, wrapped
 
 FORMAT = 1
 
@@ -27,20 +29,20 @@ class Saved(NamedTuple):
 
     def restore(self, name: str, shapes: Any) -> Any:
         """Rows that were left off the end of an array are zeros."""
-        values = zeros(shapes)
+        values = zeros(jax.eval_shape(lambda tree: jax.tree.map(unwrapped, tree), shapes))
         try:
             for key, leaf in by_name(name, values).items():
                 stored = as_type(self.arrays[key], leaf.dtype)
                 leaf[slice(len(stored)) if leaf.ndim else ...] = stored
         except (KeyError, ValueError, TypeError) as error:
             raise InputError(f"{self.path} is damaged: {error!r}") from None
-        return values
+        return jax.tree.map(lambda value, leaf: wrapped(value, leaf.dtype), values, shapes)
 
 
 def save(path: File, problem: Problem, solver: Planner, counters: dict[str, Any], memory: Memory, **parts: Any) -> None:
     arrays: dict[str, Any] = {}
     for name, tree in (parts | {"memory": solver.without_leftovers(on_host(memory))}).items():
-        arrays |= {key: _trimmed(leaf) for key, leaf in by_name(name, on_host(tree)).items()}
+        arrays |= {key: _trimmed(leaf) for key, leaf in by_name(name, on_host(jax.tree.map(unwrapped, tree))).items()}
     description = {
         "version": VERSION,
         "problem": identity(problem),

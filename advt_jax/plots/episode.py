@@ -14,6 +14,7 @@ from advt_jax.model.parameters import whole_number
 from advt_jax.model.problem import defines
 from advt_jax.planning.recording import Recording
 from advt_jax.plots.cells import draw_cells
+from advt_jax.xla.leaves import real_leaves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -103,7 +104,7 @@ def _draw(figure: Figure, recording: Recording, moments: list[int], cells: bool)
 
 def _draw_time_plots(row: list[Axes], recording: Recording, steps: int) -> None:
     def columns(values: object, leading: int) -> np.ndarray:
-        leaves = [np.asarray(leaf, float)[: steps + 1] for leaf in jax.tree.leaves(values)]
+        leaves = [np.asarray(leaf, float)[: steps + 1] for leaf in real_leaves(values)]
         return np.concatenate(
             [leaf.reshape(*leaf.shape[:leading], int(np.prod(leaf.shape[leading:]))) for leaf in leaves], -1
         )

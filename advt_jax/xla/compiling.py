@@ -11,11 +11,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from advt_jax.errors import AdvtError, first_line
 from advt_jax.xla.devices import backend, placement
 from advt_jax.xla.kernel import SlowPathWarning, marking
+from advt_jax.xla.leaves import is_key
 from advt_jax.xla.settings import JaxSettings
 
 CPU_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops"}
@@ -45,13 +47,13 @@ def size_in_bytes(shapes: Any) -> int:
 
 def zeros(shapes: Any) -> Any:
     """NumPy arrays of these shapes, which unlike JAX's own compile nothing."""
-    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+    return jax.tree.map(lambda leaf: (jnp if is_key(leaf) else np).zeros(leaf.shape, leaf.dtype), shapes)
 
 
 def on_host(values: Any) -> Any:
     """`jax.device_get` for small outputs, without its cost for each array."""
     leaves, structure = jax.tree.flatten(values)
-    return jax.tree.unflatten(structure, [np.array(leaf) for leaf in leaves])
+    return jax.tree.unflatten(structure, [leaf.copy() if is_key(leaf) else np.array(leaf) for leaf in leaves])
 
 
 @jax.tree_util.register_dataclass

@@ -66,7 +66,13 @@ def kernel(compute: Callable[[Any], T], varying: Any, batching: str, *, hot: boo
         # The emitter aborts on a large constant, and on an input that the optimiser has left unused, as it may one
         # that it knows to be constant. So every input passes a barrier, and the inner call uses them all.
         inputs = list(map(jax.lax.optimization_barrier, inputs))
-        return apart(lambda: apart(lambda: jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])), **mark)
+
+        def evaluate() -> list[Any]:
+            # An empty array is always left unused, so it is made inside.
+            values = [value if value.size else jnp.zeros(value.shape, value.dtype) for value in inputs]
+            return jax.core.eval_jaxpr(jaxpr, values[:count], *values[count:])
+
+        return apart(lambda: apart(evaluate), **mark)
 
     @run.def_vmap
     def run_in_turn(size: int, batched: list[list[bool]], inputs: list[Any]) -> tuple[list[Any], list[bool]]:

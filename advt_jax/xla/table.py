@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from advt_jax.xla.leaves import unwrapped, wrapped
+
 Record = TypeVar("Record", bound=tuple)
 
 NONE = 0
@@ -21,6 +23,7 @@ class _Column(NamedTuple):
     start: int
     shape: tuple[int, ...]
     blank: float
+    given_dtype: Any  # Which differs for a random key, whose words are stored.
 
 
 @jax.tree_util.register_dataclass
@@ -46,9 +49,11 @@ class Table(Generic[Record]):
             leaves, structure = jax.tree.flatten(value)
             columns = []
             for leaf in leaves:
-                kind, plain = jax.typeof(leaf), isinstance(leaf, int | float | np.generic)
+                kind, plain = jax.typeof(unwrapped(leaf)), isinstance(leaf, int | float | np.generic)
                 start = widths.get(kind.dtype.name, 0)
-                columns.append(_Column(kind.dtype.name, start, kind.shape, leaf if plain else 0))
+                columns.append(
+                    _Column(kind.dtype.name, start, kind.shape, leaf if plain else 0, jax.typeof(leaf).dtype)
+                )
                 widths[kind.dtype.name] = start + math.prod(kind.shape)
             layout.append((name, structure, tuple(columns)))
         rows = {dtype: jnp.zeros((capacity + 2, width), dtype) for dtype, width in widths.items()}
@@ -85,7 +90,7 @@ class Table(Generic[Record]):
         rows, row = dict(self.rows), self._target(index, enabled)
         for name, value in fields.items():
             for column, leaf in zip(self._field(name)[1], jax.tree.leaves(value), strict=True):
-                update = jnp.asarray(leaf, column.dtype).reshape(1, -1)
+                update = jnp.asarray(unwrapped(leaf), column.dtype).reshape(1, -1)
                 rows[column.dtype] = _write(rows[column.dtype], update, row, column.start)
         return dataclasses.replace(self, rows=rows)
 
@@ -142,7 +147,9 @@ class _Row:
         structure, columns = self._table._field(name)
         rows = self._table.rows
         leaves = [_read(rows[c.dtype], self._index, c.start, math.prod(c.shape)).reshape(c.shape) for c in columns]
-        return jax.tree.unflatten(structure, leaves)
+        return jax.tree.unflatten(
+            structure, [wrapped(leaf, c.given_dtype) for leaf, c in zip(leaves, columns, strict=True)]
+        )
 
 
 def _read(rows: Array, row: Array, start: int, width: int) -> Array:

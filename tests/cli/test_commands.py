@@ -9,7 +9,7 @@ from advt_jax.model.registry import registered
 from advt_jax.search.catalog import SOLVERS
 from tests.commands import start
 
-SMALL = ["--simulations", "50", "--set", "particles=100", "--set", "refresh_below=0"]
+SMALL = ["--simulations", "50", "--set", "particles=100"]
 
 
 @pytest.fixture
@@ -27,7 +27,8 @@ def advt(project, monkeypatch, capsys):
     return run
 
 
-def test_run_on_a_bundled_problem_prints_only_json(tmp_path):
+def test_run_on_a_bundled_problem_prints_only_json(tmp_path, monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS")  # Compile as a user's run does.
     process = start("run", "Pushbox_2D", "--episodes", 32, "--json", cwd=tmp_path, devices=2)
     output, errors = process.communicate(timeout=300)
     figures = json.loads(output)

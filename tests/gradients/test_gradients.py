@@ -51,7 +51,7 @@ def test_the_evidence_and_its_gradient_match_the_kalman_filter():
 def test_fitting_finds_the_kalman_optimum_and_the_truth():
     logs = random_logs(Linear(), 40, 25, lambda action: action)
     fit = aj.fit_parameters(
-        Linear(decay=0.3, process_noise=0.8, sensor_noise=1.2), NAMES, logs, particles=128, iterations=80
+        Linear(decay=0.3, process_noise=0.8, sensor_noise=1.2), NAMES, logs, particles=256, iterations=120
     )
     found = [fit.parameters[name] for name in NAMES]
     np.testing.assert_allclose(
@@ -61,10 +61,11 @@ def test_fitting_finds_the_kalman_optimum_and_the_truth():
     assert fit.problem.decay == found[0]
 
 
-def test_fitting_recovers_the_oscillator_constant():
+@pytest.mark.parametrize("start", [1.0, 3.5])
+def test_fitting_recovers_the_oscillator_constant(start):
     logs = random_logs(aj.make_problem("vdptag"), 16, 8, lambda action: action.at[1].set(1))
     assert aj.fit_parameters(
-        aj.make_problem("vdptag", mu=3.0), "mu", logs, particles=512, iterations=30
+        aj.make_problem("vdptag", mu=start), "mu", logs, particles=1024, iterations=50
     ).problem.mu == pytest.approx(2, rel=0.1)
 
 

@@ -28,7 +28,7 @@ def test_a_rollout_stops_earning_at_a_terminal_state():
 
 def test_a_start_that_is_always_terminal():
     problem = variant(Needle, terminal=lambda self, state: True)
-    assert aj.evaluate(problem, aj.Policy(), episodes=3).episodes["steps"].tolist() == [0, 0, 0]
+    assert aj.evaluate(problem, aj.Solver(), episodes=3).episodes["steps"].tolist() == [0, 0, 0]
     with pytest.raises(aj.ModelError, match="terminal"):
         aj.Agent(problem, aj.Solver())
 
@@ -66,7 +66,7 @@ class Counter(Linear):
 )
 def test_nan_deep_in_the_search_is_named(culprit, name):
     with pytest.raises(aj.ModelError, match=rf"problem's {culprit} returned NaN.*action \[(0\.[5-9]|1\.)"):
-        first_action(Counter(culprit=culprit), name, reuse=False)
+        first_action(Counter(culprit=culprit), name)
 
 
 @pytest.mark.filterwarnings("ignore:.*several times slower")
@@ -114,14 +114,15 @@ def test_one_simulation_and_one_particle(batch_size):
 
 def test_a_discount_of_one_in_float64():
     with jax.enable_x64():
-        result = aj.evaluate(Target(discount=1), aj.Solver(refresh_below=0, max_depth=2), episodes=4)
-        assert aj.Agent(Target(discount=1), aj.Policy()).act().dtype == np.float64
+        result = aj.evaluate(Target(discount=1), aj.Solver(), episodes=4)
+        assert first_action(Target(discount=1)).dtype == np.float64
     assert 1.98 < result.mean_return <= 2
 
 
 @pytest.mark.parametrize(
     ("space", "tolerance"),
     [
+        (aj.Box([2.0], [3.0]), 0.02),
         (aj.Box([0, -1e3], [1e-3, 1e3]), 0.05),
         (aj.Product(aj.Angle(), aj.Box(0, 1)), 0.05),
         (aj.Metric(aj.Box([0, 0], [1, 1]), lambda a, b: jnp.abs(a - b).max()), 0.05),
@@ -129,7 +130,7 @@ def test_a_discount_of_one_in_float64():
     ],
 )
 def test_unusual_spaces(space, tolerance):
-    action = first_action(variant(Target, action_space=space, horizon=1), reuse=False, random_rollout=0)
+    action = first_action(variant(Target, action_space=space, horizon=1))
     assert space.contains(action)
     assert np.sqrt(np.mean(((action - space.low) * space.scale - 0.7) ** 2)) < tolerance
 

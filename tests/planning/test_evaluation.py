@@ -37,12 +37,9 @@ class Lottery(Linear):
 
 
 def test_episodes_start_alike_for_every_solver_and_batch_size():
-    first = aj.evaluate(Lottery(), SMALL.replace(refresh_below=0), episodes=256, batch_size=4)
+    first = aj.evaluate(Lottery(), SMALL, episodes=256, batch_size=4)
     other = aj.evaluate(
-        Lottery(),
-        aj.make_solver("pomcpow", Lottery(), simulations=20, particles=100, refresh_below=0),
-        episodes=40,
-        batch_size=7,
+        Lottery(), aj.make_solver("pomcpow", Lottery(), simulations=20, particles=100), episodes=40, batch_size=7
     )
     np.testing.assert_array_equal(first.returns[:40], other.returns)
     assert stats.kstest(first.returns, stats.uniform(0, 5).cdf).pvalue > 1e-3
@@ -61,8 +58,7 @@ def test_results_repeat_and_a_recording_is_the_same_episode():
     assert recording.discounted_return == pytest.approx(first.returns[4], rel=1e-5)
     assert recording.states.shape == (11,)
     np.testing.assert_allclose(recording.rewards, -(recording.states[1:] ** 2), rtol=1e-6)
-    blind = aj.Policy(particles=1, refresh_below=0)
-    assert aj.evaluate(Linear(), blind, episodes=2, max_steps=3).episodes["steps"].tolist() == [3, 3]
+    assert aj.evaluate(Linear(), SMALL, episodes=2, max_steps=3).episodes["steps"].tolist() == [3, 3]
 
 
 def test_every_core_is_used_and_holds_one_tree(monkeypatch):
@@ -76,9 +72,7 @@ def test_every_core_is_used_and_holds_one_tree(monkeypatch):
 
 
 def test_lanes_in_lockstep_are_refilled():
-    result = aj.evaluate(
-        Lottery(), aj.Policy(particles=10, refresh_below=0, batching="lockstep"), episodes=256, batch_size=4
-    )
+    result = aj.evaluate(Lottery(), aj.Policy(particles=10, batching="lockstep"), episodes=256, batch_size=4)
     assert result.live_share > 0.95
 
 
@@ -90,7 +84,7 @@ def test_defaults_are_near_optimal_at_any_scale_of_reward(scale):
 
 @pytest.mark.heavy
 def test_defaults_pay_for_information():
-    assert 7.5 < aj.evaluate(Peek(), aj.make_solver("advt", Peek(), refresh_below=0), episodes=32).mean_return <= 8.5
+    assert 7.5 < aj.evaluate(Peek(), aj.make_solver("advt", Peek()), episodes=32).mean_return <= 8.5
 
 
 @pytest.mark.heavy
@@ -106,7 +100,7 @@ def test_tiger_comes_near_its_optimum():
         )
         return max(listen, 110 * sure - 100) if steps else 0
 
-    result = aj.evaluate(Tiger(), aj.make_solver("advt", Tiger(), simulations=5000, refresh_below=0), episodes=300)
+    result = aj.evaluate(Tiger(), aj.make_solver("advt", Tiger(), simulations=5000), episodes=300)
     assert result.mean_return + result.ci95 > optimum(0, 10) - 1
     assert result.episodes["steps"].mean() > 3
 

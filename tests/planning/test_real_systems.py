@@ -69,7 +69,7 @@ def test_observations_may_be_dictionaries():
     with pytest.raises(aj.InputError, match="laid out as"):
         agent.observe([0.0], {"range": 0.1})
     assert aj.check(Instruments()).ok
-    recording = aj.record(Instruments(horizon=3), aj.Solver(simulations=100, max_depth=2, delta=100, refresh_below=0))
+    recording = aj.record(Instruments(horizon=3), aj.Solver(simulations=100, max_depth=2, delta=100))
     assert np.array_equal(recording.observations["signs"][:, 0], recording.states[1:] > 0)
     assert np.isfinite(aj.log_evidence(Instruments(), [(recording.actions, recording.observations)], jax.random.key(0)))
 
@@ -171,7 +171,7 @@ def test_forbidden_actions_are_never_played(name):
         {"simulations": 2**15} if name in ("advt-wide", "lceopt") else {"simulations": 600, "capacity": 3000}
     )
     settings = {} if name == "random" else settings
-    agent = aj.Agent(Ledge(rollout_steps=2), aj.make_solver(name, Ledge(), particles=200, refresh_below=0, **settings))
+    agent = aj.Agent(Ledge(rollout_steps=2), aj.make_solver(name, Ledge(), particles=200, **settings))
     actions = []
     for _ in range(3):
         actions.append(agent.act())

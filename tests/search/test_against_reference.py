@@ -51,7 +51,7 @@ def test_same_visits_values_and_splits_across_reuse(name):
             name, problem, simulations=200, max_depth=3, particles=64, exploration=60, **CASES[name]
         )
         reference, state = Reference(problem, solver), aj.init(problem, solver, jax.random.key(0))
-        for step in range(2):
+        for step in range(3):
             key = jax.random.key(step + 1)
             action, state, info = aj.plan(problem, solver, state, key)
             best = reference.plan(np.asarray(state.belief.particles), key)

@@ -14,8 +14,7 @@ SEQUENTIAL = [name for name, entry in SOLVERS.items() if entry.kind is aj.Solver
 KEYS = jax.random.split(jax.random.key(0), 3)
 
 
-# Between them these have every rule, both backups, scenarios, and reuse on and off.
-@pytest.mark.parametrize("name", ["advt-plus", "advt-r", "pomcpow", "vomcpow-b"])
+@pytest.mark.parametrize("name", SEQUENTIAL)
 def test_contract(name, compilations):
     problem = Peek(rollout_steps=4)
     solver = aj.make_solver(name, problem, simulations=300, particles=200, max_depth=2)
@@ -43,7 +42,7 @@ def test_contract(name, compilations):
 @pytest.mark.parametrize("name", SEQUENTIAL)
 def test_each_comes_near_the_optimum(name):
     problem = Peek(rollout_steps=4)  # Its horizon.
-    solver = aj.make_solver(name, problem, simulations=20_000, particles=200, max_depth=2, refresh_below=0)
+    solver = aj.make_solver(name, problem, simulations=20_000, particles=200, max_depth=2)
     result = aj.evaluate(problem, solver, episodes=16)
     assert 7.7 < result.mean_return <= 8.5  # The optimum pays 1 to peek first.
 
@@ -52,7 +51,7 @@ def test_each_comes_near_the_optimum(name):
 def test_lockstep_lanes_agree_with_lanes_in_turn(name):
     with jax.enable_x64():
         problem = Peek()
-        solver = aj.make_solver(name, problem, simulations=300, particles=50, max_depth=3, refresh_below=0)
+        solver = aj.make_solver(name, problem, simulations=300, particles=50, max_depth=3)
         serial, lockstep = (
             aj.evaluate(problem, solver.replace(batching=b), episodes=7, batch_size=3) for b in ("serial", "lockstep")
         )
@@ -62,7 +61,7 @@ def test_lockstep_lanes_agree_with_lanes_in_turn(name):
 
 @pytest.mark.filterwarnings("error::advt_jax.AdvtWarning")
 @pytest.mark.parametrize("problem_name", ["pushbox3d", "parking3d", "vdptag", "sensorplacement12"])
-def test_every_rule_traces_to_one_kernel_on_each_family(problem_name):
+def test_every_solver_traces_to_one_kernel_on_each_family(problem_name):
     problem = aj.make_problem(problem_name)
     for name in SEQUENTIAL:
         solver = aj.make_solver(name, problem)
@@ -70,8 +69,6 @@ def test_every_rule_traces_to_one_kernel_on_each_family(problem_name):
             with pytest.raises(aj.InputError, match="can't reuse its tree"):
                 aj.Agent(problem, solver)
             continue
-        if name not in ("advt", "advt-plus", "advt-r", "pomcpow", "vomcpow"):
-            continue  # The others differ from these only in constants, the backup or reuse.
         action, *_ = jax.eval_shape(lambda key, s=solver: _plan(problem, s, aj.init(problem, s, key), key), KEYS[0])
         assert action.shape == (problem.action_space.size,)
 

@@ -173,7 +173,7 @@ class Advised(Target):
     advice: float = 0.4
 
     def first_action(self, key, particles):
-        return jnp.full(2, jnp.sqrt(self.advice) ** 2) + particles.mean()
+        return jnp.full(2, jnp.where(self.advice < 0, jnp.nan, self.advice)) + particles.mean()
 
 
 @pytest.mark.parametrize("name", ["pomcpow", "advt-wide"])
@@ -181,7 +181,7 @@ def test_the_root_tries_the_problems_action_first(name):
     agent = aj.Agent(Advised(), aj.make_solver(name, Advised(), simulations=20, particles=4))
     np.testing.assert_allclose(agent.act(), [0.4, 0.4], atol=0.05)  # The optimum, which so few draws would miss.
     if name == "pomcpow":
-        np.testing.assert_allclose(agent.explain().actions[0], [0.4, 0.4], rtol=1e-6)
+        np.testing.assert_array_equal(agent.explain().actions[0], np.float32([0.4, 0.4]))
     agent.problem = Advised(advice=-1)
     with pytest.raises(aj.ModelError, match=r"first_action returned NaN or infinity$"):
         agent.act()

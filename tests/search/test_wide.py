@@ -112,7 +112,7 @@ def test_across_agrees_with_vmap():
 @pytest.mark.parametrize("name", ["advt-wide", "lceopt"])
 def test_it_pays_for_information_without_a_heuristic(name):
     problem = Peek(rollout_steps=0)
-    result = aj.evaluate(problem, aj.make_solver(name, problem, simulations=2**16, refresh_below=0), episodes=16)
+    result = aj.evaluate(problem, aj.make_solver(name, problem, simulations=2**16), episodes=16)
     assert 8.2 < result.mean_return <= 8.5
 
 
@@ -251,6 +251,9 @@ def test_the_whole_step_lowers_for_accelerators(name, solver_name, monkeypatch):
         np.arange(8, dtype=np.uint32)
     ).mlir_module()
     assert not re.search(r"callback|stablehlo\.(send|recv|custom_call)|xla_cpu|inlineable", text)
+    scatters = re.findall(r'"stablehlo\.scatter".*?stablehlo\.return', text, re.S)
+    assert not [each for each in scatters if re.search(r"stablehlo\.add .*<f32>", each)]  # Its order would vary.
+    assert all("HIGHEST" in line for line in re.findall(r"stablehlo\.dot_general.*", text))  # None rounds to TF32.
     with pytest.warns(aj.AdvtWarning, match="likely slower on this GPU than on a CPU; use advt-wide"):
         jax.eval_shape(lambda key: aj.init(problem, aj.make_solver("advt", problem, particles=77), key), KEY)
     jax.clear_caches()
@@ -273,3 +276,32 @@ def test_no_solver_lists_a_setting_that_it_ignores():
             aj.make_solver(name, problem, exploration=1)
     assert aj.make_solver("advt-plus", problem, preset=False).exploration is None
     assert aj.make_solver("advt-plus", problem).exploration == 10
+
+
+class Lottery(Target):
+    horizon = 1
+
+    def transition(self, key, state, action):
+        return 10 * jax.random.normal(key)
+
+    def reward(self, state, action, next_state):
+        return super().reward(state, action, next_state) + next_state
+
+
+def test_lceopt_reports_the_value_of_its_action_and_not_the_luck_of_its_best_trees():
+    agent = aj.Agent(Lottery(), aj.make_solver("lceopt", Lottery(), simulations=2**13, particles=16, random_rollout=0))
+    errors = [Target().reward(None, agent.act(), None) - agent.info.value for _ in range(25)]
+    assert abs(np.mean(errors)) < 0.2  # Three standard errors. The best trees' mean is 4 too high.
+
+
+@pytest.mark.parametrize("name", ["advt", "advt-wide", "lceopt"])
+def test_an_enormous_box_is_planned_or_refused_by_name(name):
+    with pytest.raises(aj.InputError, match="bounds must lie within"):
+        aj.Box(-np.finfo(np.float32).max, np.finfo(np.float32).max)
+    problem = variant(Target, action_space=aj.Box([-5e33] * 2, [5e33] * 2), horizon=1, rollout_steps=0)
+    solver = aj.make_solver(name, problem, simulations=8192, particles=8)
+    if name == "lceopt":
+        with pytest.raises(aj.InputError, match=r"bounds lie 1e\+34 apart"):
+            aj.Agent(problem, solver)
+    else:
+        np.testing.assert_allclose(aj.Agent(problem, solver).act(), 2e33, rtol=0.25)

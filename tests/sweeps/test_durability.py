@@ -44,9 +44,9 @@ def unbroken(project, tmp_path_factory):
     return finish(project, tmp_path_factory.mktemp("unbroken"))
 
 
-def test_killed_interrupted_and_resumed_on_more_devices(project, unbroken, tmp_path):
+def test_killed_interrupted_and_resumed(project, unbroken, tmp_path):
     moments = random.Random(0)
-    for stop in signal.SIGKILL, signal.SIGINT:
+    for stop in signal.SIGKILL, signal.SIGINT, signal.SIGKILL:
         process = start(
             "sweep",
             "sweep.toml",
@@ -57,10 +57,6 @@ def test_killed_interrupted_and_resumed_on_more_devices(project, unbroken, tmp_p
         )
         wait_for_lines(process, tmp_path, reached := lines(tmp_path) + moments.randint(1, 30))
         time.sleep(moments.random() / 50)
-        if stop == signal.SIGKILL:
-            process.send_signal(signal.SIGSTOP)
-            with pytest.raises(aj.AdvtError, match="another process is writing"):
-                aj.sweep(project / "sweep.toml", tmp_path)
         process.send_signal(stop)
         assert "Traceback" not in process.communicate(timeout=60)[1]
         assert process.returncode == (130 if stop == signal.SIGINT else -stop)
@@ -68,8 +64,7 @@ def test_killed_interrupted_and_resumed_on_more_devices(project, unbroken, tmp_p
     with (tmp_path / "episodes.jsonl").open("a") as file:
         file.write('{"format": 1, "cell": "c0')  # As a power cut might leave it.
     assert sum(map(len, outcomes(tmp_path).values())) == lines(tmp_path)
-    assert finish(project, tmp_path, devices=3) == unbroken
-    assert json.loads((tmp_path / "cells.json").read_text())["runs"][-1]["devices"] == 3
+    assert finish(project, tmp_path) == unbroken
 
 
 def test_a_full_disk_loses_nothing(project, unbroken, tmp_path):
@@ -82,6 +77,24 @@ def test_a_full_disk_loses_nothing(project, unbroken, tmp_path):
     assert lines(tmp_path) > 20
     assert (tmp_path / "episodes.jsonl").read_bytes().endswith(b"\n")
     assert finish(project, tmp_path) == unbroken
+
+
+def test_a_second_sweep_on_the_folder_is_refused(project, unbroken, tmp_path):
+    first = start("sweep", "sweep.toml", "--out", tmp_path, cwd=project)
+    wait_for_lines(first, tmp_path, 1)
+    first.send_signal(signal.SIGSTOP)
+    try:
+        with pytest.raises(aj.AdvtError, match="another process is writing"):
+            aj.sweep(project / "sweep.toml", tmp_path)
+    finally:
+        first.send_signal(signal.SIGCONT)
+    first.communicate(timeout=300)
+    assert outcomes(tmp_path) == unbroken
+
+
+def test_sharded_over_three_devices(project, unbroken, tmp_path):
+    assert finish(project, tmp_path, devices=3) == unbroken
+    assert aj.load_results(tmp_path)[0].devices == 3
 
 
 def test_a_cluster_that_loses_a_worker(project, unbroken, tmp_path):
@@ -109,7 +122,7 @@ def test_a_cluster_that_loses_a_worker(project, unbroken, tmp_path):
                     "problems": f"{project}/walk.py:Walk",
                     "episodes": 4,
                     "simulations": 1500,
-                    "set": {"particles": 200, "refresh_below": 0},
+                    "set": {"particles": 200},
                 }
                 with pytest.raises(aj.SweepError, match="reward returned NaN"):
                     aj.sweep(
@@ -128,11 +141,9 @@ def test_a_cluster_that_loses_a_worker(project, unbroken, tmp_path):
 def test_lockstep_shards_on_simulated_devices(project):
     """As on several GPUs, each device has its own program and its own arrays."""
     arguments = "run walk.py:Walk --episodes 12 --simulations 50 --set particles=100 --set batching=lockstep"
-    arguments += " --set refresh_below=0 --set max_depth=2"
     process = start(*arguments.split(), "--batch-size", 4, "--json", cwd=project, devices=2, optimised=False)
     figures = json.loads(process.communicate(timeout=300)[0])
     problem = aj.make_problem(f"{project}/walk.py:Walk")
-    solver = aj.make_solver("advt", problem, simulations=50, particles=100, refresh_below=0, max_depth=2)
-    in_turn = aj.evaluate(problem, solver, episodes=12)
+    in_turn = aj.evaluate(problem, aj.make_solver("advt", problem, simulations=50, particles=100), episodes=12)
     assert figures["devices"] == 2
     assert np.isclose(figures["returns"], in_turn.returns, atol=1e-3).mean() > 0.8  # Rounding can flip a choice.

@@ -170,7 +170,7 @@ def test_tuning_of_the_first_release_goes_on(release1):
 
 @pytest.mark.parametrize("folder", ["better?", "my%20runs"])
 def test_a_hand_made_solver_that_no_trial_beats_is_kept(tmp_path, folder):
-    problem, solver = Linear(), aj.Solver(simulations=40, particles=70, max_depth=2, refresh_below=0, name="my solver")
+    problem, solver = Linear(), aj.Solver(simulations=40, particles=70, max_depth=2, name="my solver")
     ranges = {"refinement": (1e-9, 1e-8), "exploration": (1, 2)}  # A node then never gets a second action.
     for _ in range(2):
         tuned = aj.tune(problem, solver, tmp_path / folder, trials=2, episodes=8, fresh_episodes=2, ranges=ranges)

@@ -7,7 +7,6 @@ import pytest
 
 import advt_jax as aj
 from advt_jax.sweeps.specifying.specification import read_specification
-from advt_jax.xla import compiling
 from tests.commands import lines
 from tests.toys import Linear, Target
 
@@ -15,14 +14,13 @@ BASE = {
     "problems": [Linear()],
     "episodes": 3,
     "simulations": 40,
-    "set": {"particles": 70, "max_depth": 2, "lipschitz": 1, "exploration": 1, "refresh_below": 0},
+    "set": {"particles": 70, "max_depth": 2, "lipschitz": 1, "exploration": 1},
 }
 TEXT = 'problems = ["pushbox2d"]\nsolvers = ["advt"]\n# µ\nepisodes = 8\n\n[grid]\nexploration = [5.0]\n'
 
 
 def test_a_grid_compiles_once_and_matches_evaluate(tmp_path, compilations, monkeypatch):
     monkeypatch.setattr(socket.socket, "bind", lambda *_: pytest.fail("a port was opened"))
-    compiling._compiled.cache_clear()  # Another file may have left the same programs.
     results = aj.sweep(BASE | {"grid": {"exploration": [1, 2, 3, 4], "decay": [0.1, 0.2, 0.3, 0.4]}}, tmp_path)
     assert [compilations.count(f"jit({phase})") for phase in ("begin", "decide", "act")] == [1, 1, 1]
     assert results[6].grid == {"exploration": 2.0, "decay": 0.3}

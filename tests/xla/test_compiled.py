@@ -49,7 +49,9 @@ def test_the_search_is_one_kernel_that_never_copies_the_tree(name, lanes):
     assert copies_in_simulation_loop((lowered.compile() if lanes else with_options(lowered)).as_text()) == []
 
 
-@pytest.mark.parametrize(("name", "solver_name"), [("vdptag", "vomcpow"), ("sensorplacement6", "advt-plus")])
+@pytest.mark.parametrize(
+    ("name", "solver_name"), [("pushbox2d", "advt"), ("vdptag", "vomcpow"), ("sensorplacement6", "advt-plus")]
+)
 def test_the_whole_step_lowers_for_accelerators(name, solver_name, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     problem = aj.make_problem(name)
@@ -89,7 +91,5 @@ def test_everyday_operations_suit_the_kernel(recwarn):
             ]
             return super().reward(state, action, next_state) + 1e-12 * sum(extras)
 
-    np.testing.assert_allclose(
-        aj.Agent(Varied(), aj.Solver(max_depth=1, capacity=3000, random_rollout=0)).act(), 0.4, atol=0.25
-    )
+    np.testing.assert_allclose(aj.Agent(Varied(), aj.Solver(max_depth=1, capacity=3000)).act(), 0.4, atol=0.25)
     assert not [warning.message for warning in recwarn if warning.category is aj.AdvtWarning]

@@ -211,7 +211,8 @@ def take(values: Array, places: Any, kept: int = 0) -> Array:
 
 
 def _finite(values: Any) -> Array:
-    leaves = [leaf.reshape(-1, *leaf.shape[-2:]) for leaf in jax.tree.leaves(values) if calls.is_continuous(leaf)]
+    leaves = [leaf for leaf in jax.tree.leaves(values) if calls.is_continuous(leaf) and leaf.size]
+    leaves = [leaf.reshape(-1, *leaf.shape[-2:]).astype(float) for leaf in leaves]
     totals = [sum(leaf * 0) if len(leaf) <= 16 else jnp.sum(leaf * 0, axis=0) for leaf in leaves]
     return jnp.isfinite(sum(totals, jnp.zeros(())))
 

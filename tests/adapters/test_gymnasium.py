@@ -1,4 +1,3 @@
-import gymnax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +6,6 @@ from gymnasium.utils.env_checker import check_env
 
 import advt_jax as aj
 from advt_jax.adapters.gymnasium import ProblemEnv
-from advt_jax.adapters.gymnax import from_gymnax
 from tests.toys import Linear, Peek, Tiger
 
 
@@ -32,13 +30,24 @@ def test_the_environment_plays_the_episodes_of_evaluate():
         environment.step([np.nan, 0])
 
 
-@pytest.mark.parametrize(("name", "change"), [("Pendulum-v1", {"g": 3.0}), ("CartPole-v1", {"gravity": 3.0})])
-def test_a_gymnax_problem_steps_as_its_environment(name, change):
-    (environment, params), key = gymnax.make(name), jax.random.key(0)
-    problem = from_gymnax(name, lambda key, state: state.theta > 0).replace(**change)
-    state = problem.initial_state(key)
-    moved = problem.transition(key, state, jnp.ones(1))
-    _, wanted, reward, *_ = environment.step_env(key, state["state"], jnp.int32(1), params.replace(**change))
-    np.testing.assert_allclose(moved["state"].theta_dot, wanted.theta_dot, 1e-6)
-    assert problem.reward(state, jnp.ones(1), moved) == pytest.approx(reward)
-    assert problem.horizon == params.max_steps_in_episode
+class Arrived(Tiger):
+    """Half of the episodes start with the door open."""
+
+    horizon = 1
+
+    def initial_state(self, key):
+        return jax.random.randint(key, (2,), 0, 2)
+
+
+def test_a_terminal_start_has_no_step_as_in_evaluate():
+    environment, rewards, flags = ProblemEnv(Arrived()), [], []
+    for number in range(12):
+        flags.append(environment.reset(seed=None if number else 0)[1].get("terminal", False))
+        _, reward, terminated, _, _ = environment.step(0)
+        rewards.append(reward)
+        assert terminated
+        assert environment.step(0)[1:3] == (0, True)
+    result = aj.evaluate(Arrived(), aj.Policy(lambda key, particles: 0, particles=16), episodes=12)
+    assert rewards == result.returns.tolist()
+    assert flags == (result.episodes["steps"] == 0).tolist()
+    assert 0 < sum(flags) < 12

@@ -1,0 +1,54 @@
+"""Under a user's own compiler flags, no solver crashes or differs from plain `jit`."""
+
+import numpy as np
+import pytest
+
+from tests.commands import as_a_user
+from tests.xla.fuzz_solvers import FAMILIES, judge
+
+TRIANGULATION = """
+import jax, jax.numpy as jnp
+from jax.scipy.stats import norm
+import advt_jax as aj
+from tests.xla.random_models import random_guide
+
+class Bearings(aj.Problem):
+    action_space = aj.Box([-1.0], [1.0])
+    discount, horizon = 1.0, 30
+
+    def initial_state(self, key):
+        draws = jax.random.normal(key, (2, 2))
+        return {"place": 100 + 10 * draws[0], "speed": 0.01 * draws[1] - 6, "step": jnp.int32(0)}
+    def transition(self, key, state, action):
+        draws, speed = jax.random.normal(key, (2, 2)), state["speed"]
+        turned = speed + 0.2 * action[0] * jnp.stack([-speed[1], speed[0]]) + 0.1 * draws[1]
+        return {"place": state["place"] + speed + 0.01 * draws[0], "speed": turned, "step": state["step"] + 1}
+    def bearing(self, state): return jnp.arctan(state["place"][1:] / state["place"][:1])
+    def observe(self, key, state, action, moved): return self.bearing(moved) + 0.2 * jax.random.normal(key, (1,))
+    def log_likelihood(self, seen, state, action, moved): return norm.logpdf(seen, self.bearing(moved), 0.2).sum()
+    def reward(self, state, action, moved):
+        return -2e-3 * action[0] ** 2 - 0.1 * self.terminal(moved) * (moved["place"] ** 2).sum()
+    def terminal(self, state): return state["step"] >= 30
+
+solver = aj.make_solver("advt-wide", Bearings(), guide=random_guide(Bearings(), 0), simulations=2**14)
+print(aj.evaluate(Bearings(), solver, episodes=2).episodes["steps"])
+"""
+
+
+def test_a_guided_search_that_wide_vectors_miscompile():
+    """On AVX-512, JAX 0.10.2 crashes here under `xla_cpu_prefer_vector_width=512`."""
+    assert "[30 30]" in as_a_user("-c", TRIANGULATION)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.newest), *range(1, len(FAMILIES))])
+def test_each_family_agrees_with_plain_jit_on_a_random_model(seed):
+    assert "runs agree" in as_a_user("-m", "tests.xla.fuzz_solvers", seed, seed)
+
+
+def test_the_comparison_passes_a_flipped_choice_and_no_wrong_value():
+    plain = np.array([1.0, 1.1, 0.9, 1.0, 1.05, 0.95])
+    assert judge(np.array([1.1, *plain[1:]]), plain) == 5
+    for wrong in 2.0, np.nan:
+        with pytest.raises(AssertionError):
+            judge(np.array([wrong, *plain[1:]]), plain)
