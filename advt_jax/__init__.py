@@ -12,17 +12,18 @@ from advt_jax.model.spaces import Angle, Box, Choice, Metric, Product
 from advt_jax.planning.agent import Agent
 from advt_jax.planning.checking import check
 from advt_jax.planning.evaluation import evaluate
-from advt_jax.planning.planner import init, plan, update
+from advt_jax.planning.functional import init, plan, update
 from advt_jax.planning.recording import record
 from advt_jax.planning.results import Result
 from advt_jax.plots.episode import show
-from advt_jax.search.action_rules import ActionRule, ActionWidening, VoronoiOptimistic
 from advt_jax.search.catalog import make_solver
-from advt_jax.search.observation_rules import ObservationMatching, ObservationWidening
-from advt_jax.search.partitions import FocusedVoronoiTree, Rectangles, VoronoiTree
+from advt_jax.search.contract import Planner
 from advt_jax.search.policy import Policy
-from advt_jax.search.solver import Solver
-from advt_jax.search.tree import NodeView
+from advt_jax.search.sequential.action_rules import ActionRule, ActionWidening, VoronoiOptimistic
+from advt_jax.search.sequential.observation_rules import ObservationMatching, ObservationWidening
+from advt_jax.search.sequential.partitions import FocusedVoronoiTree, Rectangles, VoronoiTree
+from advt_jax.search.sequential.solver import Solver
+from advt_jax.search.sequential.tree import NodeView
 from advt_jax.sweeps.running.sweep import SweepError, sweep
 from advt_jax.sweeps.storing.loading import load_results
 from advt_jax.sweeps.tuning.study import tune
@@ -45,6 +46,7 @@ __all__ = [
     "NodeView",
     "ObservationMatching",
     "ObservationWidening",
+    "Planner",
     "Policy",
     "Problem",
     "Product",

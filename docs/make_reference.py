@@ -13,7 +13,7 @@ from advt_jax.gradients.returns import Optimum
 from advt_jax.model.checker import Findings
 from advt_jax.model.parameters import Parameters
 from advt_jax.planning.recording import Recording
-from advt_jax.search.contract import PlanInfo
+from advt_jax.search.contract import PlanInfo, Situation
 from advt_jax.search.explanation import Branch, Explanation
 from advt_jax.sweeps.tuning.study import Tuned
 
@@ -22,7 +22,7 @@ HEAD = """# Reference
 Every name in `advt_jax.__all__`, and then the types that you are handed or inherit from, but never need to import.
 `python docs/make_reference.py` writes this page from their docstrings.
 """
-HANDED = Branch, Explanation, Findings, Fit, Optimum, Parameters, PlanInfo, Recording, Tuned, UpdateInfo
+HANDED = Branch, Explanation, Findings, Fit, Optimum, Parameters, PlanInfo, Recording, Situation, Tuned, UpdateInfo
 INTERNAL = {
     *(
         f"Guide.{name}"
@@ -30,6 +30,8 @@ INTERNAL = {
     ),
     *("NodeView.__init__", "Result.__init__", "Solver.follow", "Solver.keeps_particles"),
     *(f"{kind.__name__}.__init__" for kind in HANDED),
+    *(f"Planner.{name}" for name in ("guide", "rounded", "working_bytes", "open_ended", "users_code", "memory")),
+    *(f"Planner.{name}" for name in ("without_leftovers", "follow", "plan", "explain")),
     "Parameters.class_defaults",
 }
 """Members that only the library calls."""

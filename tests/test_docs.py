@@ -9,15 +9,19 @@ import pytest
 
 from advt_jax.learning import trial
 from advt_jax.model import spaces
-from advt_jax.search import policy, solver
+from advt_jax.search import policy
+from advt_jax.search.sequential import solver
+from advt_jax.sweeps.specifying.specification import read_specification
 from tests.learning.models import shrink
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "experiments" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.heavy
-@pytest.mark.parametrize("page", ["../README", "tutorial", "planning", "solvers", "wide", "adapters", "gradients"])
+@pytest.mark.parametrize(
+    "page", ["../README", "tutorial", "planning", "solvers", "wide", "adapters", "gradients", "planners"]
+)
 def test_code_runs(page, tmp_path, monkeypatch):
     if page == "tutorial":
         shrink(monkeypatch)
@@ -35,7 +39,7 @@ def test_docstring_examples(module):
     assert not failed
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         target = page.parent / path if path else page
@@ -48,3 +52,11 @@ def test_links(page):
 def test_the_reference_is_that_of_the_docstrings():
     page = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))["page"]()
     assert page == (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+
+
+def test_every_experiment_is_listed_and_every_listed_sweep_can_be_read():
+    folder = ROOT / "experiments"
+    index = (folder / "README.md").read_text(encoding="utf-8")
+    assert [path.name for path in folder.glob("*/*.*") if path.name not in index] == []
+    assert all((ROOT / script).is_file() for script in re.findall(r"(?:python|bash) (experiments/[\w/.]+)", index))
+    assert all(read_specification(folder / file).cells for file in re.findall(r"SWEEP (\S+\.toml)", index))

@@ -49,7 +49,7 @@ class ProblemEnv(gymnasium.Env[np.ndarray, Any]):
         super().reset(seed=seed)
         self._seed, self._episode = (self._seed, self._episode + 1) if seed is None else (seed, 0)
         self._step = 0
-        self._state = _start(self.problem, self._ticket(0))
+        self._state = _start(self.problem, self._step_keys(0))
         self._terminal = bool(calls.terminal(self.problem, self._state))
         info: dict[str, Any] = {"terminal": True} if self._terminal else {}
         if defines(self.problem, "known_at_start"):
@@ -70,19 +70,24 @@ class ProblemEnv(gymnasium.Env[np.ndarray, Any]):
             raise InputError(f"the action must be {space.size} finite number(s), not {action!r}")
         if self._terminal:
             return self._blank.copy(), 0.0, True, False, self._info(refused=False)
-        event = self._play(self._step, played)
+        outcome = self._play(self._step, played)
         self._step += 1
-        self._terminal = bool(event.ended) and bool(calls.terminal(self.problem, self._state))
-        truncated = bool(event.ended) and not self._terminal
-        return event.observation.flatten(), float(event.reward), self._terminal, truncated, self._info(event.refused)
+        self._terminal = bool(outcome.ended) and bool(calls.terminal(self.problem, self._state))
+        truncated = bool(outcome.ended) and not self._terminal
+        return (
+            outcome.observation.flatten(),
+            float(outcome.reward),
+            self._terminal,
+            truncated,
+            self._info(outcome.refused),
+        )
 
     def _play(self, step: int, action: np.ndarray) -> Any:
-        state, event = _move(self.problem, self._state, self._ticket(step), action)
-        event = on_host(event)
-        if error := calls.fault_error(event.update.fault, action):
-            raise error
+        state, outcome = _move(self.problem, self._state, self._step_keys(step), action)
+        outcome = on_host(outcome)
+        calls.raise_fault(outcome.update.fault, action)
         self._state = state
-        return event
+        return outcome
 
     def _info(self, refused: Any) -> dict[str, bool]:
         info = {"refused": bool(refused)}
@@ -90,5 +95,5 @@ class ProblemEnv(gymnasium.Env[np.ndarray, Any]):
             info["is_success"] = bool(_success(self.problem, self._state))
         return info
 
-    def _ticket(self, step: int) -> episode.Ticket:
-        return episode.Ticket.issue(self._seed, self._episode, step)
+    def _step_keys(self, step: int) -> episode.StepKeys:
+        return episode.StepKeys.of(self._seed, self._episode, step)

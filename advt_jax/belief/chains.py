@@ -1,21 +1,26 @@
 """Markov chains over the random numbers behind trajectories, and the Metropolis moves that keep their posterior."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from advt_jax.belief import bootstrap
 from advt_jax.belief.gaussian import Gaussian
-from advt_jax.belief.history import History, Origin, advance, usable
+from advt_jax.belief.history import History, Origin
 from advt_jax.belief.smoothing import Smoothed
 from advt_jax.belief.tape import taped
 from advt_jax.model import calls
 from advt_jax.model.problem import Problem, State, defines
-from advt_jax.xla.control import apart, select
+from advt_jax.xla.control import barrier, select
 
-FITTED, SINGLE, SMALL = 0.62, 0.68, 0.74
-"""The shares of the kinds of move, added up. The rest redraw seeds."""
+CRANK_NICOLSON, REDRAW_ONE, JITTER = 0.62, 0.68, 0.74
+"""The probabilities of the kinds of move, added up. The remaining moves redraw seeds."""
+JITTER_OCTAVES = 16
+"""A jitter's size is log-uniform over so many halvings from 1."""
+_NOISE, _MOVE, _READING = range(3)
+"""The streams of keys that a seed gives."""
 
 
 class Chains(NamedTuple):
@@ -43,89 +48,110 @@ class Replay:
 
         example = jax.tree.map(lambda leaf: leaf[0], snapshot.states), history.records.action[0]
         self._start, start_numbers = taped(start, key)
-        self._move, self._noise = taped(lambda *inputs: calls.transition(problem, *inputs), key, *example)
-        self.start_numbers = max(start_numbers, len(snapshot.fit.mean))
-        self.numbers = self.start_numbers + self._noise
+        self._move, self._noise_numbers = taped(lambda *inputs: calls.transition(problem, *inputs), key, *example)
+        self._start_numbers = max(start_numbers, len(snapshot.fit.mean))
+        self.numbers = self._start_numbers + self._noise_numbers
         self.begin, self.extend = jax.jit(self._begin), jax.jit(self._extend)  # Each is used twice, and traced once.
+
+    def play(self, history: History, tapes: Array, seeds: Array, last: Array) -> Chains:
+        """The chains that these numbers give, up to the step `last`."""
+        return jax.lax.fori_loop(
+            self.first, last + 1, lambda step, chains: self.extend(history, chains, step), self.begin(tapes, seeds)
+        )
 
     def _begin(self, tapes: Array, seeds: Array) -> Chains:
         states = jax.lax.cond(
             self.from_snapshot,
             lambda: self._snapshot.draw(seeds[:, -1], tapes),
-            lambda: jax.vmap(self._start)(tapes, self._keys(seeds[:, -1], 0)),
+            lambda: jax.vmap(self._start)(tapes, self._keys(seeds[:, -1], _NOISE)),
         )
-        ended = jax.vmap(lambda state: calls.terminal(self._problem, state))(states)
-        return Chains(tapes, seeds, states, usable(states, jnp.where(ended, -jnp.inf, 0.0)), jnp.zeros(len(tapes)))
+        return Chains(tapes, seeds, states, bootstrap.start_weights(self._problem, states), jnp.zeros(len(tapes)))
 
     def _extend(self, history: History, chains: Chains, step: Array) -> Chains:
         record, seeds = history.at(step), chains.seeds[:, step]
 
+        def seeded_noise() -> Array:
+            return jax.vmap(lambda key: jax.random.normal(key, (self._noise_numbers,)))(self._keys(seeds, _NOISE))
+
         def move() -> State:
             noise = jax.lax.cond(
-                step == history.length - 1,
-                lambda: chains.tapes[:, self.start_numbers :],
-                lambda: jax.vmap(lambda key: jax.random.normal(key, (self._noise,)))(self._keys(seeds, 0)),
+                step == history.length - 1, lambda: chains.tapes[:, self._start_numbers :], seeded_noise
             )
-            return jax.vmap(self._move, (0, 0, 0, None))(noise, self._keys(seeds, 1), chains.states, record.action)
+            return jax.vmap(self._move, (0, 0, 0, None))(noise, self._keys(seeds, _MOVE), chains.states, record.action)
 
-        states, fits = advance(self._problem, self._keys(seeds, 2), chains.states, record, move)
-        return chains._replace(states=states, past=chains.past + chains.latest, latest=usable(states, fits))
+        states, log_weights = bootstrap.advance(self._problem, self._keys(seeds, _READING), chains.states, record, move)
+        latest = bootstrap.without_nan(states, log_weights)
+        return chains._replace(states=states, past=chains.past + chains.latest, latest=latest)
 
-    def play(self, history: History, tapes: Array, seeds: Array, last: Array) -> Chains:
-        return jax.lax.fori_loop(
-            self.first, last + 1, lambda step, chains: self.extend(history, chains, step), self.begin(tapes, seeds)
-        )
-
-    def _keys(self, seeds: Array, purpose: int) -> Array:
-        return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(self._key, purpose), seeds)
+    def _keys(self, seeds: Array, stream: int) -> Array:
+        return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(self._key, stream), seeds)
 
 
 class Target(NamedTuple):
-    """The posterior that the chains are to keep."""
+    """The tempered posterior that the chains are to keep."""
 
     history: History
     step: Array
-    heat: Array  # The power of the current step's likelihood.
+    power: Array  # Of the current step's likelihood, from 0 to 1: the inverse temperature.
     fit: Gaussian  # Of the tapes.
 
     def log_likelihood(self, chains: Chains) -> Array:
-        return chains.past + jnp.where(self.heat > 0, self.heat * chains.latest, 0)
+        return chains.past + jnp.where(self.power > 0, self.power * chains.latest, 0)
 
 
-def sweep(
-    key: Array, replay: Replay, target: Target, chains: Chains, stride: Array, forced: Array
+def metropolis_step(
+    key: Array, replay: Replay, target: Target, chains: Chains, step_size: Array, replay_only: Array
 ) -> tuple[Chains, Array]:
-    """One Metropolis step for every chain, and how often the main kind of move was accepted.
+    """Moves every chain once. Also returns how often the Crank-Nicolson move was accepted.
 
-    That kind is a Crank-Nicolson step about the fitted Gaussian, which at a `stride` of 1 is a fresh draw from it. The
-    others keep the prior: they redraw one number, which frees what the readings say nothing of, shake all a little,
-    which parts identical chains, or redraw seeds. If `forced`, the chains only replay a history that has changed.
+    With `replay_only`, the chains keep their numbers, and only play a history that has changed.
     """
-    draw_key, noise_key, seed_key = jax.random.split(key, 3)
-    (count, numbers), columns = chains.tapes.shape, chains.seeds.shape[1]
-    kind, size, order, threshold = apart(lambda: jax.random.uniform(draw_key, (4, count)))[:, :, None]
-    noise = apart(lambda: jax.random.normal(noise_key, (count * numbers,))).reshape(count, numbers)
+    uniform_key, noise_key, seed_key = jax.random.split(key, 3)
+    count, numbers = chains.tapes.shape
+    kind, size, offset, threshold = barrier(lambda: jax.random.uniform(uniform_key, (4, count)))[:, :, None]
+    noise = barrier(lambda: jax.random.normal(noise_key, (count * numbers,))).reshape(count, numbers)
 
-    white = target.fit.whiten(chains.tapes)
-    stepped = jnp.sqrt(1 - stride**2) * white + stride * noise
-    fitted = chains.tapes + target.fit.colour(stepped - white)
-    correction = jnp.sum(stepped**2 - white**2 - fitted**2 + chains.tapes**2, axis=1) / 2
-    shake = jnp.where(kind < SINGLE, jnp.arange(numbers) == (size * numbers).astype(jnp.int32), 2 ** (-16 * size))
-    shake = jnp.where((kind < SMALL) & ~forced, shake, 0)
-    main = (kind < FITTED) & jnp.all(target.fit.scale > 0) & ~forced
-    tapes = jnp.where(main, fitted, jnp.sqrt(1 - shake**2) * chains.tapes + shake * noise)
+    fitted, log_correction = _crank_nicolson(target.fit, chains.tapes, noise, step_size)
+    uses_fit = (kind < CRANK_NICOLSON) & jnp.all(target.fit.scale > 0) & ~replay_only
+    renewal = jnp.where((kind < JITTER) & ~replay_only, _renewal(kind, size, numbers), 0)
+    tapes = jnp.where(uses_fit, fitted, jnp.sqrt(1 - renewal**2) * chains.tapes + renewal * noise)
 
-    # Anything from one seed to all of them is redrawn, since their noise may matter much or little.
-    played = target.step - replay.first + 2
-    places = jnp.where(jnp.arange(columns) == columns - 1, 0, jnp.arange(columns) - replay.first + 1)
-    shifted = places - (order * played).astype(jnp.int32)
-    redrawn = (
-        (kind >= SMALL) & ~forced & (jnp.where(shifted < 0, shifted + played, shifted) + 1 <= (played + 1.0) ** size)
-    )
-    seeds = jnp.where(redrawn, jax.random.bits(seed_key, (count, columns), jnp.uint32), chains.seeds)
+    redrawn = (kind >= JITTER) & ~replay_only & _run_of_seeds(replay, target, chains, size, offset)
+    seeds = jnp.where(redrawn, jax.random.bits(seed_key, chains.seeds.shape, jnp.uint32), chains.seeds)
 
     proposed = replay.play(target.history, tapes, seeds, target.step)
-    gain = target.log_likelihood(proposed) - target.log_likelihood(chains) + jnp.where(main[:, 0], correction, 0)
-    accepted = (jnp.log(threshold[:, 0]) < gain) | forced
-    rate: Any = jnp.sum(accepted & main[:, 0]) / jnp.maximum(jnp.sum(main), 1)
-    return jax.vmap(select)(accepted, proposed, chains), rate.astype(float)
+    log_ratio = target.log_likelihood(proposed) - target.log_likelihood(chains)
+    log_ratio += jnp.where(uses_fit[:, 0], log_correction, 0)
+    accepted = (jnp.log(threshold[:, 0]) < log_ratio) | replay_only
+    acceptance_rate = jnp.sum(accepted & uses_fit[:, 0]) / jnp.maximum(jnp.sum(uses_fit), 1)
+    return jax.vmap(select)(accepted, proposed, chains), acceptance_rate.astype(float)
+
+
+def _crank_nicolson(fit: Gaussian, tapes: Array, noise: Array, step_size: Array) -> tuple[Array, Array]:
+    """A move that keeps the fitted Gaussian, and at a size of 1 is a fresh draw from it.
+
+    Also returns the log of what the prior and the proposal add to the acceptance ratio.
+    """
+    white = fit.whiten(tapes)
+    stepped = jnp.sqrt(1 - step_size**2) * white + step_size * noise
+    moved = tapes + fit.colour(stepped - white)
+    return moved, jnp.sum(stepped**2 - white**2 - moved**2 + tapes**2, axis=1) / 2
+
+
+def _renewal(kind: Array, size: Array, numbers: int) -> Array:
+    """How much of each number is drawn afresh, in a move that keeps the prior.
+
+    Redrawing one number frees what the readings say nothing of. Jittering them all parts identical chains.
+    """
+    only_one = jnp.arange(numbers) == (size * numbers).astype(jnp.int32)
+    return jnp.where(kind < REDRAW_ONE, only_one, 2 ** (-JITTER_OCTAVES * size))
+
+
+def _run_of_seeds(replay: Replay, target: Target, chains: Chains, size: Array, offset: Array) -> Array:
+    """Marks a cyclic run of anything from one seed to all of them, since their noise may matter much or little."""
+    columns = jnp.arange(chains.seeds.shape[1])
+    in_use = target.step - replay.first + 2
+    order = jnp.where(columns == len(columns) - 1, 0, columns - replay.first + 1)  # The start's comes first.
+    position = order - (offset * in_use).astype(jnp.int32)
+    position = jnp.where(position < 0, position + in_use, position)
+    return position + 1 <= (in_use + 1.0) ** size

@@ -4,22 +4,24 @@ import enum
 import functools
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from advt_jax.belief import particles
-from advt_jax.belief.history import History, Record, Use, advance, empty_history, usable
-from advt_jax.belief.recovery import chain_count, rebuild
-from advt_jax.belief.resampling import effective_share, systematic
+from advt_jax.belief import bootstrap, particles
+from advt_jax.belief.history import History, Record, Use, empty_history
+from advt_jax.belief.readings import needs_kernel
+from advt_jax.belief.rebuild import chain_count, rebuild
+from advt_jax.belief.resampling import effective_share
 from advt_jax.model import calls
 from advt_jax.model.calls import Fault
-from advt_jax.model.observations import discrete_entries
 from advt_jax.model.problem import Problem, State
 from advt_jax.xla.control import select, when
 
-KERNEL_WIDTH = 0.25
-"""Without a likelihood, the kernel's deviation as a share of that of the predicted observations."""
+DISTINCT_LOSS, EFFECTIVE_LOSS = 4, 2
+"""A model with few states never has many distinct particles. So a belief is thin only once their number, or its
+effective size, has also fallen by this factor since it was built."""
 
 
 class BeliefStatus(enum.IntEnum):
@@ -39,8 +41,8 @@ class Belief(NamedTuple):
     particles: State
     history: History
     previous: State  # Particles from before the latest step.
-    variety: Array  # How many distinct particles there were when the belief was last built,
-    worth: Array  # and how many independent draws they were worth, or 0 if they were unreliable.
+    distinct: Array  # How many distinct particles there were when the belief was last built,
+    effective_size: Array  # and how many independent draws they counted as, or 0 if they were unreliable.
 
 
 class UpdateInfo(NamedTuple):
@@ -60,26 +62,19 @@ class UpdateInfo(NamedTuple):
 @functools.partial(jax.jit, static_argnums=2, inline=True)  # Traced once, for its shapes and for its program.
 def initial_belief(problem: Problem, key: Array, count: int, known: Any = None) -> Belief:
     """Draws `count` particles that are not terminal, unless every one of 1,024 draws or more is."""
-
-    def draw(key: Array) -> State:
-        return calls.initial_state(problem, key) if known is None else calls.initial_state_given(problem, key, known)
-
-    state_key, draw_key = jax.random.split(calls.model_key(problem, key))
-    states = jax.vmap(draw)(jax.random.split(state_key, max(count, chain_count(count))))
-    ended = jax.vmap(lambda state: calls.terminal(problem, state))(states)
-    log_weights = usable(states, jnp.where(ended, -jnp.inf, 0.0))
-    states = particles.take(states, systematic(draw_key, jnp.where(jnp.any(log_weights == 0), log_weights, 0), count))
-    few = particles.thin(states, chain_count(count))
-    return Belief(
-        states, empty_history(problem, known, few), few, particles.distinct(states), jnp.asarray(count, float)
-    )
+    state_key, resample_key = jax.random.split(calls.model_key(problem, key))
+    states = bootstrap.draw_starts(problem, jax.random.split(state_key, max(count, chain_count(count))), known)
+    states = bootstrap.resample(resample_key, states, bootstrap.start_weights(problem, states), count)
+    snapshot = particles.thin(states, chain_count(count))
+    history = empty_history(problem, known, snapshot)
+    return Belief(states, history, snapshot, particles.distinct_count(states), jnp.asarray(count, float))
 
 
 def belief_of(problem: Problem, states: State, count: int) -> Belief:
     """A belief of `count` particles that has these states for its origin. Relatives should lie side by side."""
-    few, states = particles.thin(states, chain_count(count)), particles.thin(states, count)
-    history = empty_history(problem, None, few).restarted(few)
-    return Belief(states, history, few, particles.distinct(states), particles.independent(states))
+    snapshot, states = particles.thin(states, chain_count(count)), particles.thin(states, count)
+    history = empty_history(problem, None, snapshot).restarted(snapshot)
+    return Belief(states, history, snapshot, particles.distinct_count(states), particles.effective_size(states))
 
 
 def update_belief(
@@ -112,67 +107,70 @@ def filter_belief(
     refresh_below: float | Array,
 ) -> tuple[Belief, UpdateInfo]:
     """The usual update. Any status but FILTERED asks for `rebuild_belief`, with the same key, to finish it."""
-    move_key, weigh_key, draw_key, _ = jax.random.split(calls.model_key(problem, key), 4)
-    before, count = belief.particles, particles.count(belief.particles)
+    chex.assert_shape(observation, belief.history.records.observation.shape[1:])
+    keys, before, count = _Keys.of(problem, key), belief.particles, particles.count(belief.particles)
+    record = Record(action, observation, _bandwidth(problem, keys.move, before, action, use), use)
     previous = particles.thin(before, chain_count(count))
-    record = Record(action, observation, _bandwidth(problem, belief, move_key, action, use), use)
-    history = select(
-        belief.history.length == len(belief.history.records.use), belief.history.restarted(previous), belief.history
-    )
-    history = history.with_record(history.length, record)._replace(length=history.length + 1)
 
     def move() -> State:
-        return jax.vmap(lambda key, state: calls.transition(problem, key, state, action))(
-            jax.random.split(move_key, count), before
-        )
+        return bootstrap.predict(problem, jax.random.split(keys.move, count), before, action)
 
-    moved, log_weights = advance(problem, jax.random.split(weigh_key, count), before, record, move)
+    moved, log_weights = bootstrap.advance(problem, jax.random.split(keys.weigh, count), before, record, move)
     fault = Fault.TRANSITION.unless(calls.is_finite(moved)) | Fault.LOG_LIKELIHOOD.unless(
         jnp.all(log_weights < jnp.inf)
     )
-    log_weights = usable(moved, log_weights)
-    explained = jnp.any(log_weights > -jnp.inf)
-    log_weights = jnp.where(explained, log_weights, 0)
-    states = particles.take(moved, systematic(draw_key, log_weights, count))
-    distinct = particles.distinct(states)
-    worth = jnp.minimum(count * effective_share(log_weights), particles.independent(states))
+    log_weights = bootstrap.without_nan(moved, log_weights)
+    states = bootstrap.resample(keys.resample, moved, log_weights, count)
 
-    # A model with few states never has many distinct particles, so only a real loss of variety or worth counts.
-    thin = distinct < jnp.minimum(refresh_below, belief.variety / 4)
-    thin |= worth < jnp.where(belief.worth > 0, jnp.minimum(refresh_below, belief.worth / 2), refresh_below * count)
-    status = jnp.where(
-        explained, jnp.where(thin, BeliefStatus.REFRESHED, BeliefStatus.FILTERED), BeliefStatus.RECOVERED
-    )
-    belief = belief._replace(particles=states, history=history, previous=previous)
+    distinct = particles.distinct_count(states)
+    by_weights = count * effective_share(bootstrap.or_uniform(log_weights))
+    thin = _is_thin(belief, distinct, jnp.minimum(by_weights, particles.effective_size(states)), refresh_below)
+    status = jnp.where(thin, BeliefStatus.REFRESHED, BeliefStatus.FILTERED)
+    status = jnp.where(jnp.any(log_weights > -jnp.inf), status, BeliefStatus.RECOVERED)
+    belief = belief._replace(particles=states, history=belief.history.appended(record, previous), previous=previous)
     return belief, UpdateInfo(status.astype(jnp.int32), distinct, fault)
 
 
 def rebuild_belief(problem: Problem, belief: Belief, key: Array, info: UpdateInfo) -> tuple[Belief, UpdateInfo]:
-    found = rebuild(problem, jax.random.split(calls.model_key(problem, key), 4)[3], belief.history, belief.previous)
+    found = rebuild(problem, _Keys.of(problem, key).rebuild, belief.history, belief.previous)
     last = belief.history.length - 1
     ended = (found.history.at(last).use == Use.NOTHING) & (belief.history.at(last).use != Use.START)
-    status = jnp.where(found.whole, info.status, jnp.where(ended, BeliefStatus.ENDED, BeliefStatus.LOST))
+    status = jnp.where(found.complete, info.status, jnp.where(ended, BeliefStatus.ENDED, BeliefStatus.LOST))
+
     # A few particles that fit the whole history are better than many that don't.
-    keeps = (info.status == BeliefStatus.REFRESHED) & ~found.whole
-    doubtful = keeps | (found.whole & ~found.sound)
+    keeps_old = (info.status == BeliefStatus.REFRESHED) & ~found.complete
+    unreliable = keeps_old | (found.complete & ~found.reliable)
     states = particles.thin(found.states, particles.count(belief.particles))
-    states, history = select(keeps, (belief.particles, belief.history), (states, found.history))
-    worth = jnp.where(doubtful, 0, particles.independent(states))
-    belief = Belief(states, history, belief.previous, particles.distinct(states), worth)
-    status = jnp.where(doubtful, BeliefStatus.UNRELIABLE, status).astype(jnp.int32)
-    return belief, UpdateInfo(status, belief.variety, info.fault)
+    states, history = select(keeps_old, (belief.particles, belief.history), (states, found.history))
+
+    effective_size = jnp.where(unreliable, 0, particles.effective_size(states))
+    belief = Belief(states, history, belief.previous, particles.distinct_count(states), effective_size)
+    status = jnp.where(unreliable, BeliefStatus.UNRELIABLE, status).astype(jnp.int32)
+    return belief, UpdateInfo(status, belief.distinct, info.fault)
 
 
-def _bandwidth(problem: Problem, belief: Belief, key: Array, action: Array, use: Array) -> Array | None:
-    if belief.history.records.bandwidth is None:
+class _Keys(NamedTuple):
+    move: Array
+    weigh: Array
+    resample: Array
+    rebuild: Array
+
+    @classmethod
+    def of(cls, problem: Problem, key: Array) -> "_Keys":
+        return cls(*jax.random.split(calls.model_key(problem, key), len(cls._fields)))
+
+
+def _is_thin(before: Belief, distinct: Array, effective_size: Array, refresh_below: float | Array) -> Array:
+    """A belief that was unreliable always is, unless `refresh_below` is 0."""
+    least_distinct = jnp.minimum(refresh_below, before.distinct / DISTINCT_LOSS)
+    least_size = jnp.minimum(refresh_below, before.effective_size / EFFECTIVE_LOSS)
+    least_size = jnp.where(before.effective_size > 0, least_size, refresh_below * particles.count(before.particles))
+    return (distinct < least_distinct) | (effective_size < least_size)
+
+
+def _bandwidth(problem: Problem, key: Array, states: State, action: Array, use: Array) -> Array | None:
+    if not needs_kernel(problem):
         return None
-
-    def predict(key: Array, state: State) -> Array:
-        move_key, observe_key = jax.random.split(key)
-        moved = select(use == Use.START, state, calls.transition(problem, move_key, state, action))
-        return calls.observe(problem, observe_key, state, action, moved)
-
-    spread = jnp.std(
-        jax.vmap(predict)(jax.random.split(key, particles.count(belief.particles)), belief.particles), axis=0
-    )
-    return jnp.where(discrete_entries(problem), 0.01, jnp.where(spread > 0, KERNEL_WIDTH * spread, 1))
+    move_keys, observe_keys = jax.vmap(jax.random.split, out_axes=1)(jax.random.split(key, particles.count(states)))
+    moved = select(use == Use.START, states, bootstrap.predict(problem, move_keys, states, action))
+    return bootstrap.bandwidth_for(problem, observe_keys, states, moved, action)

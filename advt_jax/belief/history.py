@@ -1,16 +1,16 @@
-"""The real steps that a belief remembers, and how well a state's step fits one of them."""
+"""The real steps that a belief remembers."""
 
 import enum
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from advt_jax.belief.readings import needs_kernel
 from advt_jax.model import calls
-from advt_jax.model.problem import Problem, State, defines
-from advt_jax.xla.control import apart, select
+from advt_jax.model.problem import Problem, State
+from advt_jax.xla.control import select
 
 LONGEST = 64
 """The most steps remembered. Then a snapshot of the belief takes the place of the initial one."""
@@ -50,6 +50,15 @@ class History(NamedTuple):
     known: Any  # What the problem's `known_at_start` gave, or zeros.
     snapshot: State
 
+    @property
+    def capacity(self) -> int:
+        return len(self.records.use)
+
+    def appended(self, record: Record, snapshot: State) -> "History":
+        """Adds a step. A full history first starts afresh from `snapshot`, the belief before that step."""
+        history = select(self.length == self.capacity, self.restarted(snapshot), self)
+        return history.with_record(history.length, record)._replace(length=history.length + 1)
+
     def at(self, index: Array) -> Record:
         return jax.tree.map(lambda leaf: leaf[index], self.records)
 
@@ -60,11 +69,6 @@ class History(NamedTuple):
         return self._replace(length=jnp.int32(0), origin=jnp.int32(Origin.SNAPSHOT), snapshot=snapshot)
 
 
-def needs_kernel(problem: Problem) -> bool:
-    """Tells whether observations are continuous and have no likelihood."""
-    return calls.is_continuous(calls.shapes(problem)[1]) and not defines(problem, "log_likelihood")
-
-
 def empty_history(problem: Problem, known: Any, snapshot: State) -> History:
     observation = jnp.zeros_like(calls.shapes(problem)[1])
     bandwidth = jnp.ones_like(observation) if needs_kernel(problem) else None
@@ -73,38 +77,3 @@ def empty_history(problem: Problem, known: Any, snapshot: State) -> History:
     origin = jnp.int32(Origin.PRIOR if known is None else Origin.KNOWN)
     known = jax.tree.map(jnp.zeros_like, calls.known_shapes(problem)) if known is None else known
     return History(records, jnp.int32(0), origin, known, snapshot)
-
-
-def advance(
-    problem: Problem, keys: Array, states: State, record: Record, move: Callable[[], State]
-) -> tuple[State, Array]:
-    """Takes states through a real step, given a function that moves them, and weighs them.
-
-    One that ends gets a log-weight of −∞, since the real episode went on. So does one that forbids the action.
-    """
-
-    reads = record.use == Use.WHOLE
-    at_start = record.use == Use.START
-
-    def weigh(key: Array, state: State, moved: State) -> Array:
-        if record.bandwidth is None:
-            fit = calls.log_likelihood(problem, key, record.observation, state, record.action, moved)
-        else:
-            drawn = calls.observe(problem, key, state, record.action, moved)
-            fit = -jnp.sum(((drawn - record.observation) / record.bandwidth) ** 2) / 2
-        fit = jnp.where(calls.terminal(problem, moved), -jnp.inf, jnp.where(reads | at_start, fit, 0))
-        if not defines(problem, "allowed"):
-            return fit
-        allowed = calls.allowed(problem, state, record.action)
-        played = jnp.where(allowed == (record.use == Use.REFUSAL), -jnp.inf, jnp.where(allowed, fit, 0))
-        return jnp.where(at_start, fit, played)
-
-    # Left to itself, XLA would compute each of these again for every use.
-    moved = apart(lambda: select(at_start, states, move()) if problem.observes_start else move())
-    log_weights = apart(lambda: jax.vmap(weigh)(keys, states, moved))
-    return select(record.use == Use.NOTHING, (states, jnp.zeros_like(log_weights)), (moved, log_weights))
-
-
-def usable(states: State, log_weights: Array) -> Array:
-    """Sets the log-weight to −∞ wherever it or the state is NaN."""
-    return jnp.where(jax.vmap(calls.is_finite)(states) & (log_weights < jnp.inf), log_weights, -jnp.inf)

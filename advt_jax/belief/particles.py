@@ -30,13 +30,13 @@ def thin(states: State, wanted: int) -> State:
     return take(states, jnp.minimum(indices, count(states) - 1))
 
 
-def distinct(states: State) -> Array:
+def distinct_count(states: State) -> Array:
     """Counts runs of equal states. Systematic resampling leaves the copies of a particle side by side."""
     changes = [jnp.any(leaf[1:] != leaf[:-1], axis=tuple(range(1, leaf.ndim))) for leaf in jax.tree.leaves(states)]
     return 1 + jnp.sum(jnp.any(jnp.stack(changes), axis=0), dtype=jnp.int32)
 
 
-def independent(states: State) -> Array:
+def effective_size(states: State) -> Array:
     """How many independent draws would give as good a mean, for the worst real-valued entry. At least about BLOCKS.
 
     Relatives lie side by side, so the means of blocks scatter more than those of independent draws. Unlike a count of

@@ -1,48 +1,82 @@
-"""How well each of many states explains the readings that a few of them give."""
+"""How well states explain a reading. Every filter and search in the library scores them here."""
 
 import functools
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from advt_jax.belief.filter import KERNEL_WIDTH
 from advt_jax.model import calls
 from advt_jax.model.observations import discrete_entries
 from advt_jax.model.problem import Problem, State, defines
-from advt_jax.xla.control import apart
-from advt_jax.xla.lanes import across
+from advt_jax.xla.batch_last import vmap_last
+from advt_jax.xla.control import barrier
+
+KERNEL_WIDTH = 0.25
+"""Without a likelihood, the kernel's deviation as a share of that of the predicted readings."""
+DISCRETE_BANDWIDTH = 0.01
+"""For the whole numbers among a reading's entries. It is so narrow that they must be equal."""
+
+Step = tuple[State, Array, State]
+"""A state, an action and the next state."""
 
 
-def posteriors(
-    problem: Problem, keys: Array, step: tuple[State, Array, State], alive: Array, sources: Array
-) -> tuple[Array, Array]:
+def needs_kernel(problem: Problem) -> bool:
+    """Tells whether observations are continuous and have no likelihood."""
+    return calls.is_continuous(calls.shapes(problem)[1]) and not defines(problem, "log_likelihood")
+
+
+def kernel_bandwidth(problem: Problem, spread: Array) -> Array:
+    """From the deviation of each entry of the predicted readings. Any further axes come last."""
+    discrete = discrete_entries(problem)
+    discrete = discrete.reshape(discrete.shape + (1,) * (spread.ndim - discrete.ndim))
+    return jnp.where(discrete, DISCRETE_BANDWIDTH, jnp.where(spread > 0, KERNEL_WIDTH * spread, 1))
+
+
+def score(problem: Problem, reading: Array, step: Step, predicted: Array, bandwidth: Array | None) -> Array:
+    """The log-likelihood of the reading after one step.
+
+    A problem without a likelihood is judged by the reading `predicted` for that step: by a Gaussian kernel if there
+    is a `bandwidth`, and otherwise by whether the two are equal.
+    """
+    chex.assert_equal_shape([reading, predicted])
+    if defines(problem, "log_likelihood"):
+        return calls.log_likelihood(problem, reading, *step)
+    if bandwidth is None:
+        return jnp.where(jnp.all(predicted == reading), 0.0, -jnp.inf)
+    return -jnp.sum(((predicted - reading) / bandwidth) ** 2) / 2
+
+
+def draw_and_score(problem: Problem, key: Array, reading: Array, step: Step, bandwidth: Array | None = None) -> Array:
+    """`score`, with a fresh prediction if the problem needs one."""
+    predicted = reading if defines(problem, "log_likelihood") else calls.observe(problem, key, *step)
+    return score(problem, reading, step, predicted, bandwidth)
+
+
+def posteriors(problem: Problem, keys: Array, step: Step, alive: Array, sources: Array) -> tuple[Array, Array]:
     """Weights the states that are `alive` [rows, states] by the reading of each of the `sources` [rows, readings].
 
-    Returns the shares [rows, readings, states], and each reading's probability over the number of times that it was
+    Returns the weights [rows, readings, states], and each reading's probability over the number of times that it was
     drawn, which is 1 for a continuous one. `keys` and the leaves of `step` end in axes that broadcast to `alive`'s.
     """
-    seen = apart(lambda: across(functools.partial(calls.observe, problem), keys, *step))
-    seen = jnp.broadcast_to(seen, (*seen.shape[:-2], *alive.shape))
-    readings = apart(lambda: seen[..., jnp.arange(len(alive))[:, None], sources])
+    chex.assert_equal_shape_prefix([alive, sources], 1)
+    predicted = barrier(lambda: vmap_last(functools.partial(calls.observe, problem), keys, *step))
+    predicted = jnp.broadcast_to(predicted, (*predicted.shape[:-2], *alive.shape))
+    readings = barrier(lambda: predicted[..., jnp.arange(len(alive))[:, None], sources])
+    bandwidth = None
+    if needs_kernel(problem):
+        bandwidth = kernel_bandwidth(problem, jnp.std(predicted, axis=-1, keepdims=True))
 
-    def fit(reading: Array) -> Array:
-        reading = reading[..., None]
-        if defines(problem, "log_likelihood"):
-            return across(functools.partial(calls.log_likelihood, problem), keys, reading, *step)
-        misses = jnp.where(seen == reading, 0, jnp.inf)
-        if calls.is_continuous(seen):
-            width = KERNEL_WIDTH * jnp.std(seen, axis=-1, keepdims=True)
-            smooth = ~discrete_entries(problem)[..., None, None] & (width > 0)
-            misses = jnp.where(smooth, ((seen - reading) / width) ** 2 / 2, misses)
-        return -misses.reshape(-1, *alive.shape).sum(axis=0)
+    def score_all(reading: Array) -> Array:
+        return vmap_last(functools.partial(score, problem), reading[..., None], step, predicted, bandwidth)
 
-    fits = apart(lambda: jnp.where(alive[:, None], jax.vmap(fit, -1, 1)(readings), -jnp.inf))
+    scores = barrier(lambda: jnp.where(alive[:, None], jax.vmap(score_all, -1, 1)(readings), -jnp.inf))
     # A source explains its own reading, unless the likelihood is at odds with `observe`. Then the reading says nothing.
-    peak = jnp.max(fits, axis=-1, keepdims=True)
-    weights = apart(lambda: jnp.where(jnp.isfinite(peak), jnp.exp(fits - peak), 1.0))
+    peak = jnp.max(scores, axis=-1, keepdims=True)
+    weights = barrier(lambda: jnp.where(jnp.isfinite(peak), jnp.exp(scores - peak), 1.0))
     total = weights.sum(axis=-1, keepdims=True)
-    if calls.is_continuous(seen):
+    if calls.is_continuous(predicted):
         return weights / total, jnp.ones(sources.shape)
     flat = readings.reshape(-1, *sources.shape)
     repeats = jnp.sum(jnp.all(flat[..., None] == flat[..., None, :], axis=0), axis=-1)

@@ -6,6 +6,7 @@ from the tape, which also reaches the tails beyond 5 deviations that float32 bit
 random bits from the tape's quantiles.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -33,33 +34,8 @@ def taped(sample: Callable[..., Any], key: Array, *arguments: Any) -> tuple[Call
     With a standard normal tape, `replay` has the distribution of `sample`. Draws inside loops and branches use the key.
     """
     program, shapes = jax.make_jaxpr(sample, return_shape=True)(key, *arguments)
-    draws: list[_Draw] = []
-    hidden: list[Any] = []  # Keys that go into a loop or branch.
-
-    def survey(equation: JaxprEqn, inputs: list[Any]) -> None:
-        if shape := _drawn_shape(equation):
-            draws.append(_Draw(inputs[0], shape[0], jaxprs.size(equation.outvars[0])))
-        elif equation.primitive.name != "jit" and len(list(jaxprs.nested(equation))) > 1:
-            hidden.extend(inputs)
-
-    _run(program, jax.tree.leaves((key, arguments)), survey)
-    starts: list[int | None] = []
-    words: list[Array] = []
-    for draw in draws:
-        start = sum(map(len, words))
-        on_tape = start + draw.size <= LONGEST and not any(draw.key is other for other in hidden)
-        starts.append(start if on_tape else None)
-        if on_tape:
-            words.append(
-                jax.vmap(lambda key, shape=draw.shape: jax.random.bits(key, shape, jnp.uint32))(
-                    draw.key.ravel()
-                ).ravel()
-            )
-    # Two draws from one key have the same bits, and so must read the same places.
-    places = None
-    if len(words) > 1:
-        every = jnp.concatenate(words)
-        places = jnp.argmax(every[:, None] == every, axis=1)
+    starts, words = _lay_out(program, jax.tree.leaves((key, arguments)))
+    positions = _first_occurrences(words)
 
     def replay(tape: Array, key: Array, *arguments: Any) -> Any:
         remaining = iter(starts)
@@ -69,12 +45,44 @@ def taped(sample: Callable[..., Any], key: Array, *arguments: Any) -> tuple[Call
                 return None
             result = jaxprs.shape_of(equation.outvars[0])
             span = slice(start, start + math.prod(result.shape))
-            numbers = tape[span if places is None else places[span]].reshape(result.shape)
+            numbers = tape[span if positions is None else positions[span]].reshape(result.shape)
             return [numbers.astype(result.dtype) if equation.primitive.name == "jit" else _bits(numbers, result.dtype)]
 
         return jax.tree.unflatten(jax.tree.structure(shapes), _run(program, jax.tree.leaves((key, arguments)), read))
 
     return replay, sum(map(len, words))
+
+
+def _lay_out(program: jaxprs.Program, inputs: list[Any]) -> tuple[list[int | None], list[Array]]:
+    """Where each draw starts on the tape, or None if it isn't there, and the bits of those that are."""
+    draws: list[_Draw] = []
+    hidden_keys: list[Any] = []  # Those that go into a loop or branch.
+
+    def note(equation: JaxprEqn, inputs: list[Any]) -> None:
+        if shape := _drawn_shape(equation):
+            draws.append(_Draw(inputs[0], shape[0], jaxprs.size(equation.outvars[0])))
+        elif equation.primitive.name != "jit" and len(list(jaxprs.nested(equation))) > 1:
+            hidden_keys.extend(inputs)
+
+    _run(program, inputs, note)
+    starts: list[int | None] = []
+    words: list[Array] = []
+    for draw in draws:
+        start = sum(map(len, words))
+        on_tape = start + draw.size <= LONGEST and not any(draw.key is other for other in hidden_keys)
+        starts.append(start if on_tape else None)
+        if on_tape:
+            bits = functools.partial(jax.random.bits, shape=draw.shape, dtype=jnp.uint32)
+            words.append(jax.vmap(bits)(draw.key.ravel()).ravel())
+    return starts, words
+
+
+def _first_occurrences(words: list[Array]) -> Array | None:
+    """Two draws from one key have the same bits, and so must read the same part of the tape."""
+    if len(words) < 2:
+        return None
+    every = jnp.concatenate(words)
+    return jnp.argmax(every[:, None] == every, axis=1)
 
 
 def _drawn_shape(equation: JaxprEqn) -> tuple[tuple[int, ...]] | None:

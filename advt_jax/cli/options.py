@@ -14,7 +14,7 @@ from advt_jax.sweeps.specifying.cells import Cell
 from advt_jax.sweeps.specifying.specification import read_specification
 
 ProblemName = Annotated[str, typer.Argument(metavar="PROBLEM", help="A registered name, module:Name or file.py:Name.")]
-SolverName = Annotated[str, typer.Option(help="See `advt list`; or a policy, as file.py:function.")]
+SolverName = Annotated[str, typer.Option(help="See `advt list`; or your own planner or policy, as file.py:name.")]
 Variant = Annotated[str | None, typer.Option(help="By default, the problem's first.")]
 Assignments = Annotated[
     list[str] | None,

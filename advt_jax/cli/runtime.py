@@ -5,8 +5,7 @@ import os
 
 import jax
 
-from advt_jax.xla.cache import heal_on_warning
-from advt_jax.xla.probe import cache_folder
+from advt_jax.xla.cache import cache_folder, heal_on_warning
 
 
 def configure_jax() -> None:

@@ -6,7 +6,7 @@ from jax import Array
 
 from advt_jax.geometry.cell import Cell
 from advt_jax.model.spaces import Space
-from advt_jax.xla.control import apart
+from advt_jax.xla.control import barrier
 
 
 def random_directions(key: Array, space: Space, count: int) -> Array:
@@ -15,7 +15,7 @@ def random_directions(key: Array, space: Space, count: int) -> Array:
     They are uniform in a cube, which takes a fifth of the time of a sphere. Hit-and-run needs only that a
     direction and its opposite are equally likely.
     """
-    draws = apart(lambda: jax.random.uniform(key, (count * space.size,)))  # Only a flat array is drawn as vectors.
+    draws = barrier(lambda: jax.random.uniform(key, (count * space.size,)))  # Only a flat array is drawn as vectors.
     return (draws.reshape(count, space.size) - 0.5) * space.width
 
 

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from advt_jax.belief.history import usable
-from advt_jax.belief.resampling import systematic
+from advt_jax.belief import bootstrap
+from advt_jax.belief.history import Record, Use
+from advt_jax.belief.particles import take
 from advt_jax.errors import InputError, lookup
 from advt_jax.gradients.ascent import ascend
 from advt_jax.model import calls
@@ -47,38 +48,43 @@ def log_evidence(problem: Problem, logs: Sequence[Log], key: Array, *, particles
     if not defines(problem, "log_likelihood"):
         raise InputError(f"fitting needs a likelihood, and {type(problem).__name__} has no log_likelihood")
     particles = whole_number("particles", particles, 1)
+    records = _padded(problem, logs)
+    keys = jax.random.split(calls.model_key(problem, key), len(logs))
+    return jnp.sum(jax.vmap(lambda key, log: _episode_evidence(problem, key, log, particles))(keys, records))
 
-    def step(carry: tuple[State, Array], inputs: tuple[Array, ...]) -> tuple[tuple[State, Array], Array]:
-        (states, log_weights), (key, action, observation, logged, at_start) = carry, inputs
-        keys = jax.random.split(key, particles + 1)
 
-        def advance(key: Array, state: State) -> tuple[State, Array]:
-            moved = select(at_start, state, calls.transition(problem, key, state, action))
-            return moved, calls.log_likelihood(problem, key, observation, state, action, moved)
+def _episode_evidence(problem: Problem, key: Array, records: Record, count: int) -> Array:
+    start_key, key = jax.random.split(key)
+    states = bootstrap.draw_starts(problem, jax.random.split(start_key, count), None)
+    start = states, jnp.zeros(count) - np.log(count)
+    steps = jax.random.split(key, len(records.use)), records
+    evidence = jax.lax.scan(lambda carry, step: _filter_step(problem, *carry, *step), start, steps)[1]
+    return jnp.where(jnp.any(evidence == -jnp.inf), -jnp.inf, jnp.sum(evidence))
 
-        # A particle that diverges gets no weight. But 0 times its NaN would still spoil the gradient, so a
-        # first pass finds it, and the second runs a sound particle in its place.
-        sound = usable(*jax.lax.stop_gradient(jax.vmap(advance)(keys[1:], states))) > -jnp.inf
-        stand_ins = jnp.where(sound, jnp.arange(particles), jnp.argmax(sound))
-        states, fits = jax.vmap(advance)(*jax.tree.map(lambda leaf: leaf[stand_ins], (keys[1:], states)))
-        fits = jnp.where(sound, fits, -jnp.inf)
-        log_weights += jnp.where(logged, fits, 0)
-        evidence = jax.nn.logsumexp(log_weights)
-        parents = systematic(keys[0], jax.lax.stop_gradient(log_weights), particles)
-        inherited = log_weights[parents] - evidence
-        log_weights = inherited - jax.lax.stop_gradient(inherited) - np.log(particles)
-        return (jax.tree.map(lambda leaf: leaf[parents], states), log_weights), evidence
 
-    def episode(key: Array, actions: Array, *rest: Array) -> Array:
-        start_key, key = jax.random.split(key)
-        states = jax.vmap(lambda key: calls.initial_state(problem, key))(jax.random.split(start_key, particles))
-        start = states, jnp.zeros(particles) - np.log(particles)
-        evidence = jax.lax.scan(step, start, (jax.random.split(key, len(actions)), actions, *rest))[1]
-        return jnp.where(jnp.any(evidence == -jnp.inf), -jnp.inf, jnp.sum(evidence))
+def _filter_step(
+    problem: Problem, states: State, log_weights: Array, key: Array, record: Record
+) -> tuple[tuple[State, Array], Array]:
+    """Returns the next particles with their log-weights, and the log-likelihood of the observation."""
+    count = len(log_weights)
+    keys = jax.random.split(key, count + 1)
+    resample_key, particle_keys = keys[0], keys[1:]
 
-    return jnp.sum(
-        jax.vmap(episode)(jax.random.split(calls.model_key(problem, key), len(logs)), *_padded(problem, logs))
-    )
+    def advance(keys: Array, states: State) -> tuple[State, Array]:
+        moved = select(record.use == Use.START, states, bootstrap.predict(problem, keys, states, record.action))
+        return moved, bootstrap.log_likelihoods(problem, keys, states, moved, record)
+
+    # A particle that diverges gets no weight. But 0 times its NaN would still spoil the gradient, so a
+    # first pass finds it, and the second runs a finite particle in its place.
+    finite = bootstrap.without_nan(*jax.lax.stop_gradient(advance(particle_keys, states))) > -jnp.inf
+    stand_ins = jnp.where(finite, jnp.arange(count), jnp.argmax(finite))
+    moved, scores = advance(*take((particle_keys, states), stand_ins))
+    log_weights += jnp.where(record.use == Use.NOTHING, 0, jnp.where(finite, scores, -jnp.inf))
+    evidence = jax.nn.logsumexp(log_weights)
+
+    resampled = bootstrap.resample(resample_key, (moved, log_weights), jax.lax.stop_gradient(log_weights), count)
+    moved, inherited = resampled[0], resampled[1] - evidence
+    return (moved, inherited - jax.lax.stop_gradient(inherited) - np.log(count)), evidence
 
 
 def fit_parameters(
@@ -127,12 +133,12 @@ def fit_parameters(
     return Fit(problem.replace(**parameters), parameters, history)
 
 
-def _padded(problem: Problem, logs: Sequence[Log]) -> tuple[Array, Array, Array, Array]:
-    """Stacks the logs, each repeating its last step up to the longest. Marks the real steps, and the first readings."""
+def _padded(problem: Problem, logs: Sequence[Log]) -> Record:
+    """Stacks the logs, each repeating its last step up to the longest. Those repeats count for nothing."""
     observation, size = calls.shapes(problem)[1], problem.action_space.size
     if not len(logs) or any(len(log) != 2 for log in logs):
         raise InputError("logs must be a list of episodes, each a pair of actions and observations")
-    arrays = [(jnp.asarray(actions, float), conform(problem, _stacked(seen), stacked=True)) for actions, seen in logs]
+    arrays = [(jnp.asarray(actions, float), conform(problem, _stacked(seen), leading=1)) for actions, seen in logs]
     read_start = np.array([problem.observes_start and len(seen) == len(actions) + 1 for actions, seen in arrays])
     for index, (actions, seen) in enumerate(arrays):
         if read_start[index] and actions.shape[1:] == (size,):
@@ -147,8 +153,8 @@ def _padded(problem: Problem, logs: Sequence[Log]) -> tuple[Array, Array, Array,
     steps = np.arange(lengths.max())
     rows = np.minimum(steps, lengths - 1) + lengths.cumsum(axis=0) - lengths
     actions, seen = (jnp.concatenate(part) for part in zip(*arrays, strict=True))
-    logged, at_start = jnp.asarray(steps < lengths), jnp.asarray(read_start[:, None] & (steps == 0))
-    return jax.vmap(problem.action_space.clip)(actions)[rows], seen[rows], logged, at_start
+    uses = np.where(steps < lengths, np.where(read_start[:, None] & (steps == 0), Use.START, Use.WHOLE), Use.NOTHING)
+    return Record(jax.vmap(problem.action_space.clip)(actions)[rows], seen[rows], None, jnp.asarray(uses, jnp.int32))
 
 
 def _stacked(observations: Any) -> Any:

@@ -47,9 +47,9 @@ class Encoding(NamedTuple):
             for entry in real:
                 edges = np.unique(np.quantile(samples[:, entry], np.linspace(0.002, 0.998, count + 1)))
                 knots += [(entry, edge, width, 0) for edge, width in zip(edges[1:], np.diff(edges), strict=True)]
-        entries, places, widths, caps = np.array(knots, float).reshape(-1, 4).T
+        entries, positions, widths, caps = np.array(knots, float).reshape(-1, 4).T
         slopes = (np.arange(len(centre))[:, None] == entries) / widths
-        parts = centre, scale, slopes, (centre[entries.astype(int)] - places) / widths, caps
+        parts = centre, scale, slopes, (centre[entries.astype(int)] - positions) / widths, caps
         return cls(*(np.asarray(part, jnp.result_type(float)) for part in parts))
 
     def __call__(self, entries: Array) -> tuple[Array, Array]:
@@ -64,12 +64,12 @@ def squash(values: Array) -> Array:
     return values * jax.lax.rsqrt(1 + jnp.square(jnp.clip(values, -1e9, 1e9) / 8))
 
 
-def entries_of(states: State, lanes: tuple[int, ...] = ()) -> Array:
-    """[*lanes, entries], of states whose leaves end in those axes or broadcast to them."""
+def entries_of(states: State, axes: tuple[int, ...] = ()) -> Array:
+    """[*axes, entries], of states whose leaves end in those axes or broadcast to them."""
     leaves = real_leaves([leaf for leaf in jax.tree.leaves(states) if not is_key(leaf)])
-    shapes = [leaf.shape[: leaf.ndim - len(lanes)] for leaf in leaves]
+    shapes = [leaf.shape[: leaf.ndim - len(axes)] for leaf in leaves]
     rows = [
-        jnp.broadcast_to(leaf, (*shape, *lanes)).reshape(math.prod(shape), *lanes).astype(float)
+        jnp.broadcast_to(leaf, (*shape, *axes)).reshape(math.prod(shape), *axes).astype(float)
         for leaf, shape in zip(leaves, shapes, strict=True)
     ]
     return jnp.moveaxis(jnp.concatenate(rows), 0, -1)

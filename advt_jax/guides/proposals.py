@@ -33,13 +33,13 @@ class Mixture(NamedTuple):
         weights, first, second, widths, *options = jnp.split(outputs, ends[:-1], axis=-1)
         # The components start apart, or they would never part.
         turn = np.array([0, 1, -1])[:, None] * np.where(np.arange(space.size) % 2, -1, 1)
-        places = 0.5 + (first + 0.3 * turn) / 3
+        positions = 0.5 + (first + 0.3 * turn) / 3
         if space.wraps.any():
             angles = jnp.arctan2(first + 0.3 * np.sin(2.1 * turn), second + 0.3 * np.cos(2.1 * turn))
-            places = jnp.where(space.wraps, 0.5 + angles / (2 * math.pi), places)
+            positions = jnp.where(space.wraps, 0.5 + angles / (2 * math.pi), positions)
         deviations = DEVIATIONS[0] * (DEVIATIONS[1] / DEVIATIONS[0]) ** jax.nn.sigmoid(widths + 1.5)
         log_options = tuple(map(jax.nn.log_softmax, options))
-        return cls(jax.nn.log_softmax(weights[..., 0]), space.low + places * space.width, deviations, log_options)
+        return cls(jax.nn.log_softmax(weights[..., 0]), space.low + positions * space.width, deviations, log_options)
 
     def log_density(self, space: Space, actions: Array) -> Array:
         actions = actions[..., None, :]
@@ -54,11 +54,11 @@ class Mixture(NamedTuple):
         order = jnp.argsort(-self.log_weights - sum(options.max(axis=-1) for options in self.log_options))
         return _chosen(space, self.means, self.log_options)[order], self.deviations[order]
 
-    def sample(self, space: Space, key: Array, count: int, boldness: Array | np.ndarray) -> Array:
-        """[count, size], with the deviations multiplied by `boldness`. For one mixture."""
+    def sample(self, space: Space, key: Array, count: int, widening: Array | np.ndarray) -> Array:
+        """[count, size], with the deviations multiplied by `widening`. For one mixture."""
         keys = jax.random.split(key, 2 + len(self.log_options))
         picked = jax.random.categorical(keys[0], self.log_weights / 2, shape=(count,))
-        noise = jax.random.normal(keys[1], (count, space.size)) * boldness * self.deviations[picked] * space.width
+        noise = jax.random.normal(keys[1], (count, space.size)) * widening * self.deviations[picked] * space.width
         scores = tuple(
             options[picked] / 2 + jax.random.gumbel(key, (count, options.shape[-1]))
             for key, options in zip(keys[2:], self.log_options, strict=True)

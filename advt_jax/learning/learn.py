@@ -1,11 +1,9 @@
 """`learn`: divides the budget among the survey, the two stages and the trial."""
 
-import itertools
 import math
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -13,7 +11,7 @@ from advt_jax.errors import AdvtWarning, InputError
 from advt_jax.guides.guide import Guide
 from advt_jax.learning import trial
 from advt_jax.learning.stages import Stage
-from advt_jax.learning.survey import survey
+from advt_jax.learning.survey import Survey, survey
 from advt_jax.model.identity import identity
 from advt_jax.model.parameters import coerce, whole_number
 from advt_jax.model.problem import Problem
@@ -24,6 +22,8 @@ from advt_jax.search.wide.solver import WideSolver
 MINUTES = 5.0
 FIRST_STAGE, TRIAL = 0.3, 0.1
 """The first stage's share of the time that is left when it starts, and the trial's share of the whole."""
+TRIAL_COMPILING = 1.5
+"""How long the trial compiles, in multiples of what the first stage took."""
 REPORTS = 5
 """Lines of progress for each stage."""
 
@@ -75,32 +75,20 @@ class Learner:
 
     def train(self) -> Guide:
         self.say("exploring the model, and compiling")
-        found, about, counts = survey(self._problem, self._random), identity(self._problem), [0, 0]
+        found, about = survey(self._problem, self._random), identity(self._problem)
         before = time.monotonic()
-        stage = Stage(self._problem, found, self._random)
-        # The second stage and the trial each compile for about as long as the first.
-        compiling = time.monotonic() - before
-        end = self._started + (1 - TRIAL) * self._seconds - 1.5 * compiling
-        earlier = None
+        stages = [Stage(self._problem, found, self._random)]
         try:
-            both = self._iterations or end - time.monotonic() > 2 * compiling
-            share = FIRST_STAGE if both else 1
-            for counts[0] in self._run(stage, "states", lambda now: now + share * (end - now - compiling * bool(both))):
-                pass
-            if both:
-                stage = Stage(self._problem, found, self._random, earlier := stage.best())
-                for counts[1] in self._run(stage, "beliefs", lambda now: end):
-                    pass
-            else:
-                self.say("the budget leaves no time for the values of beliefs")
+            self._run_stages(stages, found, compile_seconds=time.monotonic() - before)
         except KeyboardInterrupt:
-            if not counts[0]:
+            if not stages[0].iterations:
                 raise
             self.interrupted = True
             self.say("stopped, with the best guide so far; Ctrl-C again skips its measurement")
-        best = earlier if earlier and not counts[1] else stage.best()
-        report = {"seed": self._seed, "iterations": counts, "seconds": time.monotonic() - self._started}
-        return Guide(best.parts, about, report)
+        trained = [stage for stage in stages if stage.iterations]
+        iterations = [stages[0].iterations, sum(stage.iterations for stage in stages[1:])]
+        report = {"seed": self._seed, "iterations": iterations, "seconds": time.monotonic() - self._started}
+        return Guide(trained[-1].best().parts, about, report)
 
     def measured(self, guide: Guide) -> Guide:
         # Far from the small seeds that results are reported on.
@@ -117,16 +105,31 @@ class Learner:
         if self._progress and sys.stderr is not None:
             print(text, file=sys.stderr, flush=True)
 
-    def _run(self, stage: Stage, name: str, deadline: Callable[[float], float]) -> Iterator[int]:
-        """Yields the number of iterations after each."""
-        started, done = time.monotonic(), 0.0
-        seconds = max(deadline(started) - started, 1e-9)
-        for count in itertools.count(1):
-            stage.iterate(before := done)
-            done = min(count / self._iterations if self._iterations else (time.monotonic() - started) / seconds, 1)
-            yield count
-            if count == 1 or int(REPORTS * done) > int(REPORTS * before):
-                recent = "" if math.isnan(value := stage.recent_return) else f", recent return {value:.4g}"
-                self.say(f"{time.monotonic() - self._started:4.0f} s  values of {name}: {done:.0%}{recent}")
-            if done == 1:
-                return
+    def _run_stages(self, stages: list[Stage], found: Survey, compile_seconds: float) -> None:
+        """Runs the stage of states and, if there is time, adds that of beliefs to the list and runs it."""
+        end = self._started + (1 - TRIAL) * self._seconds - TRIAL_COMPILING * compile_seconds
+        now = time.monotonic()
+        if not self._iterations and end - now <= 2 * compile_seconds:
+            self._run(stages[0], "states", deadline=end)
+            self.say("the budget leaves no time for the values of beliefs")
+            return
+        # The second stage compiles for about as long as the first.
+        self._run(stages[0], "states", deadline=now + FIRST_STAGE * (end - now - compile_seconds))
+        stages.append(Stage(self._problem, found, self._random, earlier=stages[0].best()))
+        self._run(stages[1], "beliefs", deadline=end)
+
+    def _run(self, stage: Stage, name: str, deadline: float) -> None:
+        started, progress = time.monotonic(), 0.0
+        while progress < 1:
+            stage.iterate(progress)
+            before = progress
+            if self._iterations:
+                progress = stage.iterations / self._iterations
+            else:
+                progress = min((time.monotonic() - started) / max(deadline - started, 1e-9), 1)
+            if stage.iterations == 1 or int(REPORTS * progress) > int(REPORTS * before):
+                self._report(name, progress, stage.checkpoints.recent_return)
+
+    def _report(self, name: str, progress: float, recent_return: float) -> None:
+        recent = "" if math.isnan(recent_return) else f", recent return {recent_return:.4g}"
+        self.say(f"{time.monotonic() - self._started:4.0f} s  values of {name}: {progress:.0%}{recent}")

@@ -1,8 +1,7 @@
-"""A stage of learning: it alternates practice and training, and keeps the best networks so far."""
+"""A stage of learning is fitted value iteration with an actor and a critic: it collects experience while it trains."""
 
 import concurrent.futures
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,48 +9,54 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from advt_jax.guides import proposals, values
+from advt_jax.guides import beliefs, proposals, values
 from advt_jax.guides.networks import Network
 from advt_jax.guides.values import Parts
-from advt_jax.learning import training
-from advt_jax.learning.places import Places, worth_a_start
-from advt_jax.learning.practice import STEPS, Experience, Practice, Sizes, first_lane
-from advt_jax.learning.survey import Survey, draw_seed, raise_first
-from advt_jax.learning.training import Course, Pupil
+from advt_jax.learning import replay, training
+from advt_jax.learning.checkpoints import Checkpoint, Checkpoints
+from advt_jax.learning.policy import GreedyPolicy
+from advt_jax.learning.replay import SEGMENT_STEPS, Experience
+from advt_jax.learning.rollouts import UNSTARTED, Collector, Lane, Log, first_lane
+from advt_jax.learning.starts import Starts, useful_starts
+from advt_jax.learning.survey import Survey, draw_seed, raise_first_fault
+from advt_jax.learning.training import Hyperparameters, TrainState
 from advt_jax.model.calls import key_shape
 from advt_jax.model.problem import Problem
 from advt_jax.model.spaces import Space
-from advt_jax.search.wide import outlook
 from advt_jax.xla.compiling import Packed, compiled, on_host, zeros
 from advt_jax.xla.devices import backend, local_devices, placement, workers
 from advt_jax.xla.settings import JaxSettings
 
 SHARDS = 2
 """The batches of lanes. Their number is fixed, so that the result doesn't depend on the machine's cores."""
-RATES = 3e-3, 1e-4
-"""The first and the last learning rate."""
-CHECKPOINTS = 10
-LATELY = 64
-"""How many of the latest examined episodes show the usual size of a return."""
-MEMORY_SEGMENTS, MEMORY_BYTES = 1024, 2**27
-"""The most that the memory holds. A segment is one lane's steps of one iteration."""
+FIRST_LEARNING_RATE, LAST_LEARNING_RATE = 3e-3, 1e-4
+BUFFER_SEGMENTS, BUFFER_BYTES = 1024, 2**27
+"""The most that the replay buffer holds."""
+TRACES_PER_HORIZON, MOST_TRACE_DECAY = 10, 0.95
+"""λ looks ahead for this fraction of the steps over which rewards still count."""
+BELIEF_SCALE_SHARE, LEAST_SCALE_SHARE = 1 / 4, 1 / 20
+"""The first scale of the beliefs' network as a share of the states', and the least of any as a share of a reward."""
+IMITATION_ITERATIONS = 8
 
 
-class Plan(NamedTuple):
+class Sizes(NamedTuple):
+    lanes: int
+    particles: int
+    scenarios: int  # That value each candidate.
+    summarised: int  # The particles that give a belief's features.
+
+
+class Config(NamedTuple):
     sizes: Sizes
     width: int  # Of both hidden layers.
-    updates: int  # Of the values in one iteration.
-    trace: float  # The least λ. It is greater the further off rewards still count.
+    updates: int  # Of the critic in one iteration. The actor gets half as many.
+    least_trace_decay: float
 
 
-STATES = Plan(Sizes(lanes=256, particles=1, scenarios=2, summarised=1), width=64, updates=96, trace=0.0)
-BELIEFS = Plan(Sizes(lanes=32, particles=1024, scenarios=64, summarised=128), width=128, updates=64, trace=0.5)
-
-
-class Checkpoint(NamedTuple):
-    parts: Parts
-    actor: Network
-    returns: np.ndarray  # Of the examined episodes since the previous one.
+STATES = Config(Sizes(lanes=256, particles=1, scenarios=2, summarised=1), width=64, updates=96, least_trace_decay=0.0)
+BELIEFS = Config(
+    Sizes(lanes=32, particles=1024, scenarios=64, summarised=128), width=128, updates=64, least_trace_decay=0.5
+)
 
 
 class Stage:
@@ -60,121 +65,146 @@ class Stage:
     def __init__(
         self, problem: Problem, survey: Survey, random: np.random.Generator, earlier: Checkpoint | None = None
     ) -> None:
-        self._problem, self._survey, self._random, self._earlier = problem, survey, random, earlier
-        self._plan = plan = BELIEFS if earlier else STATES
-        self._places, self._model = None if earlier else survey.places, Packed.of(problem)
+        self._problem, self._model, self._survey, self._random = problem, Packed.of(problem), survey, random
+        self._earlier, self._config = earlier, BELIEFS if earlier else STATES
+        self._archive = None if earlier else survey.archive
+        self._fixed_parts = earlier.parts if earlier else _first_parts(survey)
         self._devices = workers(serial=True) if backend() == "cpu" else local_devices()[:1]
-        self._blank = earlier.parts if earlier else _first_parts(survey)
+        self.checkpoints = Checkpoints(earlier.returns if earlier else np.zeros(0))
+        self.iterations = 0
+
         features = _belief_features if earlier else _state_features
-        inputs = jax.eval_shape(features, problem, self._blank, survey.places.take(np.arange(1))).size
-        space = problem.action_space
+        feature_count = jax.eval_shape(features, problem, self._fixed_parts, survey.archive.take(np.arange(1))).size
+        self._critic, self._actor = self._first_networks(feature_count)
+        self._lanes = [self._put(self._unstarted_lanes()) for _ in range(SHARDS)]
+        self._buffer, self._stored = self._put(self._empty_buffer(feature_count)), 0
 
-        hidden = inputs, plan.width, plan.width
-        scale = float(earlier.parts.states.scale) / 4 if earlier else survey.reward_scale
-        self._critic = self._put(Pupil.of(Network.fresh(random, (*hidden, 1), scale)))
-        self._actor = self._put(Pupil.of(Network.fresh(random, (*hidden, proposals.output_size(space)))))
-        lane = jax.eval_shape(lambda key: first_lane(problem, key, plan.sizes.particles), key_shape(problem))
-        idle = zeros(jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((plan.sizes.lanes, *leaf.shape), leaf.dtype), lane))
-        self._lanes = [self._put(idle._replace(step=idle.step - 1)) for _ in range(SHARDS)]
-        segments = max(min(MEMORY_SEGMENTS, MEMORY_BYTES // (8 * STEPS * inputs)), SHARDS * plan.sizes.lanes)
-        self._memory, self._stored = self._put(zeros(_experience_shapes(space, inputs, segments))), 0
-        self._checkpoints: list[Checkpoint] = []
-        self._returns: list[np.ndarray] = [np.zeros(0)]
-        self._lately = earlier.returns[-LATELY:] if earlier else np.zeros(0)
+        segments = Experience.shapes(self._config.sizes.lanes, feature_count, problem.action_space.size)
+        self._compile(segments)
+        if not earlier and survey.estimates is not None and self._fixed_parts.heuristic is None:
+            self._imitate_heuristic(survey.estimates, segments)
 
-        self._compile(steps := _experience_shapes(space, inputs, plan.sizes.lanes))
-        if not earlier and survey.estimates is not None and self._blank.heuristic is None:
-            self._imitate(survey, steps)
+    def iterate(self, progress: float) -> None:
+        """Plays all lanes on, and meanwhile trains on what they played before. `progress` runs from 0 to 1."""
+        if self.checkpoints.is_due(progress):
+            self.checkpoints.keep(*on_host(self._networks()))
+        rate = LAST_LEARNING_RATE + (FIRST_LEARNING_RATE - LAST_LEARNING_RATE) * (1 - progress)
+        updates = self._config.updates if self._stored else 0
+        tasks = [functools.partial(self._collect, *self._collector_arguments(shard)) for shard in range(SHARDS)]
+        tasks.append(functools.partial(self._fit_values, self._critic, self._buffer, self._hyper(updates, rate)))
+        tasks.append(functools.partial(self._fit_proposals, self._actor, self._buffer, self._hyper(updates // 2, rate)))
+        *collected, self._critic, self._actor = _in_threads(tasks, len(self._devices))
 
-    def _compile(self, steps: Experience) -> None:
-        program, arguments = functools.partial(compiled, device=self._devices[0]), self._arguments(0)
-        course, space = self._course(0, 0), self._problem.action_space
-        self._play = program(_player(self._plan.sizes), *arguments)
-        self._store = program(_store, self._memory, steps, np.int32(0), donated=(0,))
-        self._fit_values = program(training.fit_values, self._critic, self._memory, course)
-        self._fit_proposals = program(_proposal_fitter(space), self._actor, self._memory, course)
-        for each in (programs := (self._play, self._store, self._fit_values, self._fit_proposals)):
+        for shard, (lanes, experience, log) in enumerate(collected):
+            self._lanes[shard], log = lanes, on_host(log)
+            raise_first_fault(log.faults, log.fault_actions)
+            self._add_to_buffer(experience)
+            self.checkpoints.record(log.returns[~np.isnan(log.returns)])
+            if shard == 0:
+                self._add_to_archive(experience, log)
+        self.iterations += 1
+
+    def best(self) -> Checkpoint:
+        return self.checkpoints.best(*on_host(self._networks()))
+
+    def _first_networks(self, feature_count: int) -> tuple[TrainState, TrainState]:
+        hidden = feature_count, self._config.width, self._config.width
+        scale = self._survey.reward_scale
+        if self._earlier:
+            scale = BELIEF_SCALE_SHARE * float(self._earlier.parts.states.scale)
+        critic = Network.fresh(self._random, (*hidden, 1), scale)
+        actor = Network.fresh(self._random, (*hidden, proposals.output_size(self._problem.action_space)))
+        return self._put(TrainState.of(critic)), self._put(TrainState.of(actor))
+
+    def _unstarted_lanes(self) -> Lane:
+        sizes = self._config.sizes
+
+        def first_lanes(key: jax.Array) -> Lane:
+            keys = jax.random.split(key, sizes.lanes)
+            return jax.vmap(lambda key: first_lane(self._problem, key, sizes.particles))(keys)
+
+        lanes: Lane = zeros(jax.eval_shape(first_lanes, key_shape(self._problem)))
+        return lanes._replace(step=lanes.step + UNSTARTED)
+
+    def _empty_buffer(self, feature_count: int) -> Experience:
+        segment_bytes = 2 * 4 * SEGMENT_STEPS * feature_count  # Two sets of float32 features.
+        segments = max(min(BUFFER_SEGMENTS, BUFFER_BYTES // segment_bytes), SHARDS * self._config.sizes.lanes)
+        buffer: Experience = zeros(Experience.shapes(segments, feature_count, self._problem.action_space.size))
+        return buffer
+
+    def _compile(self, segments: Experience) -> None:
+        program, arguments = functools.partial(compiled, device=self._devices[0]), self._collector_arguments(0)
+        hyper, space = self._hyper(0, 0), self._problem.action_space
+        self._collect = program(_collector(self._config.sizes), *arguments)
+        self._store = program(replay.store, self._buffer, segments, np.int32(0), donated=(0,))
+        self._fit_values = program(training.fit_values, self._critic, self._buffer, hyper)
+        self._fit_proposals = program(_proposal_fitter(space), self._actor, self._buffer, hyper)
+        programs = self._collect, self._store, self._fit_values, self._fit_proposals
+        for each in programs:
             each.start()
         for each in programs:
             each.wait()
 
-    def iterate(self, progress: float) -> None:
-        """Plays all lanes on, and meanwhile trains on what they played before. `progress` runs from 0 to 1."""
-        if int(progress * CHECKPOINTS) > len(self._checkpoints):
-            self._checkpoints.append(self._latest())
-            self._returns = [np.zeros(0)]
-        rate = RATES[1] + (RATES[0] - RATES[1]) * (1 - progress)
-        updates = self._plan.updates * (self._stored > 0)
-        tasks = [functools.partial(self._play, *self._arguments(shard)) for shard in range(SHARDS)]
-        tasks.append(functools.partial(self._fit_values, self._critic, self._memory, self._course(updates, rate)))
-        tasks.append(functools.partial(self._fit_proposals, self._actor, self._memory, self._course(updates / 2, rate)))
-        *played, self._critic, self._actor = _together(tasks, len(self._devices))
-        for shard, (lanes, experience, log) in enumerate(played):
-            log, self._lanes[shard] = on_host(log), lanes
-            raise_first(log.faults, log.fault_actions)
-            self._remember(experience)
-            self._returns.append(log.returns[~np.isnan(log.returns)])
-            self._lately = np.concatenate([self._lately, self._returns[-1]])[-LATELY:]
-            if self._places is not None and shard == 0:
-                fine = np.asarray(experience.goes_on) & (np.asarray(experience.reward) >= -self._survey.ruin)
-                visited = worth_a_start(self._problem, log.visited, fine)
-                self._places = self._places.joined(visited).varied(self._random)
-
-    def best(self) -> Checkpoint:
-        """The latest networks, unless earlier ones played clearly better."""
-        best = self._latest()
-        judged = best if len(best.returns) > 8 or not self._checkpoints else self._checkpoints[-1]
-        for rival in reversed(self._checkpoints):
-            if _clearly_better(rival.returns, judged.returns):
-                best = judged = rival
-        return best
-
-    @property
-    def recent_return(self) -> float:
-        """Of the examined episodes; NaN until one has ended."""
-        returns = np.concatenate([*(each.returns for each in self._checkpoints[-1:]), *self._returns])
-        return float(returns.mean()) if len(returns) else math.nan
-
     def _networks(self) -> tuple[Parts, Network]:
-        critic, actor = self._critic.averaged, self._actor.averaged
+        """The guide's parts, and the proposals for known states."""
+        critic, actor = self._critic.target_network, self._actor.target_network
         if self._earlier:
-            return self._blank._replace(beliefs=critic, proposals=actor), self._earlier.actor
-        return self._blank._replace(states=critic), actor
+            return self._fixed_parts._replace(beliefs=critic, proposals=actor), self._earlier.state_proposals
+        return self._fixed_parts._replace(states=critic), actor
 
-    def _latest(self) -> Checkpoint:
-        return Checkpoint(*on_host(self._networks()), np.concatenate(self._returns).astype(float))  # type: ignore[call-arg]
+    def _collector_arguments(self, shard: int) -> tuple[Any, ...]:
+        starts, seed = self._draw_starts(), draw_seed(self._random)
+        return self._model, *self._networks(), np.float32(self._survey.cost_limit), seed, self._lanes[shard], starts
 
-    def _arguments(self, shard: int) -> tuple[Any, ...]:
-        chosen, half = None, self._plan.sizes.lanes // 2
-        if self._places is not None:
-            chosen = self._places.draw(self._random, half).joined(self._survey.typical.some(self._random, half))
-            chosen = chosen.take(self._random.permutation(2 * half))
-        seed = draw_seed(self._random)
-        return self._model, *self._networks(), np.float32(self._survey.ruin), seed, self._lanes[shard], chosen
+    def _draw_starts(self) -> Starts | None:
+        """One for each lane: half from the archive's frontier, and half typical."""
+        if self._archive is None:
+            return None
+        half = self._config.sizes.lanes // 2
+        starts = self._archive.draw_rare(self._random, half).joined(self._survey.typical.draw(self._random, half))
+        return starts.take(self._random.permutation(2 * half))
 
-    def _course(self, updates: float, rate: float) -> Course:
-        seed = draw_seed(self._random)
-        reach = min(self._problem.horizon, 1 / max(1 - float(self._problem.discount), 1e-9))
-        trace = np.clip(1 - 10 / reach, self._plan.trace, 0.95)
-        usual = (np.quantile(np.abs(self._lately), 0.8) if len(self._lately) else 0) or np.inf
-        reals = rate, trace, min(self._survey.reward_scale / 20, usual), usual
-        return Course(seed, np.int32(updates), np.int32(self._stored), *map(np.float32, reals))
+    def _hyper(self, updates: int, learning_rate: float) -> Hyperparameters:
+        effective_horizon = min(self._problem.horizon, 1 / max(1 - float(self._problem.discount), 1e-9))
+        trace_decay = np.clip(
+            1 - TRACES_PER_HORIZON / effective_horizon, self._config.least_trace_decay, MOST_TRACE_DECAY
+        )
+        usual = self.checkpoints.usual_return
+        return Hyperparameters(
+            seed=draw_seed(self._random),
+            updates=np.int32(updates),
+            stored=np.int32(self._stored),
+            learning_rate=np.float32(learning_rate),
+            trace_decay=np.float32(trace_decay),
+            least_scale=np.float32(min(LEAST_SCALE_SHARE * self._survey.reward_scale, usual)),
+            usual_return=np.float32(usual),
+        )
 
-    def _remember(self, experience: Experience) -> None:
-        self._memory = self._store(self._memory, experience, np.int32(self._stored))
+    def _add_to_buffer(self, experience: Experience) -> None:
+        self._buffer = self._store(self._buffer, experience, np.int32(self._stored))
         self._stored += len(experience.reward)
 
-    def _imitate(self, survey: Survey, shapes: Experience) -> None:
+    def _add_to_archive(self, experience: Experience, log: Log) -> None:
+        if self._archive is None or log.visited is None:
+            return
+        stable = np.asarray(experience.goes_on) & (np.asarray(experience.reward) >= -self._survey.cost_limit)
+        self._archive = self._archive.joined(useful_starts(self._problem, log.visited, stable)).thinned(self._random)
+
+    def _imitate_heuristic(self, estimates: np.ndarray, segments: Experience) -> None:
         """Fits the values to a heuristic that is too noisy to build on, as if each were an episode's only reward."""
-        assert survey.estimates is not None
-        rows = self._random.integers(len(survey.typical.steps), size=shapes.reward.shape)
-        features = np.asarray(_state_features(self._problem, self._blank, survey.typical.take(rows.ravel())))
-        steps = zeros(shapes)._replace(
-            features=features.reshape(*rows.shape, -1), reward=survey.estimates.mean(axis=0)[rows], greedy=rows >= 0
+        typical = self._survey.typical
+        rows = self._random.integers(len(typical.steps), size=segments.reward.shape)
+        features = np.asarray(_state_features(self._problem, self._fixed_parts, typical.take(rows.ravel())))
+        self._add_to_buffer(
+            zeros(segments)._replace(
+                features=features.reshape(*rows.shape, -1),
+                reward=estimates.mean(axis=0)[rows],
+                greedy=np.ones(rows.shape, bool),
+            )
         )
-        self._remember(steps)
-        for _ in range(8):
-            self._critic = self._fit_values(self._critic, self._memory, self._course(self._plan.updates, RATES[0]))
+        for _ in range(IMITATION_ITERATIONS):
+            hyper = self._hyper(self._config.updates, FIRST_LEARNING_RATE)
+            self._critic = self._fit_values(self._critic, self._buffer, hyper)
         self._stored = 0
 
     def _put(self, arrays: Any) -> Any:
@@ -191,35 +221,25 @@ def _first_parts(survey: Survey) -> Parts:
 
 
 @jax.jit
-def _state_features(problem: Problem, parts: Parts, places: Places) -> Any:
+def _state_features(problem: Problem, parts: Parts, starts: Starts) -> Any:
     """As if any heuristic that the values build on were 0."""
-    return values.inputs_of(
-        parts, problem, places.entries, jnp.zeros(len(places.steps)), problem.horizon - places.steps
-    )
+    bases = jnp.zeros(len(starts.steps))
+    return values.inputs_of(parts, problem, starts.entries, bases, problem.horizon - starts.steps)
 
 
-def _belief_features(problem: Problem, parts: Parts, places: Places) -> Any:
-    row = values.appraise_entries(parts, problem, places.entries[None], jnp.zeros((1, len(places.steps))), jnp.int32(1))
-    return outlook.summary(parts, row)[0]
+def _belief_features(problem: Problem, parts: Parts, starts: Starts) -> Any:
+    bases = jnp.zeros((1, len(starts.steps)))
+    states = values.values_of_entries(parts, problem, starts.entries[None], bases, jnp.int32(1))
+    return beliefs.unweighted_features(parts, states)[0]
 
 
-def _experience_shapes(space: Space, inputs: int, segments: int) -> Experience:
-    def shape(*rest: int, dtype: Any = float) -> Any:
-        return jax.ShapeDtypeStruct((segments, STEPS, *rest), jnp.result_type(dtype))
+@functools.cache  # Programs are shared by the identity of their function.
+def _collector(sizes: Sizes) -> Callable[..., Any]:
+    def collect(model: Packed, parts: Parts, state_proposals: Network, cost_limit: Any, *inputs: Any) -> Any:
+        policy = GreedyPolicy(model.open(), parts, state_proposals, sizes.scenarios, sizes.summarised)
+        return Collector(policy, sizes.particles, cost_limit).collect(*inputs)
 
-    real, flag = shape(), shape(dtype=bool)
-    return Experience(shape(inputs), real, shape(space.size), flag, real, real, shape(inputs), real, flag)
-
-
-def _store(memory: Experience, steps: Experience, stored: Any) -> Experience:
-    rows = (stored + jnp.arange(len(steps.reward))) % len(memory.reward)
-    kept: Experience = jax.tree.map(lambda old, new: old.at[rows].set(new), memory, steps)
-    return kept
-
-
-@functools.cache
-def _player(sizes: Sizes) -> Callable[..., Any]:
-    return lambda model, parts, actor, ruin, *rest: Practice(model.open(), parts, actor, ruin, sizes).play(*rest)
+    return collect
 
 
 @functools.cache
@@ -227,7 +247,7 @@ def _proposal_fitter(space: Space) -> Callable[..., Any]:
     return functools.partial(training.fit_proposals, space)
 
 
-def _together(tasks: list[Any], threads: int) -> list[Any]:
+def _in_threads(tasks: list[Any], threads: int) -> list[Any]:
     settings = JaxSettings.current()
 
     def run(task: Callable[[], Any]) -> Any:
@@ -236,9 +256,3 @@ def _together(tasks: list[Any], threads: int) -> list[Any]:
 
     with concurrent.futures.ThreadPoolExecutor(threads) as pool:
         return list(pool.map(run, tasks))
-
-
-def _clearly_better(first: np.ndarray, second: np.ndarray) -> bool:
-    if min(len(first), len(second)) <= 8:
-        return False
-    return bool(first.mean() - second.mean() > 3 * math.sqrt(first.var() / len(first) + second.var() / len(second)))

@@ -1,25 +1,36 @@
-"""Fits a network to stored experience: values to λ-returns, and proposals to the best candidates."""
+"""Fits a network to the replay buffer: values to λ-returns, and proposals to the best candidates."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from advt_jax.guides.networks import Network
 from advt_jax.guides.proposals import Mixture
-from advt_jax.learning.practice import Experience
+from advt_jax.learning import replay
+from advt_jax.learning.replay import Experience
 from advt_jax.model.spaces import Space
 from advt_jax.xla.compiling import zeros
 from advt_jax.xla.random import FAST
 
-SEGMENTS = 16
-"""Of a lane's steps, in one update."""
+BATCH_SEGMENTS = 16
+POLYAK_RATE = 0.015
+"""How fast the target network follows. It plays, gives the targets, and goes into the guide. If it moved far while an
+action stayed in the buffer, one that goes nowhere would be backed up again and again, and drag its value to 0."""
 FAR_WORSE = 4
-AVERAGING = 0.015
-"""How fast the averaged weights follow. They play, give the targets, and go into the guide. If they moved far while an
-action stayed in the memory, one that goes nowhere would be backed up again and again, and drag its value to 0."""
+"""Where a value is so many times worse than a usual return, only its relative error matters."""
+GREATEST_TARGET = 1e9
+"""In units of the network's scale, so that its square is finite."""
+BASE_SHARE = 0.01
+"""The scale stays above this share of the base's size."""
+SCALE_EXPONENT, SCALE_FACTORS = 0.15, (0.8, 2)
+"""In one call the scale grows by the targets' mean square to this power, within these limits."""
+
+Loss = Callable[[Network, Network, Experience], tuple[Array, Array]]
+"""Of the network and the target network. It also returns a figure to be averaged."""
 
 
 def _optimiser() -> Any:
@@ -28,81 +39,92 @@ def _optimiser() -> Any:
     return optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99), optax.add_decayed_weights(0.01))
 
 
-class Pupil(NamedTuple):
+class TrainState(NamedTuple):
     network: Network
-    averaged: Network
-    moments: Any
+    target_network: Network
+    optimiser_state: Any
 
     @classmethod
-    def of(cls, network: Network) -> "Pupil":
+    def of(cls, network: Network) -> "TrainState":
         return cls(network, network, zeros(jax.eval_shape(_optimiser().init, network)))
 
 
-class Course(NamedTuple):
-    """One call's updates."""
+class Hyperparameters(NamedTuple):
+    """Of one call's updates."""
 
     seed: Any
     updates: Any
-    stored: Any  # How many segments the memory has been given. It keeps the latest.
-    rate: Any
-    trace: Any  # λ: how much of a target comes from later steps' own targets, and not from the network.
+    stored: Any  # How many segments the buffer has been given.
+    learning_rate: Any
+    trace_decay: Any  # λ: how much of a target comes from later steps' own targets, and not from the network.
     least_scale: Any
-    usual: Any  # The size of a return that the examined episodes seldom exceed.
+    usual_return: Any  # A size that the evaluation episodes' returns seldom exceed.
 
 
-def targets(network: Network, steps: Experience, trace: Any) -> Array:
-    """λ-returns. The trace ends with an episode, and before an exploring step."""
+def lambda_returns(network: Network, steps: Experience, trace_decay: Any) -> Array:
+    """The trace ends with an episode, and before an exploring step, as in Watkins's Q(λ)."""
 
-    def back(later: tuple[Array, Array], step: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
-        reward, discount, value, goes_on, greedy = step
-        target = reward + discount * (value + trace * (goes_on & later[1]) * (later[0] - value))
+    def back_up(later: tuple[Array, Array], step: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
+        (later_target, later_greedy), (reward, discount, next_value, goes_on, greedy) = later, step
+        target = reward + discount * (next_value + trace_decay * (goes_on & later_greedy) * (later_target - next_value))
         return (target, greedy), target
 
-    values = jnp.where(steps.discount > 0, steps.next_base + network(steps.next_features)[..., 0], 0)
-    rows = tuple(row.T for row in (steps.reward, steps.discount, values, steps.goes_on, steps.greedy))
-    return jax.lax.scan(back, (values[:, 0], jnp.zeros(len(values), bool)), rows, reverse=True)[1].T
+    next_values = jnp.where(steps.discount > 0, steps.next_base + network(steps.next_features)[..., 0], 0)
+    chex.assert_equal_shape([steps.reward, next_values, steps.goes_on, steps.greedy])
+    by_step = tuple(field.T for field in (steps.reward, steps.discount, next_values, steps.goes_on, steps.greedy))
+    beyond = next_values[:, 0], jnp.zeros(len(next_values), bool)
+    return jax.lax.scan(back_up, beyond, by_step, reverse=True)[1].T
 
 
-def fit_values(pupil: Pupil, memory: Experience, course: Course) -> Pupil:
-    def loss(network: Network, averaged: Network, steps: Experience) -> tuple[Array, Array]:
-        wanted = jnp.where(steps.greedy, targets(averaged, steps, course.trace) - steps.base, 0) / averaged.scale
-        wanted = jnp.clip(wanted, -1e9, 1e9)  # So that its square is finite.
+def fit_values(state: TrainState, buffer: Experience, hyper: Hyperparameters) -> TrainState:
+    def loss(network: Network, target_network: Network, steps: Experience) -> tuple[Array, Array]:
+        scale = target_network.scale
+        targets = jnp.where(steps.greedy, lambda_returns(target_network, steps, hyper.trace_decay) - steps.base, 0)
+        targets = jnp.clip(targets / scale, -GREATEST_TARGET, GREATEST_TARGET)
         outputs = network(steps.features)[..., 0]
-        # Where things are far worse than usual, only the relative error matters.
-        worse = -(steps.base + jnp.maximum(jax.lax.stop_gradient(outputs), wanted * averaged.scale)) / (
-            FAR_WORSE * course.usual
-        )
-        weights, errors = steps.greedy / jnp.maximum(worse, 1) ** 2, outputs / averaged.scale - wanted
-        return jnp.mean(weights * errors**2), jnp.mean(weights * (wanted**2 + (steps.base / averaged.scale / 100) ** 2))
 
-    pupil, size = _fit(loss, pupil, memory, course, len(memory.reward))
-    # The scale follows the targets' size, so that any unit of rewards learns alike.
-    scale = jnp.maximum(pupil.network.scale * jnp.where(size > 0, jnp.clip(size**0.15, 0.8, 2), 1), course.least_scale)
-    return pupil._replace(network=pupil.network.rescaled(scale), averaged=pupil.averaged.rescaled(scale))
+        better_value = steps.base + jnp.maximum(jax.lax.stop_gradient(outputs), targets * scale)
+        badness = -better_value / (FAR_WORSE * hyper.usual_return)
+        weights = steps.greedy / jnp.maximum(badness, 1) ** 2
+        mean_square = jnp.mean(weights * (targets**2 + (BASE_SHARE * steps.base / scale) ** 2))
+        return jnp.mean(weights * (outputs / scale - targets) ** 2), mean_square
+
+    state, mean_square = _fit(loss, state, buffer, hyper, latest=len(buffer.reward))
+    # The scale follows the targets' size, as in Pop-Art, so that any unit of rewards learns alike.
+    factor = jnp.where(mean_square > 0, jnp.clip(mean_square**SCALE_EXPONENT, *SCALE_FACTORS), 1)
+    scale = jnp.maximum(state.network.scale * factor, hyper.least_scale)
+    return state._replace(network=state.network.rescaled(scale), target_network=state.target_network.rescaled(scale))
 
 
-def fit_proposals(space: Space, pupil: Pupil, memory: Experience, course: Course) -> Pupil:
-    def loss(network: Network, averaged: Network, steps: Experience) -> tuple[Array, Array]:
-        return -Mixture.read(space, network(steps.features)).log_density(space, steps.best).mean(), jnp.zeros(())
+def fit_proposals(space: Space, state: TrainState, buffer: Experience, hyper: Hyperparameters) -> TrainState:
+    def loss(network: Network, target_network: Network, steps: Experience) -> tuple[Array, Array]:
+        mixture = Mixture.read(space, network(steps.features))
+        return -mixture.log_density(space, steps.best_action).mean(), jnp.zeros(())
 
-    return _fit(loss, pupil, memory, course, len(memory.reward) // 2)[0]
+    return _fit(loss, state, buffer, hyper, latest=len(buffer.reward) // 2)[0]
 
 
 def _fit(
-    loss: Callable[..., tuple[Array, Array]], pupil: Pupil, memory: Experience, course: Course, latest: int
-) -> tuple[Pupil, Array]:
-    """Draws from the `latest` segments. Also returns the mean of the loss's second output."""
+    loss: Loss, state: TrainState, buffer: Experience, hyper: Hyperparameters, latest: int
+) -> tuple[TrainState, Array]:
+    """Trains on the `latest` segments. Also returns the mean of the loss's second output."""
 
-    def update(number: Array, carry: tuple[Pupil, Array]) -> tuple[Pupil, Array]:
-        (network, averaged, moments), total = carry
-        key = jax.random.fold_in(jax.random.key(course.seed, impl=FAST), number)
-        ages = jax.random.uniform(key, (SEGMENTS,)) * jnp.minimum(course.stored, latest)
-        rows = (course.stored - 1 - ages.astype(jnp.int32)) % len(memory.reward)
-        slopes, extra = jax.grad(loss, has_aux=True)(network, averaged, jax.tree.map(lambda leaf: leaf[rows], memory))
-        moves, moments = _optimiser().update(slopes._replace(scale=0 * network.scale), moments, network)
-        moved = jax.tree.map(lambda leaf, move: leaf - course.rate * move, network, moves)._replace(scale=network.scale)
-        averaged = jax.tree.map(lambda old, new: old + AVERAGING * (new - old), averaged, moved)
-        return Pupil(moved, averaged, moments), total + extra
+    def update(number: Array, carry: tuple[TrainState, Array]) -> tuple[TrainState, Array]:
+        state, total = carry
+        key = jax.random.fold_in(jax.random.key(hyper.seed, impl=FAST), number)
+        batch = replay.sample(key, buffer, hyper.stored, latest, BATCH_SEGMENTS)
+        gradients, figure = jax.grad(loss, has_aux=True)(state.network, state.target_network, batch)
+        return _apply_gradients(state, gradients, hyper.learning_rate), total + figure
 
-    pupil, total = jax.lax.fori_loop(0, course.updates, update, (pupil, jnp.zeros(())))
-    return pupil, total / jnp.maximum(course.updates, 1)
+    state, total = jax.lax.fori_loop(0, hyper.updates, update, (state, jnp.zeros(())))
+    return state, total / jnp.maximum(hyper.updates, 1)
+
+
+def _apply_gradients(state: TrainState, gradients: Network, learning_rate: Array) -> TrainState:
+    """The network's scale is not trained."""
+    gradients = gradients._replace(scale=0 * state.network.scale)
+    updates, optimiser_state = _optimiser().update(gradients, state.optimiser_state, state.network)
+    network = jax.tree.map(lambda weight, update: weight - learning_rate * update, state.network, updates)
+    network = network._replace(scale=state.network.scale)
+    target_network = jax.tree.map(lambda old, new: old + POLYAK_RATE * (new - old), state.target_network, network)
+    return TrainState(network, target_network, optimiser_state)

@@ -9,16 +9,15 @@ import numpy as np
 from jax import Array
 
 from advt_jax.errors import ModelError
+from advt_jax.guides import beliefs
 from advt_jax.guides.guide import Guide
-from advt_jax.model import calls
 from advt_jax.model.problem import Problem
 from advt_jax.planning.batch import Batch
 from advt_jax.planning.preflight import Setup
 from advt_jax.planning.results import half_width
 from advt_jax.planning.shard import Job
-from advt_jax.search import leaves
-from advt_jax.search.contract import Memory, PlanInfo, Planner, Situation
-from advt_jax.search.wide import outlook
+from advt_jax.search.contract import Memory, Planner, Situation
+from advt_jax.search.leaves import steps_to_horizon
 from advt_jax.search.wide.base import allowed_near
 from advt_jax.search.wide.solver import WideSolver
 
@@ -33,22 +32,12 @@ class Proposals(Planner):
 
     takes_guide = True
 
-    @property
-    def budget(self) -> int:
-        return 0
-
-    def plan(
-        self, problem: Problem, memory: Memory, situation: Situation, start: Any, stop: Any
-    ) -> tuple[Array, Memory, PlanInfo]:
+    def act(self, problem: Problem, memory: Memory, situation: Situation) -> tuple[Array, Memory]:
         assert self.learned is not None
-        key, particles = calls.model_key(problem, situation.key), situation.particles
-        steps_left = leaves.steps_to_horizon(problem, situation.step)
-        actions = outlook.proposals(self.learned, problem, key, particles, steps_left)[0]
-        action, fault = allowed_near(
-            problem, jax.random.fold_in(key, 1), particles, actions.T, -jnp.arange(len(actions))
-        )
-        zero = jnp.int32(0)
-        return action, memory, PlanInfo(jnp.asarray(jnp.nan), zero, zero, zero, jnp.bool_(False), fault, action)
+        key, particles, steps_left = situation.key, situation.particles, steps_to_horizon(problem, situation.step)
+        actions = beliefs.proposed_actions(self.learned, problem, key, particles, steps_left)[0]
+        action, _ = allowed_near(problem, jax.random.fold_in(key, 1), particles, actions.T, -jnp.arange(len(actions)))
+        return action, memory
 
 
 def measure(problem: Problem, guide: Guide, seed: int, deadline: float | None) -> dict[str, Any]:
@@ -62,8 +51,12 @@ def measure(problem: Problem, guide: Guide, seed: int, deadline: float | None) -
     batches = {name: Batch(setup, most) for name, setup in setups.items()}
     returns, done, steps = {name: np.zeros(most) for name in setups}, 0, 0
     together = max(4, *(2 * batch.size for batch in batches.values()))
-    while done < most and ((done < ENOUGH_EPISODES and steps < ENOUGH_STEPS) or time.monotonic() < (deadline or 0)):
-        episodes = range(done, done := min(done + together, most))
+    while done < most:
+        has_enough = done >= ENOUGH_EPISODES or steps >= ENOUGH_STEPS
+        if has_enough and (deadline is None or time.monotonic() >= deadline):
+            break
+        episodes = range(done, min(done + together, most))
+        done = episodes.stop
         for name, setup in setups.items():
             for job, record in batches[name].run(Job(setup, seed, episode) for episode in episodes):
                 if isinstance(record, ModelError):

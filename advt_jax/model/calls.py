@@ -52,7 +52,9 @@ def fault_error(fault: Any, action: Any) -> ModelError | None:
             "waiting, or give the solver a greater budget"
         )
     if function == Fault.POLICY:
-        return ModelError(f"the policy returned NaN or infinity: {shown}")
+        return ModelError(
+            f"the planner or policy returned NaN or infinity: {shown}; `advt check` shows if the model does"
+        )
     if function == Fault.GUIDE:
         return ModelError(
             f"the guide's value is NaN or infinite after the action {shown}; the state there is too large for it, or "
@@ -67,7 +69,12 @@ def fault_error(fault: Any, action: Any) -> ModelError | None:
     return ModelError(f"the problem's {str(function.name).lower()} returned NaN or infinity{where}{hint}")
 
 
-class Outcome(NamedTuple):
+def raise_fault(fault: Any, action: Any) -> None:
+    if error := fault_error(fault, action):
+        raise error
+
+
+class Transition(NamedTuple):
     """One draw from the generative model G(s, a), without its observation."""
 
     state: State
@@ -84,18 +91,18 @@ def model_key(problem: Problem, key: Array) -> Array:
 
 @_traced_once
 def initial_state(problem: Problem, key: Array) -> State:
-    return jax.tree.map(_strong, problem.initial_state(key))
+    return jax.tree.map(strong, problem.initial_state(key))
 
 
 @_traced_once
 def initial_state_given(problem: Problem, key: Array, known: Any) -> State:
-    return jax.tree.map(_strong, problem.initial_state_given(key, known))
+    return jax.tree.map(strong, problem.initial_state_given(key, known))
 
 
 @_traced_once
 def known_at_start(problem: Problem, state: State) -> Any:
     """None if the planner is told nothing."""
-    return jax.tree.map(_strong, problem.known_at_start(state)) if defines(problem, "known_at_start") else None
+    return jax.tree.map(strong, problem.known_at_start(state)) if defines(problem, "known_at_start") else None
 
 
 @_traced_once
@@ -122,7 +129,7 @@ def transition(problem: Problem, key: Array, state: State, action: Array) -> Sta
 
 
 def unguarded_transition(problem: Problem, key: Array, state: State, action: Array) -> State:
-    return jax.tree.map(_strong, problem.transition(key, state, action))
+    return jax.tree.map(strong, problem.transition(key, state, action))
 
 
 @_traced_once
@@ -152,9 +159,9 @@ def first_action(problem: Problem, key: Array, particles: State) -> tuple[Array,
     return problem.action_space.clip(jnp.nan_to_num(action)), Fault.FIRST_ACTION.unless(is_finite(action))
 
 
-def as_belief(state: State) -> State:
-    """The shapes of a belief of one state."""
-    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((1, *leaf.shape), leaf.dtype), state)
+def as_belief(state: State, count: int = 1) -> State:
+    """The shapes of a belief of so many states."""
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((count, *leaf.shape), leaf.dtype), state)
 
 
 def _limited(problem: Problem, steps_left: Array | None) -> Problem:
@@ -164,9 +171,9 @@ def _limited(problem: Problem, steps_left: Array | None) -> Problem:
     return problem
 
 
-def step(problem: Problem, key: Array, state: State, action: Array) -> Outcome:
+def step(problem: Problem, key: Array, state: State, action: Array) -> Transition:
     next_state = transition(problem, key, state, action)
-    return Outcome(next_state, reward(problem, state, action, next_state), terminal(problem, next_state))
+    return Transition(next_state, reward(problem, state, action, next_state), terminal(problem, next_state))
 
 
 @_traced_once
@@ -175,14 +182,10 @@ def observe(problem: Problem, key: Array, state: State, action: Array, next_stat
 
 
 @_traced_once
-def log_likelihood(
-    problem: Problem, key: Array, observation: Array, state: State, action: Array, next_state: State
-) -> Array:
-    """The problem's own likelihood or, for want of one, whether a fresh observation is equal."""
-    if defines(problem, "log_likelihood"):
-        own = observations.unpack(problem, observation)
-        return jnp.asarray(problem.log_likelihood(own, state, action, next_state)).astype(float)
-    return jnp.where(jnp.all(observe(problem, key, state, action, next_state) == observation), 0.0, -jnp.inf)
+def log_likelihood(problem: Problem, observation: Array, state: State, action: Array, next_state: State) -> Array:
+    """For a problem that has one. `belief.readings.score` serves any."""
+    own = observations.unpack(problem, observation)
+    return jnp.asarray(problem.log_likelihood(own, state, action, next_state)).astype(float)
 
 
 def is_continuous(observation: Any) -> bool:
@@ -221,7 +224,7 @@ def _first_draws(problem: Problem) -> tuple[State, Array]:
     return state, observe(problem, key, state, problem.action_space.sample(key), state)
 
 
-def _strong(value: Any) -> Array:
+def strong(value: Any) -> Array:
     """Drops weak typing, which would make a loop's state change type."""
     array = jnp.asarray(value)
     return jax.lax.convert_element_type(array, array.dtype)

@@ -112,7 +112,9 @@ def _sample(problem: Problem, key: Array) -> tuple[_Steps, Array]:
 def _everything(problem: Problem, step: _Steps) -> dict[str, Any]:
     """Each function's result on one step, in the order in which a fault would spread."""
     key, state, action, moved, observation = step
-    fit = calls.log_likelihood(problem, key, observation, state, action, moved)
+    fit = (
+        calls.log_likelihood(problem, observation, state, action, moved) if defines(problem, "log_likelihood") else 0.0
+    )
     return {
         "1 initial_state": calls.initial_state(problem, key),
         "2 transition": (moved, calls.transition(problem, key, state, action)),

@@ -53,9 +53,7 @@ def likelihood_disagreement(
 @jax.jit
 def _draw(problem: Problem, key: Array, *step: State) -> tuple[Array, Array]:
     observations = jax.vmap(lambda key: calls.observe(problem, key, *step))(jax.random.split(key, DRAWS))
-    return observations, jax.vmap(lambda observation: calls.log_likelihood(problem, key, observation, *step))(
-        observations
-    )
+    return observations, jax.vmap(lambda observation: calls.log_likelihood(problem, observation, *step))(observations)
 
 
 def _compare_frequencies(observations: np.ndarray, fits: np.ndarray) -> str | None:
@@ -77,7 +75,7 @@ def _probe_density(problem: Problem, key: Array, observations: Array, *step: Sta
     Metropolis steps toward the stated density leave draws from that very density as they are. So a drift
     in their moments, here in standard errors, shows a disagreement, and needs no derivative or formula.
     """
-    density = jax.vmap(lambda flat: calls.log_likelihood(problem, key, flat.reshape(observations.shape[1:]), *step))
+    density = jax.vmap(lambda flat: calls.log_likelihood(problem, flat.reshape(observations.shape[1:]), *step))
     start = observations.reshape(DRAWS, -1)
     mean, spread = start.mean(0), start.std(0)
     varies = (jnp.ptp(start, axis=0) > 0) & ~discrete_entries(problem).ravel()

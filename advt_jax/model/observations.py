@@ -15,13 +15,16 @@ from advt_jax.model.problem import Problem
 from advt_jax.xla.random import FAST
 
 
-def pack(observation: Any) -> Array:
-    """Floats if any part is real-valued, and otherwise integers."""
-    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(observation)]
-    dtype = float if any(map(_is_real, leaves)) else jnp.int32
+def pack(observation: Any, leading: int = 0, numpy: Any = jnp) -> Any:
+    """Floats if any part is real-valued, and otherwise integers.
+
+    The parts may have `leading` axes of many observations. With `numpy=np`, it runs on the host and compiles nothing.
+    """
+    leaves = [numpy.asarray(leaf) for leaf in jax.tree.leaves(observation)]
+    dtype = jnp.result_type(float) if any(map(_is_real, leaves)) else np.int32
     if _is_array(observation):
         return leaves[0].astype(dtype)
-    return jnp.concatenate([leaf.ravel().astype(dtype) for leaf in leaves])
+    return numpy.concatenate([leaf.reshape(*leaf.shape[:leading], -1).astype(dtype) for leaf in leaves], axis=-1)
 
 
 def unpack(problem: Problem, packed: Any) -> Any:
@@ -57,21 +60,18 @@ def parts(shapes: Any, observation: Any) -> list[tuple[str, Any, jax.ShapeDtypeS
     return [(jax.tree_util.keystr(path), value, leaf) for (path, leaf), value in zip(named, values, strict=True)]
 
 
-def conform(problem: Problem, observation: Any, stacked: bool = False) -> Array:
-    """Packs a user's observation, whose parts may be lists or of other types, or several if they are `stacked`."""
+def conform(problem: Problem, observation: Any, leading: int = 0) -> Array:
+    """`pack` for a user's observation, whose parts may be lists or of other types."""
     shapes = own_shapes(problem)
     dtype = jax.eval_shape(pack, shapes).dtype
     arrays = [jnp.asarray(value, dtype) for _, value, _ in parts(shapes, observation)]
-    if _is_array(shapes):
-        return arrays[0]
-    return jnp.concatenate([array.reshape(*array.shape[:stacked], -1) for array in arrays], axis=-1)
+    return jnp.asarray(pack(jax.tree.unflatten(jax.tree.structure(shapes), arrays), leading))
 
 
 def discrete_entries(problem: Problem) -> np.ndarray:
     """Which entries of a packed observation are integers or flags."""
-    leaves = jax.tree.leaves(shapes := own_shapes(problem))
-    masks = [np.full(leaf.shape, not _is_real(leaf)) for leaf in leaves]
-    return masks[0] if _is_array(shapes) else np.concatenate([mask.ravel() for mask in masks])
+    flags = jax.tree.map(lambda leaf: np.full(leaf.shape, not _is_real(leaf)), own_shapes(problem))
+    return np.asarray(pack(flags, numpy=np), bool)
 
 
 def own_shapes(problem: Problem) -> Any:

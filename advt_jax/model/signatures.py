@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from advt_jax.errors import AdvtError, ModelError, first_line
 from advt_jax.model import calls
 from advt_jax.model.layout import describe
+from advt_jax.model.parameters import Parameters
 from advt_jax.model.problem import Problem, defines
 from advt_jax.model.spaces import Space
 
@@ -44,7 +45,7 @@ def check_signatures(problem: Problem) -> None:
     key = calls.key_shape(problem)
 
     def trace(method: str, *arguments: Any) -> Any:
-        return _trace(problem, method, lambda p, *a: getattr(p, method)(*a), *arguments)
+        return trace_method(problem, method, lambda p, *a: getattr(p, method)(*a), *arguments)
 
     trace("initial_state", key)
     state = jax.eval_shape(calls.initial_state, problem, key)
@@ -67,7 +68,7 @@ def check_signatures(problem: Problem) -> None:
         if describe(given := jax.eval_shape(calls.initial_state_given, problem, key, known)) != describe(state):
             raise ModelError(f"{name}.initial_state_given returns {describe(given)}, and a state is {describe(state)}")
     if defines(problem, "first_action"):
-        action = _trace(
+        action = trace_method(
             problem,
             "first_action",
             lambda p, *inputs: jnp.asarray(p.first_action(*inputs)),
@@ -96,21 +97,22 @@ def _space_size(problem: Problem) -> jax.Array:
     if not isinstance(space, Space):
         raise ModelError(f"{type(problem).__name__} needs an action_space, such as Box([-1.0], [1.0])")
     action = jnp.zeros(space.size)
-    if _trace(problem, "action_space's metric", lambda _: space.distance(action, action)).shape != ():
+    if trace_method(problem, "action_space's metric", lambda _: space.distance(action, action)).shape != ():
         raise ModelError("the action space's metric must return one number")
     return action
 
 
-def _trace(problem: Problem, method: str, function: Callable[..., Any], *arguments: Any) -> Any:
+def trace_method(owner: Parameters, method: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """The shapes of `function(owner, *arguments)`, or a `ModelError` that names the method, the line and the cause."""
     try:
-        return jax.eval_shape(function, problem, *arguments)
+        return jax.eval_shape(function, owner, *arguments)
     except AdvtError:
         raise
     except Exception as error:
         cause = next((advice for kind, advice in _ADVICE.items() if isinstance(error, kind)), first_line(error))
         if "threefry2x32" in cause:
             cause += ' Set prng = "threefry2x32" on the class.'
-        raise ModelError(f"{type(problem).__name__}.{method} can't be traced{_place(error)}: {cause}") from error
+        raise ModelError(f"{type(owner).__name__}.{method} can't be traced{_place(error)}: {cause}") from error
 
 
 def _place(error: Exception) -> str:

@@ -18,9 +18,9 @@ from advt_jax.model.parameters import coerce, whole_number
 from advt_jax.model.problem import Problem, State, defines
 from advt_jax.planning import inputs, saving
 from advt_jax.planning.agent_programs import AgentPrograms
-from advt_jax.planning.episode import Request, Ticket
+from advt_jax.planning.episode import Request, StepKeys
 from advt_jax.planning.evaluation import LAST_SEED
-from advt_jax.search.contract import FORGET, PlanInfo, Planner
+from advt_jax.search.contract import Event, PlanInfo, Planner
 from advt_jax.search.explanation import Explanation
 from advt_jax.xla.compiling import on_host, signature, zeros
 from advt_jax.xla.leaves import real_leaves
@@ -33,11 +33,20 @@ _TROUBLES = {
     "reading is far from what the model expects, or the state has too many dimensions for particles",
 }
 SMALLEST_SLICE = 16
-_COUNTERS = "_seed", "_calls", "_step", "_unseen", "_rate", "simulations", "recoveries"
+_COUNTERS = {
+    "_seed": "seed",
+    "_calls": "calls",
+    "_step": "step",
+    "_pending": "unseen",
+    "_rate": "rate",
+    "simulations": "simulations",
+    "recoveries": "recoveries",
+}
+"""The attributes that a saved agent holds, and their names there."""
 
 
 class Agent:
-    """Keeps a belief and a search tree from step to step.
+    """Keeps a belief and the planner's memory, such as its tree, from step to step.
 
     Attributes:
       problem: Assigning another, such as one with a new goal, keeps the belief. A new float compiles nothing.
@@ -88,7 +97,14 @@ class Agent:
     def compile(self) -> None:
         """Compiles all that the agent may ever need, so that a control loop never stalls."""
         programs = self._current_programs()
-        needed = [programs.decide, programs.rebuild, programs.filter, programs.adopt, programs.begin(None)]
+        needed = [
+            programs.decide,
+            programs.rebuild,
+            programs.filter,
+            programs.follow,
+            programs.adopt,
+            programs.begin(None),
+        ]
         if defines(self.problem, "known_at_start"):
             needed.append(programs.begin(calls.known_shapes(self.problem)))
         for program in needed:
@@ -110,10 +126,10 @@ class Agent:
             raise InputError("give reset particles or what is known, not both")
         if observation is not None:
             inputs.require_start_reading(self.problem)
-            observation = inputs.as_observation(programs.own_observation, programs.observation, observation)
+            observation = inputs.as_observation(programs.own_observation, observation)
         if particles is None:
             known = None if known is None else inputs.as_known(self.problem, known)
-            belief, usable = programs.begin(known)(programs.size, programs.model, self._ticket(), known)
+            belief, usable = programs.begin(known)(programs.size, programs.model, self._step_keys(), known)
             if not usable:
                 raise ModelError("every state that initial_state drew is terminal or NaN, so there is nothing to plan")
         else:
@@ -121,7 +137,7 @@ class Agent:
         status = BeliefStatus.FILTERED
         if observation is not None:
             belief, _, status = self._filtered(belief, self.problem.action_space.rest, observation, Use.START)
-        self._belief, self._step, self._unseen = belief, 0, FORGET
+        self._belief, self._step, self._pending = belief, 0, Event.RESET
         self.info: PlanInfo | None = None
         self.simulations = self.recoveries = 0
         self._report(status)
@@ -136,18 +152,20 @@ class Agent:
         if seconds is not None and coerce("seconds", seconds, "float") <= 0:
             raise InputError(f"seconds must be positive, not {seconds}")
         budget = self.solver.budget if simulations is None else whole_number("simulations", simulations, 1, 2**31 - 1)
+        if self.solver.budget and not self.solver.anytime and (seconds is not None or budget != self.solver.budget):
+            raise InputError(f"{self.solver.name} has a fixed budget; assign agent.solver one with other simulations")
         programs = self._current_programs()
         programs.decide.start()
         programs.filter.start()  # It compiles alongside, since `observe` usually follows.
         programs.decide.wait()
-        ticket = self._ticket()
+        step_keys = self._step_keys()
         self.info, self.simulations = None, 0
         timed = seconds is not None and self.solver.budget > 0
-        action = self._search_for(ticket, float(seconds or 0)) if timed else self._search(ticket, budget)
+        action = self._search_for(step_keys, float(seconds or 0)) if timed else self._search(step_keys, budget)
         if self.info is not None and self.info.filled:
             warnings.warn("the search tree filled up; a greater capacity would help", AdvtWarning, stacklevel=2)
-        if self.info is not None and (error := calls.fault_error(self.info.fault, action)):
-            raise error
+        if self.info is not None:
+            calls.raise_fault(self.info.fault, action)
         return action
 
     def observe(self, action: ArrayLike, observation: Any) -> None:
@@ -157,15 +175,13 @@ class Agent:
             inputs.as_action(self.problem, action),
             observation is not None,
         )
-        observation = (
-            inputs.as_observation(programs.own_observation, programs.observation, observation)
-            if seen
-            else programs.observation
-        )
+        observation = inputs.as_observation(programs.own_observation, observation) if seen else programs.observation
         use = Use.WHOLE if seen else Use.ACTION_ONLY
         self._belief, action, status = self._filtered(self._belief, action, observation, use)
+        if self._pending != Event.NOTHING:  # No `act` has told the planner of it.
+            self._memory = programs.follow(self._memory, programs.pair, Request(np.int32(self._pending), *self._latest))
         self._step, self._latest, self.info = self._step + 1, (action, observation), None
-        self._unseen = min(self._unseen + 1, FORGET) if seen else FORGET
+        self._pending = Event.STEP if seen else Event.BLIND_STEP
         self._report(status)
 
     def explain(self, levels: int = 1) -> Explanation:
@@ -188,7 +204,7 @@ class Agent:
 
     def save(self, path: File) -> None:
         """Writes the belief, the tree, the solver's settings and the state of the random draws to an .npz file."""
-        counters = {name.lstrip("_"): getattr(self, name) for name in _COUNTERS} | {"status": self.status.name}
+        counters = {stored: getattr(self, name) for name, stored in _COUNTERS.items()} | {"status": self.status.name}
         saving.save(path, self.problem, self.solver, counters, self._memory, belief=self._belief, latest=self._latest)
 
     @classmethod
@@ -196,7 +212,7 @@ class Agent:
         """Returns an agent that acts as the saved one would. Only a solver with code of your own must be given."""
         saved, agent = saving.load(path, problem, solver), object.__new__(cls)
         agent._programs = programs = AgentPrograms(problem, saved.solver)
-        vars(agent).update({name: saved.counters[name.lstrip("_")] for name in _COUNTERS})
+        vars(agent).update({name: saved.counters[stored] for name, stored in _COUNTERS.items()})
         agent.info, agent.status = None, BeliefStatus[saved.counters["status"]]
         agent._latest = saved.restore("latest", (programs.action, programs.observation))
         if saved.changes:
@@ -212,22 +228,21 @@ class Agent:
                 warnings.warn(message, AdvtWarning, stacklevel=2)
         reuses = saved.same_search and not saved.changes
         agent._memory = jax.device_put(saved.restore("memory", programs.memory) if reuses else zeros(programs.memory))
-        agent._unseen = agent._unseen if reuses else FORGET
+        agent._pending = agent._pending if reuses else Event.RESET
         return agent
 
     def _filtered(
         self, belief: Belief, action: np.ndarray, observation: np.ndarray, use: Use
     ) -> tuple[Belief, np.ndarray, BeliefStatus]:
         """The updated belief, the action as it lies in the space, and how the update went."""
-        programs, ticket = self._programs, self._ticket()
+        programs, step_keys = self._programs, self._step_keys()
         belief, outputs = programs.filter(
-            belief, programs.model, programs.refresh_below, ticket, action, observation, np.int32(use)
+            belief, programs.model, programs.refresh_below, step_keys, action, observation, np.int32(use)
         )
         action, info = on_host(outputs)
-        if error := calls.fault_error(info.fault, action):
-            raise error
+        calls.raise_fault(info.fault, action)
         if needs_rebuild(info):
-            belief, info = programs.rebuild(belief, programs.model, ticket, info)
+            belief, info = programs.rebuild(belief, programs.model, step_keys, info)
         return belief, action, BeliefStatus(int(info.status))
 
     def _report(self, status: BeliefStatus) -> None:
@@ -244,10 +259,11 @@ class Agent:
         if not keeps_history:
             rows = np.arange(programs.solver.particles) * self.solver.particles // programs.solver.particles
             belief = programs.adopt(programs.model, jax.tree.map(lambda leaf: leaf[rows], self.particles))[0]
-            self._belief = belief if self._belief.worth else belief._replace(worth=self._belief.worth)
+            size = self._belief.effective_size  # It is 0 for an unreliable belief, which stays so.
+            self._belief = belief if size else belief._replace(effective_size=size)
         if signature(programs.memory) != signature(self._programs.memory):
             self._memory = jax.device_put(zeros(programs.memory))
-        self._programs, self._unseen, self.info = programs, FORGET, None
+        self._programs, self._pending, self.info = programs, Event.RESET, None
 
     def _belief_from(self, states: State) -> Belief:
         """Leaves out terminal states, and repeats or thins the others to the solver's count."""
@@ -268,26 +284,26 @@ class Agent:
         # The filter takes neighbours for relatives. So equal states go side by side, and otherwise none do.
         flat = np.hstack([leaf[rows].reshape(len(rows), -1).astype(float) for leaf in real_leaves(states) if leaf.size])
         groups = np.unique(flat, axis=0, return_inverse=True)[1].ravel()
-        rows = rows[np.argsort(np.random.default_rng(self._ticket().words).permutation(len(rows))[groups])]
+        rows = rows[np.argsort(np.random.default_rng(self._step_keys().words).permutation(len(rows))[groups])]
         belief: Belief = adopt(rows[((np.arange(wanted) + 0.5) * len(rows) / wanted).astype(int)])[0]
         return belief
 
-    def _search(self, ticket: Ticket, count: int) -> np.ndarray:
+    def _search(self, step_keys: StepKeys, count: int) -> np.ndarray:
         """Adds `count` simulations to this step's search."""
         programs, stop = self._programs, min(self.simulations + self.solver.rounded(count), 2**31 - 1)
-        request = Request(*self._latest, np.int32(self._unseen), np.array([self.simulations, stop], np.int32))
-        self._memory, outputs = programs.decide(self._memory, programs.pair, self._belief.particles, ticket, request)
-        (action, info), self._unseen = on_host(outputs), 0
+        request = Request(np.int32(self._pending), *self._latest, np.array([self.simulations, stop], np.int32))
+        self._memory, outputs = programs.decide(self._memory, programs.pair, self._belief.particles, step_keys, request)
+        (action, info), self._pending = on_host(outputs), Event.NOTHING
         # A later slice may yet find an allowed action.
         if error := calls.fault_error(info.fault & ~calls.Fault.NO_ACTION.value, info.fault_action):
-            self.info, self._unseen = None, FORGET  # The tree's values are spoilt.
+            self.info, self._pending = None, Event.RESET  # The tree's values are spoilt.
             raise error
         if self.info is not None:
             info = info._replace(depth=max(info.depth, self.info.depth), filled=info.filled | self.info.filled)
         self.info, self.simulations = info, stop
         return action
 
-    def _search_for(self, ticket: Ticket, seconds: float) -> np.ndarray:
+    def _search_for(self, step_keys: StepKeys, seconds: float) -> np.ndarray:
         """Searches in slices, each meant to take half of the time that is left.
 
         The first aims at less, because its rate was measured on the previous step's tree.
@@ -295,7 +311,7 @@ class Agent:
         deadline, shortest, share = time.perf_counter() + seconds, seconds / 5, 0.2
         while True:
             started, before = time.perf_counter(), self.simulations
-            action = self._search(ticket, max(int(self._rate * (deadline - started) * share), SMALLEST_SLICE))
+            action = self._search(step_keys, max(int(self._rate * (deadline - started) * share), SMALLEST_SLICE))
             now = time.perf_counter()
             self._rate, shortest, share = (
                 (self.simulations - before) / (now - started),
@@ -305,6 +321,6 @@ class Agent:
             if deadline - now < max(0.02 * seconds, shortest / 2):
                 return action
 
-    def _ticket(self) -> Ticket:
+    def _step_keys(self) -> StepKeys:
         self._calls += 1
-        return Ticket.issue(self._seed, self._calls, self._step)
+        return StepKeys.of(self._seed, self._calls, self._step)

@@ -12,11 +12,11 @@ from advt_jax.belief.filter import Belief, UpdateInfo, belief_of, filter_belief,
 from advt_jax.model import calls, observations
 from advt_jax.model.problem import Problem, State
 from advt_jax.planning import episode
-from advt_jax.planning.episode import Request, Ticket
+from advt_jax.planning.episode import Request, StepKeys
 from advt_jax.planning.preflight import preflight
-from advt_jax.search.contract import Planner
+from advt_jax.search.contract import Event, Planner
 from advt_jax.xla.compiling import Compiled, Packed, abstract, compiled, zeros
-from advt_jax.xla.kernel import aside
+from advt_jax.xla.kernel import cold_kernel
 from advt_jax.xla.settings import JaxSettings
 
 
@@ -28,18 +28,23 @@ class AgentPrograms:
         self.problem, self.solver, self.settings = problem, solver.open_ended(problem), JaxSettings.current()
         self.pair, self.model = jax.device_put((Packed.of((problem, self.solver)), Packed.of(problem)))
         self.refresh_below = np.asarray(solver.refresh_below, problem.action_space.low.dtype)
-        problem, solver, ticket = abstract((problem, self.solver, Ticket.issue(0, 0, 0)))
+        problem, solver, step_keys = abstract((problem, self.solver, StepKeys.of(0, 0, 0)))
         self.memory, self.own_observation = solver.memory(problem), observations.own_shapes(problem)
         self.action, self.observation = problem.action_space.low, zeros(calls.shapes(problem)[1])
-        self.belief = belief = initial_belief.eval_shape(problem, jax.eval_shape(_belief_key, ticket), solver.particles)
-        self.size = np.empty((solver.particles, 0), bool)  # Tells a program the count by its shape.
-        request, info = (
-            Request(self.action, self.observation, np.int32(0), np.zeros(2, np.int32)),
-            UpdateInfo(*np.zeros(3, np.int32)),
+        self.belief = belief = initial_belief.eval_shape(
+            problem, jax.eval_shape(_belief_key, step_keys), solver.particles
         )
-        self.decide = compiled(episode.decide, self.memory, self.pair, belief.particles, ticket, request, donated=(0,))
-        self.filter = compiled(_filter, belief, self.model, self.refresh_below, ticket, *request[:2], np.int32(0))
-        self.rebuild = compiled(episode.rebuild, belief, self.model, ticket, info, donated=(0,))
+        self.size = np.empty((solver.particles, 0), bool)  # Tells a program the count by its shape.
+        request = Request(np.int32(Event.RESET), self.action, self.observation, np.zeros(2, np.int32))
+        info = UpdateInfo(*np.zeros(3, np.int32))
+        self.follow = compiled(episode.follow, self.memory, self.pair, request._replace(span=None), donated=(0,))
+        self.decide = compiled(
+            episode.decide, self.memory, self.pair, belief.particles, step_keys, request, donated=(0,)
+        )
+        self.filter = compiled(
+            _filter, belief, self.model, self.refresh_below, step_keys, self.action, self.observation, np.int32(0)
+        )
+        self.rebuild = compiled(episode.rebuild, belief, self.model, step_keys, info, donated=(0,))
         self.adopt = compiled(_adopt, self.model, belief.particles)
 
     def under_current_settings(self) -> "AgentPrograms":
@@ -50,22 +55,22 @@ class AgentPrograms:
         return AgentPrograms(self.problem, self.solver)
 
     def begin(self, known: Any) -> Compiled:
-        return compiled(_begin, self.size, self.model, Ticket.issue(0, 0, 0), known)
+        return compiled(_begin, self.size, self.model, StepKeys.of(0, 0, 0), known)
 
 
-def _belief_key(ticket: Ticket) -> Array:
-    return ticket.key(episode.BELIEF)
+def _belief_key(step_keys: StepKeys) -> Array:
+    return step_keys.key(episode.BELIEF)
 
 
-def _begin(size: Array, model: Packed, ticket: Ticket, known: Any) -> tuple[Belief, Array]:
+def _begin(size: Array, model: Packed, step_keys: StepKeys, known: Any) -> tuple[Belief, Array]:
     """The first belief, and whether it can be planned from."""
 
-    def draw(problem: Problem, ticket: Ticket, known: Any) -> tuple[Belief, Array]:
-        belief = initial_belief(problem, _belief_key(ticket), len(size), known)
+    def draw(problem: Problem, step_keys: StepKeys, known: Any) -> tuple[Belief, Array]:
+        belief = initial_belief(problem, _belief_key(step_keys), len(size), known)
         first = particles.take(belief.particles, 0)
         return belief, calls.is_finite(first) & ~calls.terminal(problem, first)
 
-    return aside(draw, model.open(), ticket, known)
+    return cold_kernel(draw, model.open(), step_keys, known)
 
 
 def _adopt(model: Packed, states: State) -> tuple[Belief, Array]:
@@ -76,9 +81,17 @@ def _adopt(model: Packed, states: State) -> tuple[Belief, Array]:
 
 
 def _filter(
-    belief: Belief, model: Packed, refresh_below: Array, ticket: Ticket, action: Array, observation: Array, use: Array
+    belief: Belief,
+    model: Packed,
+    refresh_below: Array,
+    step_keys: StepKeys,
+    action: Array,
+    observation: Array,
+    use: Array,
 ) -> tuple[Belief, tuple[Array, UpdateInfo]]:
     problem = model.open()
     action = problem.action_space.clip(action)
-    belief, info = filter_belief(problem, belief, ticket.key(episode.FILTER), action, observation, use, refresh_below)
+    belief, info = filter_belief(
+        problem, belief, step_keys.key(episode.FILTER), action, observation, use, refresh_below
+    )
     return belief, (action, info)

@@ -18,8 +18,7 @@ from advt_jax.planning.programs import Programs
 from advt_jax.planning.shard import Finished, Job, Shard
 from advt_jax.search.contract import Planner
 from advt_jax.xla.compiling import OutOfMemoryError
-from advt_jax.xla.devices import backend, device_memory, workers
-from advt_jax.xla.kernel import is_serial
+from advt_jax.xla.devices import backend, device_memory, is_serial, workers
 from advt_jax.xla.settings import JaxSettings
 
 LOCKSTEP_LANES = 1024

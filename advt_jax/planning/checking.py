@@ -4,7 +4,7 @@ import warnings
 
 import jax
 
-from advt_jax.belief.history import needs_kernel
+from advt_jax.belief.readings import needs_kernel
 from advt_jax.model import calls
 from advt_jax.model.checker import Findings, check_model
 from advt_jax.model.problem import Problem
@@ -24,9 +24,7 @@ def check(problem: Problem, *, seed: int = 0) -> Findings:
 def _slow_operations(problem: Problem) -> list[str]:
     """The warnings that the recommended sequential solver would give. Tracing its search finds them."""
     solver = make_solver("advt" if needs_kernel(problem) else "advt-plus", problem, batching="serial")
-    particles = jax.tree.map(
-        lambda leaf: jax.ShapeDtypeStruct((solver.particles, *leaf.shape), leaf.dtype), calls.shapes(problem)[0]
-    )
+    particles = calls.as_belief(calls.shapes(problem)[0], solver.particles)
     situation = Situation(particles, jax.eval_shape(jax.numpy.int32, 0), jax.eval_shape(jax.random.key, 0))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -5,6 +5,7 @@ Each takes what it carries from step to step first, and returns that and its out
 
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +19,7 @@ from advt_jax.model.problem import Problem, State, defines
 from advt_jax.search.contract import Memory, PlanInfo, Situation
 from advt_jax.xla.compiling import Packed
 from advt_jax.xla.control import select
-from advt_jax.xla.kernel import aside
+from advt_jax.xla.kernel import cold_kernel
 from advt_jax.xla.random import FAST
 
 STREAMS = START, BELIEF, WORLD, SEARCH, FILTER = range(5)
@@ -26,14 +27,14 @@ FIRST_READING = -1
 """The step at which a problem that `observes_start` gives its reading, and nothing moves."""
 
 
-class Ticket(NamedTuple):
-    """One step of one episode, and the random words from which all its draws follow."""
+class StepKeys(NamedTuple):
+    """The random keys of one step of one episode."""
 
-    words: Any  # One for each stream.
+    words: Any  # The key of each stream, as a plain number.
     step: Any
 
     @classmethod
-    def issue(cls, seed: int, episode: int, step: int) -> "Ticket":
+    def of(cls, seed: int, episode: int, step: int) -> "StepKeys":
         """Depends on nothing else, so an episode is the same in any batch and under any solver."""
         words = np.random.SeedSequence([seed, episode, step % 2**32]).generate_state(len(STREAMS))
         return cls(words, np.int32(step))
@@ -45,9 +46,9 @@ class Ticket(NamedTuple):
 class Request(NamedTuple):
     """What a search is to do."""
 
-    action: Any  # Of the latest real step,
+    event: Any  # The `Event` since the previous search,
+    action: Any  # and its action and observation, if it was a step.
     observation: Any
-    steps: Any  # How many there have been since the previous search.
     span: Any = None  # The simulations to start from and to stop at. Without it, loops have the budget's known length.
 
 
@@ -58,7 +59,7 @@ class World(NamedTuple):
     belief: Belief
 
 
-class Event(NamedTuple):
+class Outcome(NamedTuple):
     """What happened in a real step."""
 
     observation: Any
@@ -69,71 +70,87 @@ class Event(NamedTuple):
     update: UpdateInfo
 
 
-def begin(world: World, models: Packed, ticket: Ticket) -> tuple[World, Event]:
+def begin(world: World, models: Packed, step_keys: StepKeys) -> tuple[World, Outcome]:
     """Starts an episode in place of `world`. The `models` are the planner's problem and the true one."""
     particles = len(jax.tree.leaves(world.belief.particles)[0])
-    return aside(lambda models, ticket: first_world(models[0], models[1], particles, ticket), models.open(), ticket)
+    return cold_kernel(
+        lambda models, step_keys: first_world(models[0], models[1], particles, step_keys), models.open(), step_keys
+    )
 
 
-def first_state(truth: Problem, ticket: Ticket) -> State:
-    return calls.initial_state(truth, calls.model_key(truth, ticket.key(START)))
+def first_state(truth: Problem, step_keys: StepKeys) -> State:
+    return calls.initial_state(truth, calls.model_key(truth, step_keys.key(START)))
 
 
-def first_world(problem: Problem, truth: Problem, particles: int, ticket: Ticket) -> tuple[World, Event]:
-    state = first_state(truth, ticket)
-    world = World(state, initial_belief(problem, ticket.key(BELIEF), particles, calls.known_at_start(problem, state)))
+def first_world(problem: Problem, truth: Problem, particles: int, step_keys: StepKeys) -> tuple[World, Outcome]:
+    state = first_state(truth, step_keys)
+    world = World(
+        state, initial_belief(problem, step_keys.key(BELIEF), particles, calls.known_at_start(problem, state))
+    )
     observation, no = jnp.zeros_like(calls.shapes(problem)[1]), jnp.bool_(False)
     update = _no_update(Fault.INITIAL_STATE.unless(calls.is_finite(state)))
-    return world, Event(observation, jnp.zeros(()), calls.terminal(truth, state), _success(truth, state), no, update)
+    return world, Outcome(observation, jnp.zeros(()), calls.terminal(truth, state), _success(truth, state), no, update)
+
+
+def follow(memory: Memory, pair: Packed, request: Request) -> Memory:
+    problem, solver = pair.open()
+    followed = solver.follow(problem, memory, request.event, request.action, request.observation)
+    chex.assert_trees_all_equal_shapes_and_dtypes(memory, followed)
+    return followed
 
 
 def decide(
-    memory: Memory, pair: Packed, particles: State, ticket: Ticket, request: Request
+    memory: Memory, pair: Packed, particles: State, step_keys: StepKeys, request: Request
 ) -> tuple[Memory, tuple[Array, PlanInfo]]:
-    """Follows the real steps since the previous search, and searches."""
+    """Follows what has happened since the previous search, and searches."""
     problem, solver = pair.open()
     start, stop = (0, solver.budget) if request.span is None else request.span
-    memory = solver.follow(memory, request.action, request.observation, request.steps)
+    memory = follow(memory, pair, request)
     action, memory, info = solver.plan(
-        problem, memory, Situation(particles, ticket.step, ticket.key(SEARCH)), start, stop
+        problem, memory, Situation(particles, step_keys.step, step_keys.key(SEARCH)), start, stop
     )
+    chex.assert_shape(action, (problem.action_space.size,))
     return memory, (action, info)
 
 
-def act(world: World, models: Packed, refresh_below: Array, ticket: Ticket, action: Array) -> tuple[World, Event]:
+def act(
+    world: World, models: Packed, refresh_below: Array, step_keys: StepKeys, action: Array
+) -> tuple[World, Outcome]:
     """Plays `action` in the true state, and filters the belief if the episode goes on."""
     problem, truth = models.open()
     action = problem.action_space.clip(action)
-    state, event = aside(move, truth, world.state, ticket, action)
-    use = jnp.where(event.refused, Use.REFUSAL if defines(problem, "allowed") else Use.NOTHING, Use.WHOLE)
-    use = jnp.where(ticket.step == FIRST_READING, Use.START, use).astype(jnp.int32)
-    filtered = filter_belief(problem, world.belief, ticket.key(FILTER), action, event.observation, use, refresh_below)
-    belief, update = select(~event.ended & (event.update.fault == 0), filtered, (world.belief, event.update))
-    return World(state, belief), event._replace(update=update)
-
-
-def move(problem: Problem, state: State, ticket: Ticket, action: Array) -> tuple[State, Event]:
-    """One step of the true state."""
-    move_key, observe_key = jax.random.split(calls.model_key(problem, ticket.key(WORLD)))
-    action = problem.action_space.clip(action)
-    outcome, refused = calls.step(problem, move_key, state, action), ~calls.allowed(problem, state, action)
-    if problem.observes_start:
-        still = calls.Outcome(state, jnp.zeros(()), calls.terminal(problem, state)), jnp.bool_(False)
-        outcome, refused = select(ticket.step == FIRST_READING, still, (outcome, refused))
-    observation = calls.observe(problem, observe_key, state, action, outcome.state)
-    fault = (
-        Fault.TRANSITION.unless(calls.is_finite(outcome.state))
-        | Fault.OBSERVE.unless(calls.is_finite(observation))
-        | Fault.REWARD.unless(jnp.isfinite(outcome.reward))
+    state, outcome = cold_kernel(move, truth, world.state, step_keys, action)
+    use = jnp.where(outcome.refused, Use.REFUSAL if defines(problem, "allowed") else Use.NOTHING, Use.WHOLE)
+    use = jnp.where(step_keys.step == FIRST_READING, Use.START, use).astype(jnp.int32)
+    filtered = filter_belief(
+        problem, world.belief, step_keys.key(FILTER), action, outcome.observation, use, refresh_below
     )
-    ended = outcome.terminal | (ticket.step + 1 >= problem.horizon)
-    success = _success(problem, outcome.state)
-    return outcome.state, Event(observation, outcome.reward, ended, success, refused, _no_update(fault))
+    belief, update = select(~outcome.ended & (outcome.update.fault == 0), filtered, (world.belief, outcome.update))
+    return World(state, belief), outcome._replace(update=update)
 
 
-def rebuild(belief: Belief, model: Packed, ticket: Ticket, update: UpdateInfo) -> tuple[Belief, UpdateInfo]:
+def move(problem: Problem, state: State, step_keys: StepKeys, action: Array) -> tuple[State, Outcome]:
+    """One step of the true state."""
+    move_key, observe_key = jax.random.split(calls.model_key(problem, step_keys.key(WORLD)))
+    action = problem.action_space.clip(action)
+    moved, refused = calls.step(problem, move_key, state, action), ~calls.allowed(problem, state, action)
+    if problem.observes_start:
+        still = calls.Transition(state, jnp.zeros(()), calls.terminal(problem, state)), jnp.bool_(False)
+        moved, refused = select(step_keys.step == FIRST_READING, still, (moved, refused))
+    observation = calls.observe(problem, observe_key, state, action, moved.state)
+    fault = (
+        Fault.TRANSITION.unless(calls.is_finite(moved.state))
+        | Fault.OBSERVE.unless(calls.is_finite(observation))
+        | Fault.REWARD.unless(jnp.isfinite(moved.reward))
+    )
+    ended = moved.terminal | (step_keys.step + 1 >= problem.horizon)
+    success = _success(problem, moved.state)
+    return moved.state, Outcome(observation, moved.reward, ended, success, refused, _no_update(fault))
+
+
+def rebuild(belief: Belief, model: Packed, step_keys: StepKeys, update: UpdateInfo) -> tuple[Belief, UpdateInfo]:
     """Finishes an update that left the belief thin. It is slow to compile, so that waits until an episode needs it."""
-    return rebuild_belief(model.open(), belief, ticket.key(FILTER), update)
+    return rebuild_belief(model.open(), belief, step_keys.key(FILTER), update)
 
 
 def _no_update(fault: Array) -> UpdateInfo:

@@ -19,10 +19,10 @@ def as_action(problem: Problem, value: Any) -> np.ndarray:
     return action
 
 
-def as_observation(own_shapes: Any, packed: np.ndarray, value: Any) -> np.ndarray:
-    """Packs an observation like `packed`."""
-    parts = jax.tree.leaves(_as_tree("observation", own_shapes, value))
-    return np.concatenate([part.ravel().astype(packed.dtype) for part in parts]).reshape(packed.shape)
+def as_observation(own_shapes: Any, value: Any) -> np.ndarray:
+    """Packed. Real-valued parts keep the full precision, as they would in `observations.conform`."""
+    wide = jax.tree.map(lambda leaf: leaf.update(dtype=float) if calls.is_continuous(leaf) else leaf, own_shapes)
+    return np.asarray(observations.pack(_as_tree("observation", wide, value), numpy=np))
 
 
 def as_known(problem: Problem, value: Any) -> Any:

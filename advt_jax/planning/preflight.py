@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import jax
 
-from advt_jax.belief.history import needs_kernel
-from advt_jax.belief.recovery import chain_count
+from advt_jax.belief.readings import needs_kernel
+from advt_jax.belief.rebuild import chain_count
 from advt_jax.errors import AdvtWarning, InputError
 from advt_jax.model import calls
 from advt_jax.model.layout import layout, require_layout
@@ -44,7 +44,9 @@ def preflight(problem: Problem, solver: Planner) -> int:
     if not isinstance(problem, Problem):
         check_signatures(problem)
     if not isinstance(solver, Planner):
-        raise InputError(f"expected a Solver, such as make_solver('advt', problem) gives, not {solver!r}")
+        raise InputError(
+            f"expected a Solver or another Planner, such as make_solver('advt', problem) gives, not {solver!r}"
+        )
     needed = _inspect(*signature((problem, solver)), backend())
     if solver.guide is not None:
         solver.guide.compare_parameters(problem)

@@ -16,8 +16,9 @@ import numpy as np
 from jax import Array
 
 from advt_jax.planning import episode
-from advt_jax.planning.episode import Request, Ticket
+from advt_jax.planning.episode import Request, StepKeys
 from advt_jax.planning.preflight import Setup
+from advt_jax.search.contract import Event
 from advt_jax.xla.compiling import Compiled, Packed, abstract, compiled, size_in_bytes, zeros
 from advt_jax.xla.devices import placement
 
@@ -32,11 +33,11 @@ class Programs:
         started = time.perf_counter()
         self.lanes, self.sharding = lanes, placement(device)
         self.rebuilt_lanes = math.ceil(lanes * REBUILT_SHARE)
-        problem, solver, truth, ticket = abstract((*setup, Ticket.issue(0, 0, 0)))
-        world, event = jax.eval_shape(
-            lambda p, w, t: episode.first_world(p, w, solver.particles, t), problem, truth, ticket
+        problem, solver, truth, step_keys = abstract((*setup, StepKeys.of(0, 0, 0)))
+        world, outcome = jax.eval_shape(
+            lambda p, w, t: episode.first_world(p, w, solver.particles, t), problem, truth, step_keys
         )
-        self.action, self.event = problem.action_space.low, zeros(event)
+        self.action, self.outcome = problem.action_space.low, zeros(outcome)
         memory, model, models = solver.memory(problem), Packed.of(problem), Packed.of((problem, truth))
         self._carried = self._per_lane((world, memory))
 
@@ -47,14 +48,14 @@ class Programs:
             spread = (_in_some_lanes if some else _in_lockstep)(phase)
             return compiled(spread, *self._per_lane(arguments), which, donated=(0,), device=device)
 
-        request = Request(self.action, event.observation, np.int32(0))
+        request = Request(np.int32(Event.RESET), self.action, outcome.observation)
         self.decide = program(
-            episode.decide, memory, Packed.of((problem, solver)), world.belief.particles, ticket, request
+            episode.decide, memory, Packed.of((problem, solver)), world.belief.particles, step_keys, request
         )
         # The belief's programs don't depend on the search, so solvers share them.
-        self.act = program(episode.act, world, models, solver.refresh_below, ticket, self.action)
-        self.begin = program(episode.begin, world, models, ticket)
-        self.rebuild = program(episode.rebuild, world.belief, model, ticket, event.update, some=self.rebuilt_lanes)
+        self.act = program(episode.act, world, models, solver.refresh_below, step_keys, self.action)
+        self.begin = program(episode.begin, world, models, step_keys)
+        self.rebuild = program(episode.rebuild, world.belief, model, step_keys, outcome.update, some=self.rebuilt_lanes)
         needed = self.decide, self.act, self.begin
         for each in needed:
             each.start()

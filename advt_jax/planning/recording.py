@@ -67,25 +67,25 @@ def record(
     def watch(lane: Lane) -> None:
         state, particles = on_host((shard.worlds.state, shard.worlds.belief.particles))
         scenes.append((state, jax.tree.map(lambda leaf: leaf[::stride].copy(), particles)))
-        steps.append((lane.action, lane.event))
+        steps.append((lane.action, lane.outcome))
         if lane.info is not None and solver.budget:
             explanations.append(solver.explain(problem, shard.memories, lane.info))
 
     shard, jobs = Shard(Programs(setup, 1, device), 1, watch), iter([Job(setup, seed, episode)])
-    for _, outcome in shard.run(lambda: next(jobs, None), threading.Event()):
-        if isinstance(outcome, ModelError):
-            raise outcome
-    actions, events = jax.tree.map(lambda leaf: leaf[1:], _stack(steps))  # The first entry only marks the start.
-    seen = _stack(steps)[1].observation if problem.observes_start else events.observation
+    for _, record_or_error in shard.run(lambda: next(jobs, None), threading.Event()):
+        if isinstance(record_or_error, ModelError):
+            raise record_or_error
+    actions, outcomes = jax.tree.map(lambda leaf: leaf[1:], _stack(steps))  # The first entry only marks the start.
+    seen = _stack(steps)[1].observation if problem.observes_start else outcomes.observation
     states, particles = _stack(scenes)
-    statuses = [BeliefStatus(status) for status in events.update.status]
+    statuses = [BeliefStatus(status) for status in outcomes.update.status]
     return Recording(
         setup.world,
         states,
         particles,
         actions,
         unpack(problem, seen),
-        events.reward,
+        outcomes.reward,
         statuses,
         explanations,
     )

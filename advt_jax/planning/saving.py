@@ -17,6 +17,8 @@ from advt_jax.xla.compiling import on_host, zeros
 from advt_jax.xla.leaves import unwrapped, wrapped
 
 FORMAT = 1
+_STORED_AS = {"belief.distinct": "belief.variety", "belief.effective_size": "belief.worth"}
+"""The arrays whose names in the format are not their paths."""
 
 
 class Saved(NamedTuple):
@@ -32,7 +34,7 @@ class Saved(NamedTuple):
         values = zeros(jax.eval_shape(lambda tree: jax.tree.map(unwrapped, tree), shapes))
         try:
             for key, leaf in by_name(name, values).items():
-                stored = as_type(self.arrays[key], leaf.dtype)
+                stored = as_type(self.arrays[_STORED_AS.get(key, key)], leaf.dtype)
                 leaf[slice(len(stored)) if leaf.ndim else ...] = stored
         except (KeyError, ValueError, TypeError) as error:
             raise InputError(f"{self.path} is damaged: {error!r}") from None
@@ -42,7 +44,10 @@ class Saved(NamedTuple):
 def save(path: File, problem: Problem, solver: Planner, counters: dict[str, Any], memory: Memory, **parts: Any) -> None:
     arrays: dict[str, Any] = {}
     for name, tree in (parts | {"memory": solver.without_leftovers(on_host(memory))}).items():
-        arrays |= {key: _trimmed(leaf) for key, leaf in by_name(name, on_host(jax.tree.map(unwrapped, tree))).items()}
+        arrays |= {
+            _STORED_AS.get(key, key): _trimmed(leaf)
+            for key, leaf in by_name(name, on_host(jax.tree.map(unwrapped, tree))).items()
+        }
     description = {
         "version": VERSION,
         "problem": identity(problem),

@@ -13,11 +13,11 @@ import numpy as np
 from advt_jax.belief.filter import BeliefStatus, needs_rebuild
 from advt_jax.errors import ModelError
 from advt_jax.model.calls import fault_error
-from advt_jax.planning.episode import FIRST_READING, Event, Request, Ticket
+from advt_jax.planning.episode import FIRST_READING, Outcome, Request, StepKeys
 from advt_jax.planning.preflight import Setup
 from advt_jax.planning.programs import Programs
 from advt_jax.planning.results import EPISODE
-from advt_jax.search.contract import FORGET, PlanInfo
+from advt_jax.search.contract import Event, PlanInfo
 from advt_jax.xla.compiling import Packed, on_host
 
 _COUNTED = {
@@ -47,12 +47,16 @@ class Lane:
 
     job: Job
     action: np.ndarray
-    event: Event
+    outcome: Outcome
     info: PlanInfo | None = None
     live: bool = True
     steps: int = 0
     weight: float = 1.0  # The discount so far.
     totals: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
+
+    def request(self) -> Request:
+        event = Event.BLIND_STEP if self.outcome.refused else Event.STEP
+        return Request(np.int32(event if self.steps else Event.RESET), self.action, self.outcome.observation)
 
 
 class Shard:
@@ -86,18 +90,18 @@ class Shard:
         changed = not self._lanes
         if changed:  # Idle lanes run too, so they need real states.
             self.worlds, self.memories = programs.blank()
-            self._lanes = [Lane(fresh[0], programs.action, programs.event, live=False)] * programs.lanes
+            self._lanes = [Lane(fresh[0], programs.action, programs.outcome, live=False)] * programs.lanes
             starting = list(range(programs.lanes))
         for index, job in fresh.items():
             changed |= job.setup is not self._lanes[index].job.setup
-            self._lanes[index] = Lane(job, programs.action, programs.event)
+            self._lanes[index] = Lane(job, programs.action, programs.outcome)
         if changed:
             self._load_parameters()
-        self.worlds, events = self._call(programs.begin, starting, self.worlds, self._models, self._tickets())
-        for index, event in zip(fresh, self._of_lanes(events, list(fresh)), strict=True):
-            self._lanes[index].event = event
+        self.worlds, outcomes = self._call(programs.begin, starting, self.worlds, self._models, self._step_keys())
+        for index, outcome in zip(fresh, self._of_lanes(outcomes, list(fresh)), strict=True):
+            self._lanes[index].outcome = outcome
         if self._lanes[0].job.setup.problem.observes_start:
-            self._read_start([index for index in fresh if not _is_over(self._lanes[index].event)])
+            self._read_start([index for index in fresh if not _is_over(self._lanes[index].outcome)])
         for index in fresh:
             yield from self._close_if_over(self._lanes[index])
 
@@ -106,76 +110,73 @@ class Shard:
             return
         for index in indices:
             self._lanes[index].action = self._lanes[index].job.setup.problem.action_space.rest
-        tickets = self._stacked(Ticket.issue(lane.job.seed, lane.job.episode, FIRST_READING) for lane in self._lanes)
-        self._act(indices, tickets, self._stacked(lane.action for lane in self._lanes))
+        step_keys = self._stacked(StepKeys.of(lane.job.seed, lane.job.episode, FIRST_READING) for lane in self._lanes)
+        self._act(indices, step_keys, self._stacked(lane.action for lane in self._lanes))
 
-    def _act(self, indices: list[int], tickets: Ticket, actions: np.ndarray) -> None:
+    def _act(self, indices: list[int], step_keys: StepKeys, actions: np.ndarray) -> None:
         """Plays the actions in these lanes' worlds, and updates their beliefs."""
         started = time.perf_counter()
-        self.worlds, events = self._call(
-            self._programs.act, indices, self.worlds, self._models, self._refresh_below, tickets, actions
+        self.worlds, outcomes = self._call(
+            self._programs.act, indices, self.worlds, self._models, self._refresh_below, step_keys, actions
         )
         seconds = (time.perf_counter() - started) / len(indices)
-        for index, event in zip(indices, self._of_lanes(events, indices), strict=True):
-            self._lanes[index].event = event
+        for index, outcome in zip(indices, self._of_lanes(outcomes, indices), strict=True):
+            self._lanes[index].outcome = outcome
             self._lanes[index].totals.update({"update_seconds": seconds})
-        self._rebuild([index for index in indices if needs_rebuild(self._lanes[index].event.update)], tickets, events)
+        self._rebuild(
+            [index for index in indices if needs_rebuild(self._lanes[index].outcome.update)], step_keys, outcomes
+        )
         for lane in (self._lanes[index] for index in indices):
-            if counted := _COUNTED.get(BeliefStatus(int(lane.event.update.status))):
+            if counted := _COUNTED.get(BeliefStatus(int(lane.outcome.update.status))):
                 lane.totals[counted] += 1
 
     def _step(self) -> Iterator[Finished]:
         programs, live = self._programs, [index for index, lane in enumerate(self._lanes) if lane.live]
-        tickets = self._tickets()
-        requests = self._stacked(
-            Request(
-                lane.action, lane.event.observation, np.int32(1 if lane.steps and not lane.event.refused else FORGET)
-            )
-            for lane in self._lanes
-        )
+        step_keys = self._step_keys()
+        requests = self._stacked(lane.request() for lane in self._lanes)
         started, particles = time.perf_counter(), self.worlds.belief.particles
         self.memories, decisions = self._call(
-            programs.decide, live, self.memories, self._pair, particles, tickets, requests
+            programs.decide, live, self.memories, self._pair, particles, step_keys, requests
         )
         seconds = (time.perf_counter() - started) / len(live)
         for index, (action, info) in zip(live, self._of_lanes(decisions, live), strict=True):
             self._lanes[index].action, self._lanes[index].info = action, info
-        self._act(live, tickets, decisions[0])
+        self._act(live, step_keys, decisions[0])
         self.rounds, self.live_steps = self.rounds + 1, self.live_steps + len(live)
 
         for lane in (self._lanes[index] for index in live):
             assert lane.info is not None
             gains = {
                 "search_seconds": seconds,
-                "return": lane.weight * float(lane.event.reward),
+                "return": lane.weight * float(lane.outcome.reward),
                 "filled": int(lane.info.filled),
-                "refusals": int(lane.event.refused),
+                "refusals": int(lane.outcome.refused),
             }
             lane.totals.update(gains)
             lane.steps, lane.weight = lane.steps + 1, lane.weight * float(lane.job.setup.world.discount)
             yield from self._close_if_over(lane)
 
-    def _rebuild(self, thin: list[int], tickets: Ticket, events: Event) -> None:
+    def _rebuild(self, thin: list[int], step_keys: StepKeys, outcomes: Outcome) -> None:
         program, count = self._programs.rebuild, self._programs.rebuilt_lanes
         for some in (thin[first : first + count] for first in range(0, len(thin), count)):
             self.compile_seconds += program.wait()
             started = time.perf_counter()
             listed = [np.resize(np.array(some, np.int32), count)] if self._programs.lanes > 1 else []
-            belief, updates = program(self.worlds.belief, self._model, tickets, events.update, *listed)
+            belief, updates = program(self.worlds.belief, self._model, step_keys, outcomes.update, *listed)
             self.worlds = self.worlds._replace(belief=belief)
             for index, update in zip(some, self._of_lanes(on_host(updates), list(range(len(some)))), strict=True):
                 lane = self._lanes[index]
-                lane.event = lane.event._replace(update=update)
+                lane.outcome = lane.outcome._replace(update=update)
                 lane.totals.update({"update_seconds": (time.perf_counter() - started) / len(some)})
 
     def _close_if_over(self, lane: Lane) -> Iterator[Finished]:
         error = lane.info and fault_error(lane.info.fault, lane.info.fault_action)
-        error = error or fault_error(lane.event.update.fault, lane.action)
+        error = error or fault_error(lane.outcome.update.fault, lane.action)
         if self.watch and not error:
             self.watch(lane)
-        if error or lane.event.ended:
+        if error or lane.outcome.ended:
             lane.live = False
-            values = {**lane.totals, "episode": lane.job.episode, "steps": lane.steps, "success": lane.event.success}
+            values = {**lane.totals, "episode": lane.job.episode, "steps": lane.steps, "success": lane.outcome.success}
             yield lane.job, error or np.array(tuple(values.get(name, 0) for name in EPISODE.names or ()), EPISODE)
 
     def _load_parameters(self) -> None:
@@ -188,8 +189,8 @@ class Shard:
         stacked = self._stacked(rows[id(lane.job.setup)] for lane in self._lanes)
         self._pair, self._model, self._models, self._refresh_below = jax.device_put(stacked, self._programs.sharding)
 
-    def _tickets(self) -> Ticket:
-        return self._stacked(Ticket.issue(lane.job.seed, lane.job.episode, lane.steps) for lane in self._lanes)
+    def _step_keys(self) -> StepKeys:
+        return self._stacked(StepKeys.of(lane.job.seed, lane.job.episode, lane.steps) for lane in self._lanes)
 
     def _call(self, program: Callable[..., Any], indices: list[int], *arguments: Any) -> tuple[Any, Any]:
         chosen = [np.isin(np.arange(len(self._lanes)), indices)] if self._programs.lanes > 1 else []
@@ -206,5 +207,5 @@ class Shard:
         return [jax.tree.unflatten(structure, [leaf[index] for leaf in leaves]) for index in indices]
 
 
-def _is_over(event: Event) -> bool:
-    return bool(event.ended or event.update.fault)
+def _is_over(outcome: Outcome) -> bool:
+    return bool(outcome.ended or outcome.update.fault)

@@ -1,1 +1,1 @@
-"""One tree search, and the rules from which each solver is composed."""
+"""The contract that every planner keeps, the named solvers, and one folder for each search."""

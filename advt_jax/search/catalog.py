@@ -1,4 +1,4 @@
-"""The named solvers, each one composition of the same search."""
+"""The named solvers."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -11,12 +11,13 @@ from advt_jax.model.problem import Problem
 from advt_jax.model.registry import find
 from advt_jax.model.signatures import check_signatures
 from advt_jax.model.spaces import Space
-from advt_jax.search.action_rules import ActionRule, ActionWidening, VoronoiOptimistic
 from advt_jax.search.contract import Planner
-from advt_jax.search.observation_rules import ObservationWidening
-from advt_jax.search.partitions import FocusedVoronoiTree, Rectangles, VoronoiTree
+from advt_jax.search.mppi import Mppi
 from advt_jax.search.policy import Policy
-from advt_jax.search.solver import Solver
+from advt_jax.search.sequential.action_rules import ActionRule, ActionWidening, VoronoiOptimistic
+from advt_jax.search.sequential.observation_rules import ObservationWidening
+from advt_jax.search.sequential.partitions import FocusedVoronoiTree, Rectangles, VoronoiTree
+from advt_jax.search.sequential.solver import Solver
 from advt_jax.search.wide.lceopt import Lceopt
 from advt_jax.search.wide.solver import WideSolver
 
@@ -56,6 +57,7 @@ SOLVERS: dict[str, Entry] = {
     **_widening("pomcpow", "Progressive widening of actions and observations", ActionWidening()),
     **_widening("vomcpow", "pomcpow with Voronoi optimistic sampling", VoronoiOptimistic()),
     "lceopt": Entry("The cross-entropy method over shallow policy trees", {}, kind=Lceopt),
+    "mppi": Entry("Model predictive path integral control of one open-loop plan, as a baseline", {}, kind=Mppi),
     "random": Entry("Uniformly random actions, as a baseline", {}, kind=Policy),
 }
 
@@ -66,14 +68,14 @@ def make_solver(
     """Returns the named solver, with the problem's preset for it and then `parameters`.
 
     Args:
-      name: One that `advt list` shows, or a policy function as "module:name" or "file.py:name".
+      name: One that `advt list` shows, or your own planner or policy function as "module:name" or "file.py:name".
       problem: The problem that it is to plan.
       preset: Whether to use the problem's preset. Without it, the solver is as it would be on a problem of your own.
       guide: What `learn` made for this problem. Its values take the place of the heuristic.
       **parameters: Values for the solver's parameters.
     """
     if isinstance(name, str) and ":" in name:
-        return Policy(find(name), guide=guide, **parameters)
+        return _own_solver(find(name), guide, parameters)
     name = lookup("solver", name, SOLVERS)
     if not isinstance(problem, Problem):
         raise InputError(f"make_solver takes a name and then a Problem instance, not {problem!r}")
@@ -99,3 +101,11 @@ def make_solver(
     if guide is not None:
         guide.compare(problem)
     return solver
+
+
+def _own_solver(found: Any, guide: Guide | None, parameters: dict[str, Any]) -> Planner:
+    if isinstance(found, type) and issubclass(found, Planner):
+        return found(guide=guide, **parameters)
+    if isinstance(found, Planner):
+        return found.replace(guide=guide or found.guide, **parameters)
+    return Policy(found, guide=guide, **parameters)

@@ -1,22 +1,30 @@
-"""What planning asks of a search: to size its memory, to plan, and to follow a real step."""
+"""`Planner`: the contract between any planning algorithm and the filter, agents, evaluation, sweeps and tuning."""
 
-from typing import Any, ClassVar, NamedTuple, Self
+import enum
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from advt_jax.errors import InputError, lookup
 from advt_jax.guides.guide import Guide
 from advt_jax.guides.values import Parts
+from advt_jax.model import calls
+from advt_jax.model.calls import Fault
+from advt_jax.model.layout import describe
+from advt_jax.model.observations import unpack
 from advt_jax.model.parameters import LABEL, Parameters, coerce, require
 from advt_jax.model.problem import Problem, State
+from advt_jax.model.signatures import trace_method
 from advt_jax.search.explanation import Explanation
-from advt_jax.xla.kernel import BATCHING
+from advt_jax.search.leaves import play_actions, steps_to_horizon
+from advt_jax.xla.control import select
+from advt_jax.xla.devices import BATCHING
 
 Memory = Any
-"""A pytree of fixed shapes: what a search keeps from one call to the next, such as its tree."""
-
-FORGET = 2
-"""Following this many real steps at once, or more, leaves nothing of the previous search."""
+"""A pytree of fixed shapes: what a planner keeps from one call to the next, such as a plan or a tree."""
 
 _GUIDE = "_guide"
 
@@ -24,11 +32,26 @@ MOST = 2**29
 """Records are indexed by 32-bit integers."""
 
 
+class Event(enum.IntEnum):
+    """What has happened since a planner was last called. Saved agents hold these numbers."""
+
+    NOTHING = 0
+    STEP = 1
+    RESET = 2  # An episode has begun, or the problem or the planner has changed.
+    BLIND_STEP = 3  # No reading came, or the true state refused the action.
+
+
 class Situation(NamedTuple):
-    """All that a search is told about the episode. It never includes the true state."""
+    """All that a planner is told about the episode. It never includes the true state.
+
+    Attributes:
+      particles: The belief, as equally weighted states, stacked along the first axis.
+      step: How many real steps lie behind.
+      key: For this decision's random draws.
+    """
 
     particles: State
-    step: Array  # How many real steps lie behind.
+    step: Array
     key: Array
 
 
@@ -55,7 +78,10 @@ class PlanInfo(NamedTuple):
 
 
 class Planner(Parameters):
-    """Base of all solvers. Each declares only the settings that it uses.
+    """Base of all solvers. A subclass writes `act` and, if it remembers anything, `initial_memory` and `observe`.
+
+    Those are pure JAX functions. Annotated class attributes are parameters, as a problem's are, and one called
+    `simulations` is the budget that results show. Every planner also has these:
 
     Attributes:
       particles: The size of the belief.
@@ -64,6 +90,9 @@ class Planner(Parameters):
         first on a CPU and the second elsewhere.
       name: The label of results.
     """
+
+    anytime: ClassVar[bool] = False
+    """Whether `plan` can stop at any budget and go on from there, as the library's searches can."""
 
     uses_kernel: ClassVar[bool] = False
     """Whether the search is sequential, and so runs as one machine-code function on a CPU."""
@@ -74,9 +103,35 @@ class Planner(Parameters):
     refresh_below: float = 400.0
     batching: str = "auto"
 
+    def act(self, problem: Problem, memory: Memory, situation: Situation) -> tuple[Array, Memory]:
+        """Returns an action, which is then clipped to the space, and the new memory."""
+        raise NotImplementedError
+
+    def initial_memory(self, problem: Problem) -> Memory:
+        """What the planner remembers when an episode starts: any pytree of arrays, whose shapes and types then stay."""
+        return ()
+
+    def observe(self, problem: Problem, memory: Memory, action: Array, observation: Any, seen: Array) -> Memory:
+        """Returns the memory after a real step, whose action need not be the one that `act` gave.
+
+        `seen` is false if no reading came or the action was refused, and then the observation means nothing.
+        """
+        return memory
+
+    @staticmethod
+    def rollout(problem: Problem, key: Array, state: State, actions: Array, step: Any = 0) -> Array:
+        """The discounted return of playing `actions` [steps, size] from `state`, at this step of an episode.
+
+        It clips the actions, skips those that are forbidden, and stops at a terminal state or the horizon. If the
+        problem has a heuristic of its own, that values the state after the last action.
+        """
+        return play_actions(problem, key, state, actions, steps_to_horizon(problem, step))
+
+    # The library calls the methods below. Its own searches override them in place of those above.
+
     @property
     def name(self) -> str:
-        return vars(self).get(LABEL, "custom")
+        return vars(self).get(LABEL, type(self).__name__ if self._writes("act") else "custom")
 
     @property
     def guide(self) -> Guide | None:
@@ -89,8 +144,8 @@ class Planner(Parameters):
 
     @property
     def budget(self) -> int:
-        """The simulations of one step."""
-        raise NotImplementedError
+        """The simulations of one step, for results. By default the parameter `simulations`, or 0 without one."""
+        return getattr(self, "simulations", 0)
 
     def rounded(self, simulations: int) -> int:
         """How many simulations `plan` makes when it is asked for these."""
@@ -98,6 +153,8 @@ class Planner(Parameters):
 
     def check(self, problem: Problem) -> None:
         """Raises `InputError` if the solver can't plan this problem."""
+        if not self._writes("plan"):
+            self._check_own_methods(problem)
 
     def working_bytes(self, problem: Problem) -> int:
         """Roughly what a search needs while it runs, beside its memory."""
@@ -108,24 +165,30 @@ class Planner(Parameters):
         return self
 
     def leaf_values(self, problem: Problem) -> str:
-        """Says in a few words what values the states where the search stops."""
+        """Says in a few words, for results, what values the states where the search stops."""
         return "none"
 
     def users_code(self, problem: Problem) -> dict[str, tuple[Any, ...]]:
         """Each function in the solver that a user wrote, with arguments to trace it on. Results folders digest them."""
-        return {}
+        if not self._writes("act") or type(self).__module__.startswith("advt_jax."):
+            return {}
+        return self._own_methods(problem)
 
     def memory(self, problem: Problem) -> Memory:
-        """The shapes of the memory, which starts as zeros."""
-        return ()
+        """The shapes of the memory, which starts as zeros, and is then told of a `RESET`."""
+        return jax.eval_shape(_initial_memory, self, problem)
 
     def without_leftovers(self, memory: Memory) -> Memory:
         """A memory of NumPy arrays, with zeros for what no search will read, so that it saves small."""
         return memory
 
-    def follow(self, memory: Memory, action: Array, observation: Any, steps: Array) -> Memory:
-        """Takes in the real steps since the previous search. If there is one, this is its action and observation."""
-        return memory
+    def follow(self, problem: Problem, memory: Memory, event: Array, action: Array, observation: Array) -> Memory:
+        """Takes in an `Event`. If that is a step, this is its action and its packed observation."""
+        if not self._writes("initial_memory"):
+            return memory
+        stepped = self.observe(problem, memory, action, unpack(problem, observation), event == Event.STEP)
+        memory = select(event == Event.NOTHING, memory, stepped)
+        return select(event == Event.RESET, _initial_memory(self, problem), memory)
 
     def plan(
         self, problem: Problem, memory: Memory, situation: Situation, start: Any, stop: Any
@@ -134,11 +197,19 @@ class Planner(Parameters):
 
         From 0 it begins a step's search. From later on it continues one that had the same situation.
         """
-        raise NotImplementedError
+        space, key = problem.action_space, calls.model_key(problem, situation.key)
+        action, changed = self.act(problem, memory, situation._replace(key=key))
+        action = jnp.asarray(action, float).reshape(space.size)
+        played = space.clip(jnp.nan_to_num(action))
+        fault = Fault.NO_ACTION.unless(calls.all_allow(problem, situation.particles, played))
+        fault = jnp.where(calls.is_finite(action), fault, jnp.int32(Fault.POLICY))
+        zero = jnp.int32(0)
+        info = PlanInfo(jnp.asarray(jnp.nan), zero, zero, zero, jnp.bool_(False), fault, action)
+        return played, jax.tree.map(calls.strong, changed), info
 
     def explain(self, problem: Problem, memory: Memory, info: PlanInfo, levels: int = 1) -> Explanation:
         """Describes the search that has just been made, down to so many levels of actions."""
-        raise InputError(f"{self.name} does not search, so there is nothing to explain")
+        raise InputError(f"{self.name} does not search a tree, so there is nothing to explain")
 
     def validate(self) -> None:
         require_size("particles", self.particles)
@@ -146,6 +217,37 @@ class Planner(Parameters):
         vars(self)["batching"] = lookup("batching", self.batching, BATCHING)
         if self.guide is not None and self.parameters().get("random_rollout") is not None:
             raise InputError("a guide and random_rollout would both value the leaves; give one of them")
+
+    def _writes(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(Planner, method)
+
+    def _own_methods(self, problem: Problem) -> dict[str, tuple[Any, ...]]:
+        """The three of the public contract, each with arguments to trace it on."""
+        particles = calls.as_belief(calls.shapes(problem)[0], self.particles)
+        situation = Situation(particles, jax.eval_shape(jnp.int32, 0), cast(Array, calls.key_shape(problem)))
+        step = problem.action_space.low, calls.own_observation(problem), np.True_
+        kind, memory = type(self), self.memory(problem)
+        return {
+            "planner's initial_memory": (kind.initial_memory, self, problem),
+            "planner's act": (kind.act, self, problem, memory, situation),
+            "planner's observe": (kind.observe, self, problem, memory, *step),
+        }
+
+    def _check_own_methods(self, problem: Problem) -> None:
+        if not self._writes("act"):
+            raise InputError(f"{type(self).__name__} lacks act(self, problem, memory, situation)")
+        memory = describe(trace_method(self, "initial_memory", _initial_memory, problem))
+        methods = self._own_methods(problem)
+        acted = trace_method(self, "act", type(self).act, *methods["planner's act"][2:])
+        observed = trace_method(self, "observe", type(self).observe, *methods["planner's observe"][2:])
+        if not isinstance(acted, tuple) or len(acted) != 2:
+            raise InputError(f"{self.name}.act must return an action and the memory, not {describe(acted)}")
+        shape, size = jax.eval_shape(jnp.asarray, acted[0]).shape, problem.action_space.size
+        if shape != (size,) and (shape, size) != ((), 1):
+            raise InputError(f"{self.name}.act must return one action, of shape ({size},), not {shape}")
+        for method, result in ("act", acted[1]), ("observe", observed):
+            if describe(result) != memory:
+                raise InputError(f"{self.name}.{method} changes the memory from {memory} to {describe(result)}")
 
     def _take_guide(self, values: dict[str, Any]) -> None:
         """A guide takes the place of any earlier `random_rollout`, such as a preset's."""
@@ -155,7 +257,7 @@ class Planner(Parameters):
         elif not isinstance(guide, Guide):
             raise InputError(f"guide must be what `learn` or `Guide.load(file, problem)` returns, not {guide!r}")
         elif not self.takes_guide:
-            raise InputError(f"{self.name} does not search, so it can't use a guide")
+            raise InputError(f"{self.name} does not search a tree, so it can't use a guide")
         elif guide is not self.guide:
             vars(self)[_GUIDE] = guide
             if "random_rollout" in self.parameters():
@@ -165,6 +267,10 @@ class Planner(Parameters):
         vars(self)[LABEL] = coerce("name", values.pop("name", self.name), "str")
         self._take_guide(values)
         super()._assign({lookup(f"{self.name} parameter", name, self.parameters()): v for name, v in values.items()})
+
+
+def _initial_memory(planner: Planner, problem: Problem) -> Memory:
+    return jax.tree.map(calls.strong, planner.initial_memory(problem))
 
 
 def require_size(name: str, value: int | None) -> None:

@@ -9,9 +9,8 @@ from jax import Array
 
 from advt_jax.errors import InputError, first_line
 from advt_jax.model import calls
-from advt_jax.model.calls import Fault
 from advt_jax.model.problem import Problem, State, defines
-from advt_jax.search.contract import Memory, PlanInfo, Planner, Situation
+from advt_jax.search.contract import Memory, Planner, Situation
 
 RANDOM_TRIES = 1024
 
@@ -33,10 +32,6 @@ class Policy(Planner):
         name = "random" if function is None else getattr(function, "__name__", "policy").strip("<>")
         super().__init__(**{"name": name} | parameters)
 
-    @property
-    def budget(self) -> int:
-        return 0
-
     def check(self, problem: Problem) -> None:
         for function, *arguments in self.users_code(problem).values():
             try:
@@ -49,31 +44,28 @@ class Policy(Planner):
                 raise InputError(f"the policy {self.name} must return one action, of shape ({size},), not {shape}")
 
     def users_code(self, problem: Problem) -> dict[str, tuple[Any, ...]]:
-        state = calls.shapes(problem)[0]
-        particles = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((self.particles, *leaf.shape), leaf.dtype), state)
+        particles = calls.as_belief(calls.shapes(problem)[0], self.particles)
         if self._function is None:
             return {}
         return {
             "policy": (lambda policy, *inputs: policy._function(*inputs), self, calls.key_shape(problem), particles)
         }
 
-    def plan(
-        self, problem: Problem, memory: Memory, situation: Situation, start: Any, stop: Any
-    ) -> tuple[Array, Memory, PlanInfo]:
-        space, key = problem.action_space, calls.model_key(problem, situation.key)
+    def act(self, problem: Problem, memory: Memory, situation: Situation) -> tuple[Array, Memory]:
+        first_key = jax.random.fold_in(situation.key, 0)
+        if self._function is not None:
+            return self._function(first_key, situation.particles), memory
+        space = problem.action_space
 
-        def propose(loop: tuple[Any, ...]) -> tuple[Array, Array, Array]:
-            draw_key = jax.random.fold_in(key, loop[0])
-            action = self._function(draw_key, situation.particles) if self._function else space.sample(draw_key)
-            action = jnp.asarray(action, float).reshape(space.size)
-            return loop[0] + 1, action, calls.all_allow(problem, situation.particles, space.clip(action))
+        def is_forbidden(loop: tuple[Array, Array]) -> Array:
+            tries, action = loop
+            return (tries < RANDOM_TRIES) & ~calls.all_allow(problem, situation.particles, action)
 
-        tries = RANDOM_TRIES if self._function is None and defines(problem, "allowed") else 1
-        found = propose((jnp.int32(0),))
-        if tries > 1:
-            found = jax.lax.while_loop(lambda loop: ~loop[2] & (loop[0] < tries), propose, found)
-        _, action, allowed = found
-        fault = jnp.where(calls.is_finite(action), Fault.NO_ACTION.unless(allowed), jnp.int32(Fault.POLICY))
-        zero = jnp.int32(0)
-        info = PlanInfo(jnp.asarray(jnp.nan), zero, zero, zero, jnp.bool_(False), fault, action)
-        return space.clip(jnp.nan_to_num(action)), memory, info
+        def draw_again(loop: tuple[Array, Array]) -> tuple[Array, Array]:
+            tries = loop[0]
+            return tries + 1, space.sample(jax.random.fold_in(situation.key, tries))
+
+        action = space.sample(first_key)
+        if defines(problem, "allowed"):
+            action = jax.lax.while_loop(is_forbidden, draw_again, (jnp.int32(1), action))[1]
+        return action, memory

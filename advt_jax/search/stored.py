@@ -6,11 +6,11 @@ from advt_jax.errors import InputError
 from advt_jax.guides.guide import Guide
 from advt_jax.model.parameters import Parameters, plain
 from advt_jax.model.problem import Problem
-from advt_jax.search.action_rules import ActionWidening, VoronoiOptimistic
 from advt_jax.search.catalog import SOLVERS
 from advt_jax.search.contract import Planner
-from advt_jax.search.observation_rules import ObservationMatching, ObservationWidening
-from advt_jax.search.partitions import FocusedVoronoiTree, Rectangles, VoronoiTree
+from advt_jax.search.sequential.action_rules import ActionWidening, VoronoiOptimistic
+from advt_jax.search.sequential.observation_rules import ObservationMatching, ObservationWidening
+from advt_jax.search.sequential.partitions import FocusedVoronoiTree, Rectangles, VoronoiTree
 
 _RULES: tuple[type, ...] = ActionWidening, VoronoiOptimistic, FocusedVoronoiTree, Rectangles, VoronoiTree
 _KINDS: dict[str, Any] = {

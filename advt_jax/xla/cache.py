@@ -6,6 +6,7 @@ at every start. The warning comes before that compilation, and an entry that is 
 
 import contextlib
 import glob
+import os
 import re
 import warnings
 import zlib
@@ -15,6 +16,10 @@ from typing import Any
 import jax
 
 _UNREADABLE = r"Error reading persistent compilation cache entry for '(.*?)'"
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "advt-jax"
 
 
 def heal_on_warning() -> None:

@@ -72,16 +72,6 @@ _borrowed = jax.custom_jvp(lambda flag, values: _borrow(flag, values))
 _borrowed.defjvp(lambda primals, tangents: (_borrowed(*primals), tangents[1]))  # What is borrowed is thrown away.
 
 
-def while_any(running: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
-    """A loop that may write to tables. `body` must change nothing in a lane that has finished."""
-    return jax.lax.while_loop(lambda carry: any_lane(running(carry)), body, start)
-
-
-def write_if(flag: Array, write: Callable[[T, Array], T], tables: T) -> T:
-    """Returns `write(tables, flag)`, and skips the work if no lane needs it. A branch would copy the tables."""
-    return while_any(lambda loop: loop[1], lambda loop: (write(*loop), jnp.bool_(False)), (tables, flag))[0]
-
-
 def running_total(values: Array) -> Array:
     """`jnp.cumsum` of a vector. For a CPU, XLA compiles that as nine functions, and a plain loop as one."""
     if backend() != "cpu":
@@ -89,8 +79,8 @@ def running_total(values: Array) -> Array:
     return jax.lax.scan(lambda total, value: (total + value,) * 2, jnp.zeros((), values.dtype), values)[1]
 
 
-def apart(compute: Callable[[], T], **attributes: str) -> T:
-    """Returns `compute()`, which XLA may not fuse with the code around it.
+def barrier(compute: Callable[[], T], **attributes: str) -> T:
+    """Returns `compute()` behind an optimisation barrier: XLA may not fuse it with the code around it.
 
     Fusion moves a read of a table into every use of the value, and when one of them comes after a write,
     XLA copies the whole table first. So code that goes on to write does all its reading in here. The CPU

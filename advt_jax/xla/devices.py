@@ -12,6 +12,13 @@ import jax
 
 from advt_jax.errors import AdvtWarning, first_line
 
+BATCHING = ("auto", "serial", "lockstep")
+
+
+def is_serial(batching: str) -> bool:
+    """Tells whether the lanes of a batch take turns, as suits a CPU core, or advance in lockstep."""
+    return batching == "serial" or (batching == "auto" and backend() == "cpu")
+
 
 def usable_cores() -> int:
     """The cores that this process may run on, within its container's quota."""

@@ -1,4 +1,6 @@
-"""Products and factorisations as plain loops, for the kernel, which can't call a linear algebra library.
+"""Products and factorisations as plain loops, for where no linear algebra library can be called.
+
+That is in the CPU's kernel, and in the belief's rebuild, which must lower for any device.
 
 Each function stands in for the JAX primitive of its name, and takes that primitive's parameters. Batches lie along
 the last axis while they are worked on, where they fill vector registers.
@@ -11,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from advt_jax.xla.control import apart
+from advt_jax.xla.control import barrier
 
 UNROLLED = 8
 """How many terms of a product one pass over its result adds."""
@@ -79,7 +81,7 @@ def cholesky(matrices: Array, **_: Any) -> Array:
 
     def eliminate(index: Array, work: Array) -> Array:
         pivot = _at(_at(work, index), index)
-        column = apart(lambda: _at(work, index, 1) * jnp.where(pivot > 0, jax.lax.rsqrt(pivot), jnp.nan))
+        column = barrier(lambda: _at(work, index, 1) * jnp.where(pivot > 0, jax.lax.rsqrt(pivot), jnp.nan))
         reduced = jnp.where(rows > index, work - column[:, None] * column, work)
         return jnp.where(rows == index, column[:, None], reduced)
 
@@ -100,7 +102,9 @@ def triangular_solve(
 
     def substitute(step: Array, work: Array) -> Array:
         index = step if lower else len(matrix) - 1 - step
-        solved = apart(lambda: _at(work, index) if unit_diagonal else _at(work, index) / _at(_at(matrix, index), index))
+        solved = barrier(
+            lambda: _at(work, index) if unit_diagonal else _at(work, index) / _at(_at(matrix, index), index)
+        )
         reduced = jnp.where(
             rows > index if lower else rows < index, work - _at(matrix, index, 1)[:, None] * solved, work
         )
@@ -119,9 +123,9 @@ def lu(matrices: Array, **_: Any) -> tuple[Array, Array, Array]:
     def eliminate(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         work, pivots, order = carry
         pivot = jax.lax.argmax(jnp.where(rows >= index, jnp.abs(_at(work, index, 1)), -1), 0, jnp.int32)
-        work = apart(lambda: _swapped(work, index, pivot))
+        work = barrier(lambda: _swapped(work, index, pivot))
         top = _at(work, index)
-        factors = apart(lambda: _at(work, index, 1) / jnp.where(_at(top, index) == 0, 1, _at(top, index)))[:, None]
+        factors = barrier(lambda: _at(work, index, 1) / jnp.where(_at(top, index) == 0, 1, _at(top, index)))[:, None]
         reduced = jnp.where(columns == index, factors, jnp.where(columns > index, work - factors * top, work))
         pivots = jnp.where(rows[:steps] == index, pivot, pivots)
         return jnp.where(rows[:, None] > index, reduced, work), pivots, _swapped(order, index, pivot)

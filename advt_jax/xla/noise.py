@@ -13,7 +13,7 @@ from jax import Array
 from jax.extend.core import JaxprEqn, Literal
 
 from advt_jax.xla import jaxprs
-from advt_jax.xla.control import apart
+from advt_jax.xla.control import barrier
 
 MOST_DRAWS = 256
 """A function that draws more numbers than this fills vector registers by itself."""
@@ -68,7 +68,7 @@ def part(function: Callable[..., Any], key: Any, *arguments: Any) -> Parted:
 
 def draw_ahead(draw: Callable[[Array], Any], key: Array, first: Array, count: int) -> Callable[[Array], Any]:
     """Makes the draws of `count` numbers from `first`, and returns a function that looks up those of one number."""
-    keys = apart(lambda: jax.vmap(jax.random.fold_in, (None, 0))(key, first + jnp.arange(count, dtype=jnp.int32)))
+    keys = barrier(lambda: jax.vmap(jax.random.fold_in, (None, 0))(key, first + jnp.arange(count, dtype=jnp.int32)))
     shapes: list[tuple[int, ...]] = []
 
     def flat() -> Any:
@@ -77,7 +77,7 @@ def draw_ahead(draw: Callable[[Array], Any], key: Array, first: Array, count: in
         shapes.extend(leaf.shape for leaf in jax.tree.leaves(draws))
         return jax.tree.map(jnp.ravel, draws)
 
-    leaves, structure = jax.tree.flatten(apart(flat))
+    leaves, structure = jax.tree.flatten(barrier(flat))
     tables = [leaf.reshape(shape) for leaf, shape in zip(leaves, shapes, strict=True)]
     return lambda number: jax.tree.unflatten(
         structure, [jax.lax.dynamic_index_in_dim(table, jnp.uint32(number - first), keepdims=False) for table in tables]

@@ -10,7 +10,7 @@ from scipy import stats
 import advt_jax as aj
 from advt_jax.belief.filter import filter_belief, initial_belief
 from advt_jax.belief.history import Use
-from advt_jax.belief.particles import independent
+from advt_jax.belief.particles import effective_size
 from advt_jax.belief.resampling import systematic
 from advt_jax.belief.smoothing import Smoothed
 from advt_jax.belief.tape import taped
@@ -245,7 +245,7 @@ def test_smoothing_keeps_modes_and_discrete_entries():
 def test_a_little_noise_does_not_hide_a_collapse():
     random = np.random.default_rng(0)
     copies = np.repeat(random.normal(size=50), 40) + 1e-4 * random.normal(size=2000)
-    assert independent(jnp.asarray(copies)) < 150 < 700 < independent(jnp.asarray(random.normal(size=2000)))
+    assert effective_size(jnp.asarray(copies)) < 150 < 700 < effective_size(jnp.asarray(random.normal(size=2000)))
 
 
 def test_the_pure_update_rebuilds_and_takes_no_reading():

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 import advt_jax as aj
-from advt_jax.learning import stages, survey, trial
+from advt_jax.learning import stages, survey, trial, walks
 from advt_jax.xla.compiling import CPU_OPTIONS
 
 
@@ -15,7 +15,7 @@ def shrink(patch):
     patch.setattr(stages, "BELIEFS", stages.BELIEFS._replace(sizes=sizes, width=32))
     patch.setattr(stages, "STATES", stages.STATES._replace(sizes=stages.STATES.sizes._replace(lanes=64), width=32))
     patch.setattr(survey, "ROUNDS", 12)
-    patch.setattr(survey, "PLANNED_SIMULATIONS", 1024)
+    patch.setattr(walks, "PLANNED_SIMULATIONS", 1024)
     patch.setattr(trial, "SIMULATIONS", 1024)
 
 

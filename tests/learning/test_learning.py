@@ -2,6 +2,7 @@ import json
 import pickle
 import zipfile
 
+import chex
 import cloudpickle
 import jax
 import numpy as np
@@ -15,7 +16,7 @@ from advt_jax.guides.networks import Network
 from advt_jax.guides.values import state_value
 from advt_jax.learning import stages, training, trial
 from advt_jax.learning.learn import Learner
-from advt_jax.learning.practice import Experience
+from advt_jax.learning.replay import Experience
 from advt_jax.learning.survey import survey
 from tests.learning.models import Glider, Vault, shrink
 from tests.toys import Linear
@@ -109,7 +110,7 @@ def test_sequential_solvers_use_the_values_of_states(guide, tmp_path):
 def test_the_file(guide, file):
     loaded = aj.Guide.load(file, Vault())
     assert loaded.digest == guide.digest and loaded.report == guide.report
-    assert jax.tree.structure(loaded) == jax.tree.structure(guide)
+    chex.assert_trees_all_equal(loaded, guide, strict=True)
     arrays = dict(np.load(file, allow_pickle=False))
     with pytest.warns(aj.AdvtWarning, match="prize was 1e-05"):
         aj.Guide.load(file, Vault(prize=2))
@@ -168,7 +169,7 @@ def test_a_trace_ends_before_an_exploring_step():
     greedy, goes_on = np.array([[True, True, False, True]]), np.array([[True, True, True, False]])
     steps = Experience(None, None, None, greedy, ones, ones * [0.9, 0.9, 0.9, 0], ones[..., None], 5 * ones, goes_on)
     wanted = [1 + 0.9 * (5 + 5.5) / 2, 5.5, 1 + 0.9 * (5 + 1) / 2, 1]
-    np.testing.assert_allclose(training.targets(network, steps, 0.5)[0], wanted, rtol=1e-6)
+    np.testing.assert_allclose(training.lambda_returns(network, steps, 0.5)[0], wanted, rtol=1e-6)
 
 
 def test_the_encoding_ignores_units_and_flags_whole_numbers():
@@ -182,8 +183,8 @@ def test_the_encoding_ignores_units_and_flags_whole_numbers():
 
 def test_the_survey_does_not_follow_an_unstable_system_away():
     found = survey(Linear(decay=1.5, horizon=200, discount=0.99, rollout_steps=1), np.random.default_rng(0))
-    farthest = np.abs(found.places.entries).max()
-    assert 5 < farthest <= np.sqrt(found.ruin) < 20  # A step costs the square of the state.
+    farthest = np.abs(found.archive.entries).max()
+    assert 5 < farthest <= np.sqrt(found.cost_limit) < 20  # A step costs the square of the state.
 
 
 def test_states_far_worse_than_usual_do_not_drown_the_others():
@@ -193,9 +194,9 @@ def test_states_far_worse_than_usual_do_not_drown_the_others():
     memory = Experience(features, nothing, features, costly | True, rewards, nothing, features, nothing, costly & False)
     fit, errors = jax.jit(training.fit_values), {}
     for usual in 1.0, np.inf:
-        pupil = training.Pupil.of(Network.fresh(np.random.default_rng(0), (1, 16, 16, 1)))
+        state = training.TrainState.of(Network.fresh(np.random.default_rng(0), (1, 16, 16, 1)))
         for seed in range(20):
-            course = training.Course(np.uint32(seed), 96, 64, *np.float32([3e-3, 0, 0.05, usual]))
-            pupil = fit(pupil, memory, course)
-        errors[usual] = abs(float(pupil.averaged(np.zeros(1))[0]) + 1)
+            hyper = training.Hyperparameters(np.uint32(seed), 96, 64, *np.float32([3e-3, 0, 0.05, usual]))
+            state = fit(state, memory, hyper)
+        errors[usual] = abs(float(state.target_network(np.zeros(1))[0]) + 1)
     assert errors[1.0] < 0.25 < 0.5 < errors[np.inf]  # Without a usual size, all errors count alike.

@@ -2,9 +2,9 @@
 
 import dataclasses
 
+import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
 
 import advt_jax as aj
@@ -70,10 +70,6 @@ class Odd(Linear):
         return -(next_state.place**2)
 
 
-def contents(states):
-    return [(leaf.dtype, np.asarray(unwrapped(leaf)).tobytes()) for leaf in jax.tree.leaves(states)]
-
-
 def test_the_layout_shows_every_shape_and_no_address():
     assert "bfloat16[2]" in layout(Odd())["state"]
     assert "0x" not in layout(Odd())["state"]
@@ -86,7 +82,8 @@ def test_an_agent_goes_on_in_another_process(tmp_path):
     agent.reset(particles=agent.particles)
     agent.observe([0.5], 1.0)
     agent.save(tmp_path / "agent.npz")
-    assert contents(aj.Agent.load(tmp_path / "agent.npz", Odd()).particles) == contents(agent.particles)
+    loaded = aj.Agent.load(tmp_path / "agent.npz", Odd())
+    chex.assert_trees_all_equal(*jax.tree.map(unwrapped, (loaded.particles, agent.particles)), strict=True)
     code = f"import sys; from {__name__} import *; print(aj.Agent.load(sys.argv[1], Odd()).particles.extras.latent)"
     assert as_a_user("-c", code, tmp_path / "agent.npz").strip() == str(agent.particles.extras.latent)
 

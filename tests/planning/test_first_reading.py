@@ -8,7 +8,7 @@ from scipy import stats
 
 import advt_jax as aj
 from advt_jax.adapters.gymnasium import ProblemEnv
-from advt_jax.learning.practice import first_lane
+from advt_jax.learning.belief_mdp import first_belief
 from tests.toys import Linear, Needle
 
 KEY = jax.random.key(0)
@@ -74,7 +74,7 @@ def test_the_pure_functions_gradients_and_learning_use_it():
     problem = Sighted()
     particles = aj.init(problem, HOMING, KEY, observation=1.0).belief.particles
     assert (particles.mean(), particles.std()) == pytest.approx(posterior(1.0, 0.5), abs=0.05)
-    assert first_lane(problem, KEY, 2000).particles.std() == pytest.approx(posterior(0, 0.5)[1], abs=0.05)
+    assert first_belief(problem, KEY, 2000).std() == pytest.approx(posterior(0, 0.5)[1], abs=0.05)
 
     exact = stats.multivariate_normal([0, 0.5], [[1.25, 0.8], [0.8, 0.64 + 0.09 + 0.25]]).logpdf([1.0, 0.7])
     assert aj.log_evidence(problem, [([[0.5]], [1.0, 0.7])], KEY, particles=20_000) == pytest.approx(exact, abs=0.03)

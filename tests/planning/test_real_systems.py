@@ -165,12 +165,12 @@ class Ledge(Linear):
         return next_state + (action[1] == 1)
 
 
-@pytest.mark.parametrize("name", ["advt", "advt-plus", "pomcpow", "advt-wide", "lceopt", "random"])
+@pytest.mark.parametrize("name", ["advt", "advt-plus", "pomcpow", "advt-wide", "lceopt", "mppi", "random"])
 def test_forbidden_actions_are_never_played(name):
     settings = {"max_depth": 2} | (
         {"simulations": 2**15} if name in ("advt-wide", "lceopt") else {"simulations": 600, "capacity": 3000}
     )
-    settings = {} if name == "random" else settings
+    settings = {"random": {}, "mppi": {"horizon": 2}}.get(name, settings)
     agent = aj.Agent(Ledge(rollout_steps=2), aj.make_solver(name, Ledge(), particles=200, **settings))
     actions = []
     for _ in range(3):

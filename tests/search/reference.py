@@ -81,7 +81,7 @@ class Reference:
             observation = tuple(np.ravel(observe(problem, keys[1], state, action, moved)))
             child, new = self.branch(arm, observation, keys[2], bool(terminal(problem, moved)))
         if child and solver.observations.weighted:
-            weight = math.exp(log_likelihood(problem, keys[3], np.array(child.observation), state, action, moved))
+            weight = math.exp(log_likelihood(problem, np.array(child.observation), state, action, moved))
             child.particles += [(moved, weight)] * (weight > 0)
             totals = np.cumsum([weight for _, weight in child.particles])
             moved = child.particles[np.searchsorted(totals, totals[-1] * (1 - float(uniform(keys[4]))))][0]

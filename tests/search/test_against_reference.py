@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import advt_jax as aj
-from advt_jax.search.tree import ROOT
+from advt_jax.search.sequential.tree import ROOT
 from tests.search.reference import Reference
 
 WIDENING = {"action_factor": 1.0, "action_exponent": 0.4, "observation_factor": 1.0, "observation_exponent": 0.2}

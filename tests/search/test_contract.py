@@ -1,11 +1,12 @@
 """What every named solver promises."""
 
+import chex
 import jax
 import numpy as np
 import pytest
 
 import advt_jax as aj
-from advt_jax.planning.planner import _plan
+from advt_jax.planning.functional import _plan
 from advt_jax.search.catalog import SOLVERS
 from advt_jax.xla.compiling import CPU_OPTIONS
 from tests.toys import Linear, Peek
@@ -14,14 +15,16 @@ SEQUENTIAL = [name for name, entry in SOLVERS.items() if entry.kind is aj.Solver
 KEYS = jax.random.split(jax.random.key(0), 3)
 
 
-@pytest.mark.parametrize("name", SEQUENTIAL)
+@pytest.mark.parametrize("name", SOLVERS)
 def test_contract(name, compilations):
     problem = Peek(rollout_steps=4)
-    solver = aj.make_solver(name, problem, simulations=300, particles=200, max_depth=2)
+    solver = aj.make_solver(name, problem, particles=200)
+    small = {"simulations": 300, "max_depth": 2, "horizon": 2}
+    solver = solver.replace(**{key: value for key, value in small.items() if key in solver.parameters()})
 
     def first_step(problem, solver, key):
         action, _, info = aj.plan(problem, solver, aj.init(problem, solver, key), key)
-        return action, info.value
+        return action, info.value if solver.anytime else action[0]  # A baseline gives no value.
 
     keys = list(KEYS)
     single = [first_step(problem, solver, key) for key in keys]
@@ -31,11 +34,12 @@ def test_contract(name, compilations):
     before = len(compilations)
     assert float(first_step(problem, solver, keys[0])[1]) == float(single[0][1])
     changed = solver.replace(**{key: 0.9 * value for key, value in solver.parameters().items() if type(value) is float})
-    assert float(first_step(problem.replace(discount=0.9), changed, keys[0])[1]) != float(single[0][1])
+    same = float(first_step(problem.replace(discount=0.9), changed, keys[0])[1]) == float(single[0][1])
+    assert same == (name == "random")
     assert len(compilations) == before
 
     batched = jax.jit(jax.vmap(first_step, (None, None, 0)), compiler_options=CPU_OPTIONS)(problem, solver, KEYS)
-    np.testing.assert_allclose(batched[0], [action for action, _ in single], atol=1e-5)
+    chex.assert_trees_all_close(list(batched[0]), [action for action, _ in single], atol=1e-5)
 
 
 @pytest.mark.heavy

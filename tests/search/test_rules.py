@@ -9,9 +9,9 @@ from scipy import stats
 import advt_jax as aj
 from advt_jax.geometry.cell import Cell
 from advt_jax.plots.cells import owners
-from advt_jax.search.particles import add_particle, draw_particle
-from advt_jax.search.reuse import clear
-from advt_jax.search.tree import ROOT, empty_tree
+from advt_jax.search.sequential.particles import add_particle, draw_particle
+from advt_jax.search.sequential.reuse import clear
+from advt_jax.search.sequential.tree import ROOT, empty_tree
 from tests.toys import Linear, Peek, Target
 
 KEY = jax.random.key(0)

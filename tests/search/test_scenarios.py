@@ -7,7 +7,7 @@ import pytest
 
 import advt_jax as aj
 from advt_jax.geometry.cross_entropy import cross_entropy
-from advt_jax.search.tree import ROOT
+from advt_jax.search.sequential.tree import ROOT
 from tests.search.test_rules import KEY, grow, used, widened
 from tests.toys import Linear, Target
 

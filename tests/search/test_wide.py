@@ -12,10 +12,10 @@ from advt_jax.geometry import diagram
 from advt_jax.planning import episode
 from advt_jax.planning.preflight import Setup
 from advt_jax.planning.programs import Programs
-from advt_jax.search.wide.playout import Player
+from advt_jax.search.wide.simulation import Simulator
 from advt_jax.search.wide.waves import Waves
+from advt_jax.xla.batch_last import vmap_last
 from advt_jax.xla.compiling import Packed, on_host
-from advt_jax.xla.lanes import across
 from advt_jax.xla.launches import count_launches
 from advt_jax.xla.random import FAST
 from tests.planning.test_awkward_problems import Counter, variant
@@ -43,21 +43,25 @@ def test_waves_match_plain_numpy_on_the_same_draws():
         problem = Smooth()
         solver = wide(problem, simulations=1024, max_depth=3)
         particles, scenario_key = jax.vmap(problem.initial_state)(jax.random.split(KEY, 50)), jax.random.fold_in(KEY, 9)
-        waves = Waves(problem, solver, solver.shape(problem), KEY)
-        player = Player(problem, solver, particles, 50, scenario_key, waves.shape.scenarios, 3, every_level=True)
-        step, split, forest = jax.jit(lambda *given: waves.wave(player, *given)), jax.jit(waves.split), waves.plant()
+        waves = Waves(problem, solver.shape(problem), solver.spread, solver.lipschitz, KEY)
+        simulator = Simulator(
+            problem, solver.leaves, particles, 50, scenario_key, waves.shape.scenarios, 3, estimates_every_level=True
+        )
+        step, refine, tree = (
+            jax.jit(lambda *given: waves.wave(simulator, *given)),
+            jax.jit(waves.refine),
+            waves.first_tree(),
+        )
         for number in range(5):
-            forest = forest._replace(cells=split(jax.random.fold_in(KEY, number), forest.cells))
+            tree = refine(jax.random.fold_in(KEY, number), tree)
             expected = wide_reference.wave(
-                problem, solver, on_host(forest.cells), np.asarray(particles), KEY, scenario_key, number
+                problem, solver, on_host(tree.cells), np.asarray(particles), KEY, scenario_key, number
             )
-            forest = step(jnp.int32(number), forest)
+            tree = step(jnp.int32(number), tree)
             for name in "sites", "deviations", "values", "weights", "visits":
-                np.testing.assert_allclose(
-                    getattr(forest.cells, name), getattr(expected, name), 1e-5, 1e-5, err_msg=name
-                )
-        assert np.sum(forest.cells.visits.sum(axis=0) > 0) > 20
-        assert forest.cells.ages[:, 0].min() < 5  # The root has split.
+                np.testing.assert_allclose(getattr(tree.cells, name), getattr(expected, name), 1e-5, 1e-5, err_msg=name)
+        assert np.sum(tree.cells.visits.sum(axis=0) > 0) > 20
+        assert tree.cells.ages[:, 0].min() < 5  # The root has split.
 
 
 @pytest.mark.parametrize(
@@ -95,7 +99,7 @@ def test_walks_stay_in_their_cells_and_diameters_follow_them(space):
 
 
 @pytest.mark.newest
-def test_across_agrees_with_vmap():
+def test_vmap_last_agrees_with_vmap():
     maker = Maker(0)
     operations = [getattr(maker, kind)() for kind in KINDS if kind not in ("fixed_work", "reduction")]
     keys, vectors = jax.random.split(KEY, (1, 3)), maker._constant(4, 2, 1)
@@ -104,7 +108,7 @@ def test_across_agrees_with_vmap():
         return [operation(key, vector) for operation in operations]
 
     expected = jax.jit(jax.vmap(jax.vmap(every, (0, None), -1), (None, 1), -2))(keys[0], vectors[..., 0])
-    for got, wanted in zip(jax.jit(lambda *inputs: across(every, *inputs))(keys, vectors), expected, strict=True):
+    for got, wanted in zip(jax.jit(lambda *inputs: vmap_last(every, *inputs))(keys, vectors), expected, strict=True):
         np.testing.assert_allclose(np.broadcast_to(got, wanted.shape).astype(float), wanted.astype(float), 2e-3, 2e-3)
 
 
@@ -238,14 +242,16 @@ def test_the_whole_step_lowers_for_accelerators(name, solver_name, monkeypatch):
     solver = aj.make_solver(solver_name, problem)
 
     def step(number):
-        ticket = episode.Ticket(jnp.full(5, number), number.astype(jnp.int32))
-        world, event = episode.first_world(problem, problem, solver.particles, ticket)
+        step_keys = episode.StepKeys(jnp.full(5, number), number.astype(jnp.int32))
+        world, event = episode.first_world(problem, problem, solver.particles, step_keys)
         memory, request = (
             jax.tree.map(jnp.zeros_like, solver.memory(problem)),
-            episode.Request(problem.action_space.low, event.observation, 1),
+            episode.Request(1, problem.action_space.low, event.observation),
         )
-        _, (action, _) = episode.decide(memory, Packed.of((problem, solver)), world.belief.particles, ticket, request)
-        return jax.tree.leaves(episode.act(world, Packed.of((problem, problem)), 32.0, ticket, action))
+        _, (action, _) = episode.decide(
+            memory, Packed.of((problem, solver)), world.belief.particles, step_keys, request
+        )
+        return jax.tree.leaves(episode.act(world, Packed.of((problem, problem)), 32.0, step_keys, action))
 
     text = jax.export.export(jax.jit(jax.vmap(step)), platforms=("cuda", "tpu"))(
         np.arange(8, dtype=np.uint32)

@@ -17,6 +17,7 @@ import advt_jax as aj
 from advt_jax.belief.filter import initial_belief, update_belief
 from advt_jax.model import calls
 from advt_jax.planning import episode
+from advt_jax.search.contract import Event
 from advt_jax.xla import control
 from advt_jax.xla.compiling import Packed, compiled, zeros
 from advt_jax.xla.kernel import marking
@@ -36,6 +37,7 @@ FAMILIES = [
     "advt-wide lockstep",
     "advt-r lockstep",
     "lceopt guided",
+    "mppi",
 ]
 BUDGET_SHARES = 1, 1 / 8, 1 / 32
 """Of the default. The counts of these and of the families have no common factor, so each pair comes up."""
@@ -49,7 +51,7 @@ def search_case(problem, family, share, seed):
     solver = aj.make_solver(name, problem, guide=guide, batching="lockstep" if "lockstep" in traits else "serial")
     solver = solver.replace(simulations=int(share * solver.simulations))
     particles = initial_belief(problem, jax.random.key(seed), solver.particles).particles
-    request = episode.Request(problem.action_space.low, zeros(calls.shapes(problem)[1]), np.int32(2))
+    request = episode.Request(np.int32(Event.RESET), problem.action_space.low, zeros(calls.shapes(problem)[1]))
     if seed % 2:
         request = request._replace(span=np.array([0, solver.budget], np.int32))
     fixed = zeros(solver.memory(problem)), Packed.of((problem, solver)), particles
@@ -58,13 +60,13 @@ def search_case(problem, family, share, seed):
         actions, info = outputs[1]
         assert not info.fault.any()
         assert jax.vmap(problem.action_space.contains)(actions.reshape(info.value.size, -1)).all()
-        return info.value
+        return info.value if solver.anytime else actions[..., 0]
 
-    tickets = [episode.Ticket.issue(seed, run, 0) for run in range(RUNS)]
+    step_keys = [episode.StepKeys.of(seed, run, 0) for run in range(RUNS)]
     if "lockstep" in traits:
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *tickets)
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *step_keys)
         return jax.vmap(episode.decide, (None, None, None, 0, None)), [(*fixed, stacked, request)], values
-    return episode.decide, [(*fixed, ticket, request) for ticket in tickets], values
+    return episode.decide, [(*fixed, step_keys, request) for step_keys in step_keys], values
 
 
 def filter_case(problem, seed):
@@ -75,7 +77,7 @@ def filter_case(problem, seed):
         return update_belief(problem, initial_belief(problem, key, 2000), key, action, seen, 2000.0)
 
     def mean(outputs):
-        return sum(np.mean(leaf, dtype=float) for leaf in jax.tree.leaves(jax.device_get(outputs[0].particles)))
+        return sum(np.asarray(leaf, float).sum() for leaf in jax.tree.leaves(outputs[0].particles)) / 2000
 
     return update, [(problem, jax.random.key(run)) for run in range(RUNS)], mean
 

@@ -8,11 +8,10 @@ import numpy as np
 from jax.scipy.stats import norm
 
 import advt_jax as aj
-from advt_jax.guides import proposals, values
+from advt_jax.guides import beliefs, proposals, values
 from advt_jax.guides.encoding import Encoding, entries_of
 from advt_jax.guides.networks import Network
 from advt_jax.model.identity import identity
-from advt_jax.search.wide import outlook
 
 Named = collections.namedtuple("Named", "place speed step")
 
@@ -112,7 +111,9 @@ def random_guide(problem, seed):
         return fresh._replace(weights=(*fresh.weights[:-1], last))
 
     def belief_features(parts):
-        return outlook.summary(parts, values.appraise_entries(parts, problem, entries[None], jnp.zeros((1, 256)), 1))[0]
+        return beliefs.unweighted_features(
+            parts, values.values_of_entries(parts, problem, entries[None], jnp.zeros((1, 256)), 1)
+        )[0]
 
     parts = values.Parts(Encoding.of(entries), None, None)
     inputs = jax.eval_shape(lambda: values.inputs_of(parts, problem, entries[0], jnp.zeros(()), 1)).size

@@ -9,7 +9,7 @@ import pytest
 
 import advt_jax as aj
 from advt_jax.planning import episode
-from advt_jax.planning.planner import _plan
+from advt_jax.planning.functional import _plan
 from advt_jax.xla.compiling import Packed, with_options
 from tests.toys import Target
 
@@ -58,13 +58,15 @@ def test_the_whole_step_lowers_for_accelerators(name, solver_name, monkeypatch):
     solver = aj.make_solver(solver_name, problem, particles=100, capacity=CAPACITY, batching="lockstep")
 
     def step(number):
-        ticket = episode.Ticket(jnp.full(5, number), number.astype(jnp.int32))
-        world, event = episode.first_world(problem, problem, solver.particles, ticket)
+        step_keys = episode.StepKeys(jnp.full(5, number), number.astype(jnp.int32))
+        world, event = episode.first_world(problem, problem, solver.particles, step_keys)
         tree, model = jax.tree.map(jnp.zeros_like, solver.memory(problem)), Packed.of(problem)
-        request = episode.Request(problem.action_space.low, event.observation, 1)
-        tree, (action, _) = episode.decide(tree, Packed.of((problem, solver)), world.belief.particles, ticket, request)
-        world, event = episode.act(world, Packed.of((problem, problem)), 32.0, ticket, action)
-        return jax.tree.leaves((tree, world, episode.rebuild(world.belief, model, ticket, event.update)))
+        request = episode.Request(1, problem.action_space.low, event.observation)
+        tree, (action, _) = episode.decide(
+            tree, Packed.of((problem, solver)), world.belief.particles, step_keys, request
+        )
+        world, event = episode.act(world, Packed.of((problem, problem)), 32.0, step_keys, action)
+        return jax.tree.leaves((tree, world, episode.rebuild(world.belief, model, step_keys, event.update)))
 
     text = jax.export.export(jax.jit(jax.vmap(step)), platforms=("cuda", "tpu"))(
         np.arange(8, dtype=np.uint32)

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import advt_jax as aj
-from advt_jax.xla import linalg, probe, support, unrolled
-from advt_jax.xla.kernel import kernel
+from advt_jax.xla import linalg
+from advt_jax.xla.kernel import kernel, probe, support, unrolled
 from advt_jax.xla.noise import part
 from tests.commands import as_a_user
 from tests.toys import Target

@@ -13,15 +13,18 @@ from advt_jax.model.calls import Fault
 from advt_jax.model.parameters import require
 from advt_jax.model.problem import Problem, State, defines
 from advt_jax.model.spaces import Space
-from advt_jax.search import leaves
 from advt_jax.search.contract import PlanInfo, Planner, require_size
+from advt_jax.search.leaves import Leaves
 from advt_jax.xla.compiling import size_in_bytes
 
-NEARBY = 256
+NEARBY, NEARBY_STEPS = 256, (1e-3, 0.3)
+"""How many actions near a forbidden one are tried, and the least and greatest step to them, as shares of the ranges."""
+NEAR = 0.1
+"""An allowed action within this distance of the best site is preferred to any other site."""
 
 
 class Faults(NamedTuple):
-    """The first fault that each place in a wave has met, and the root's action then."""
+    """The first fault that each position in a wave has met, and the root's action then."""
 
     codes: Array  # [candidates]
     actions: Array  # [size, candidates]
@@ -35,8 +38,8 @@ class Faults(NamedTuple):
 
     def info(self, value: Array, visits: Array, depth: Any, nodes: Any, also: Array) -> PlanInfo:
         first = jnp.argmax(self.codes != 0)
-        counts = (jnp.asarray(count, jnp.int32) for count in (visits, depth, nodes))
-        return PlanInfo(value, *counts, jnp.bool_(False), self.codes[first] | also, self.actions[:, first])  # type: ignore[call-arg]
+        visits, depth, nodes = (jnp.asarray(count, jnp.int32) for count in (visits, depth, nodes))
+        return PlanInfo(value, visits, depth, nodes, jnp.bool_(False), self.codes[first] | also, self.actions[:, first])
 
 
 class WaveSolver(Planner):
@@ -49,11 +52,16 @@ class WaveSolver(Planner):
       random_rollout: Values them by this many random actions, in place of the problem's heuristic.
     """
 
+    anytime = True
     takes_guide = True
 
     simulations: int = 2**17
     heuristic_weight: float = 1.0
     random_rollout: int | None = None
+
+    @property
+    def leaves(self) -> Leaves:
+        return Leaves(self.learned, self.random_rollout, self.heuristic_weight)
 
     @property
     def round_size(self) -> int:
@@ -78,7 +86,7 @@ class WaveSolver(Planner):
         return width * (8 * step + 64 * depth + 256 + 8 * layers)
 
     def leaf_values(self, problem: Problem) -> str:
-        return leaves.describe(problem, self)
+        return self.leaves.describe(problem)
 
     def validate(self) -> None:
         super().validate()
@@ -97,13 +105,15 @@ def allowed_near(problem: Problem, key: Array, particles: State, sites: Array, v
         return best, jnp.int32(0)
     space, count = problem.action_space, sites.shape[1]
     noise_key, uniform_key = jax.random.split(key)
-    steps = jax.random.normal(noise_key, (space.size, NEARBY)) * np.geomspace(1e-3, 0.3, NEARBY) * space.width[:, None]
+    steps = (
+        jax.random.normal(noise_key, (space.size, NEARBY)) * np.geomspace(*NEARBY_STEPS, NEARBY) * space.width[:, None]
+    )
     anywhere = jax.vmap(space.sample, out_axes=1)(jax.random.split(uniform_key, NEARBY))
     pool = jnp.concatenate([sites, diagram.clip(space, best[:, None] + steps), anywhere], axis=1)
     fine = jax.vmap(lambda action: calls.all_allow(problem, particles, action), 1)(pool)
     # Other choices come after all nearby actions, in the order of their values, and untried ones last.
     distances = jnp.linalg.norm(diagram.offset(space, best[:, None], pool), axis=0) / np.sqrt(space.size)
-    places = jnp.concatenate([jnp.sum(values[:, None] > values, axis=0), jnp.full(2 * NEARBY, count)])
-    near = diagram.same_choices(space, pool, best[:, None]) & (distances < 0.1)
-    costs = jnp.where(near, 0, places + 1) + distances
+    ranks = jnp.concatenate([jnp.sum(values[:, None] > values, axis=0), jnp.full(2 * NEARBY, count)])
+    near = diagram.same_choices(space, pool, best[:, None]) & (distances < NEAR)
+    costs = jnp.where(near, 0, ranks + 1) + distances
     return pool[:, jnp.argmin(jnp.where(fine, costs, jnp.inf))], Fault.NO_ACTION.unless(fine.any())

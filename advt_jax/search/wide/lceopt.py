@@ -13,16 +13,17 @@ from advt_jax.geometry import diagram
 from advt_jax.model import calls
 from advt_jax.model.parameters import require
 from advt_jax.model.problem import Problem
-from advt_jax.search import leaves
 from advt_jax.search.contract import PlanInfo, Situation, require_size
 from advt_jax.search.explanation import Explanation
+from advt_jax.search.leaves import steps_to_horizon
 from advt_jax.search.wide.base import Faults, WaveSolver, allowed_near
-from advt_jax.search.wide.playout import Player, Playout, Policies
 from advt_jax.search.wide.shape import Shape
+from advt_jax.search.wide.simulation import Policies, Rollouts, Simulator, Steps
 from advt_jax.xla.compiling import on_host
 from advt_jax.xla.control import select
 
 BRANCHES = 32
+FIRST_DEVIATION = 0.1
 VALUE_SCENARIOS = 1024
 """The most that the chosen tree is played on for its value. The elites' own returns would count their luck."""
 
@@ -77,26 +78,26 @@ class Lceopt(WaveSolver):
         self, problem: Problem, memory: Fit, situation: Situation, start: Any, stop: Any
     ) -> tuple[Array, Fit, PlanInfo]:
         key, scenario_key, choice_key = jax.random.split(calls.model_key(problem, situation.key), 3)
-        steps_left = leaves.steps_to_horizon(problem, situation.step)
-        player = Player(
+        steps_left = steps_to_horizon(problem, situation.step)
+        simulator = Simulator(
             problem,
-            self,
+            self.leaves,
             situation.particles,
             steps_left,
             scenario_key,
             self.trajectories,
             self.max_depth,
-            common=False,
+            common_noise=False,
         )
         fit = jax.lax.fori_loop(
             start // self.round_size,
             stop // self.round_size,
-            lambda number, fit: self._refit(player, jax.random.fold_in(key, number), number, fit),
+            lambda number, fit: self._round(simulator, jax.random.fold_in(key, number), number, fit),
             select(start == 0, self._first_fit(problem), memory),
         )
         site = problem.action_space.clip(fit.means[:, 0])
         action, fault = allowed_near(problem, choice_key, situation.particles, site[:, None], jnp.zeros(1))
-        value = self._value(player, stop // self.round_size, fit, action)
+        value = self._value(simulator, stop // self.round_size, fit, action)
         return action, fit, fit.faults.info(value, fit.simulations, self.max_depth, fit.means.shape[1], fault)
 
     def explain(self, problem: Problem, memory: Fit, info: PlanInfo, levels: int = 1) -> Explanation:
@@ -122,7 +123,9 @@ class Lceopt(WaveSolver):
         space, rows = problem.action_space, Shape(self.candidates, self.trajectories, self.max_depth, 1, BRANCHES).rows
         spans = space.high - space.low
         deviations = (
-            np.where(space.continuous, 0.1, 1) * spans if self.deviation is None else self.deviation + 0 * spans
+            np.where(space.continuous, FIRST_DEVIATION, 1) * spans
+            if self.deviation is None
+            else self.deviation + 0 * spans
         )
         means, variances = (
             jnp.tile(jnp.asarray(each, float)[:, None], rows)
@@ -130,43 +133,45 @@ class Lceopt(WaveSolver):
         )
         return Fit(means, variances, jnp.int32(0), Faults.none(space, self.candidates))
 
-    def _value(self, player: Player, number: Array, fit: Fit, action: Array) -> Array:
+    def _value(self, simulator: Simulator, number: Array, fit: Fit, action: Array) -> Array:
         """The return of `action` and then of the Gaussians' means, on scenarios that no round has met."""
-        actions = diagram.clip(player.problem.action_space, fit.means.at[:, 0].set(action)[..., None])
-        player = dataclasses.replace(player, scenarios=min(self.round_size, VALUE_SCENARIOS))
-        playout = player.play(number, Policies.of(actions, jnp.zeros(actions.shape[1:], jnp.int32), BRANCHES))
-        return self._mean_returns(player.problem, playout)[0]
+        actions = diagram.clip(simulator.problem.action_space, fit.means.at[:, 0].set(action)[..., None])
+        simulator = dataclasses.replace(simulator, scenarios=min(self.round_size, VALUE_SCENARIOS))
+        rollouts = simulator.play(number, Policies.of(actions, BRANCHES))
+        return self._mean_returns(simulator.problem, rollouts)[0]
 
-    def _mean_returns(self, problem: Problem, playout: Playout) -> Array:
+    def _mean_returns(self, problem: Problem, rollouts: Rollouts) -> Array:
         weights = problem.discount ** jnp.arange(self.max_depth + 1)
-        earned = jnp.tensordot(weights[:-1], playout.steps.rewards, 1, precision="highest")
-        return jnp.mean(earned + weights[-1] * playout.leaf_values, axis=1)
+        earned = jnp.tensordot(weights[:-1], rollouts.steps.rewards, 1, precision="highest")
+        return jnp.mean(earned + weights[-1] * rollouts.leaf_values, axis=1)
 
-    def _refit(self, player: Player, key: Array, number: Array, fit: Fit) -> Fit:
-        problem, (size, rows) = player.problem, fit.means.shape
+    def _round(self, simulator: Simulator, key: Array, number: Array, fit: Fit) -> Fit:
+        problem, space, (size, rows) = simulator.problem, simulator.problem.action_space, fit.means.shape
         noise = jax.random.normal(key, (size * rows * self.candidates,)).reshape(size, rows, -1)
-        actions = diagram.clip(problem.action_space, fit.means[..., None] + jnp.sqrt(fit.variances)[..., None] * noise)
-        playout = player.play(number, Policies.of(actions, jnp.zeros(actions.shape[1:], jnp.int32), BRANCHES))
-        steps, returns = playout.steps, self._mean_returns(problem, playout)
-        ranked = returns if steps.barred is None else jnp.where(steps.barred.any(axis=(0, 2)), -jnp.inf, returns)
-        elites = jnp.argsort(-ranked)[: self.elites]
+        moves = jnp.sqrt(fit.variances)[..., None] * noise
+        actions = diagram.clip(space, fit.means[..., None] + moves)
+        rollouts = simulator.play(number, Policies.of(actions, BRANCHES))
 
-        visited = steps.alive[1:, None, elites] & (
-            steps.branches[1:, None, elites] == np.arange(BRANCHES)[:, None, None]
-        )
-        visited = jnp.concatenate([jnp.ones((1, self.elites), bool), visited.any(axis=-1).reshape(-1, self.elites)])
-        shares = visited / jnp.maximum(visited.sum(axis=1, keepdims=True), 1)
-        moves = jnp.where(
-            problem.action_space.wraps[:, None, None],
-            jnp.sqrt(fit.variances)[..., None] * noise,
-            actions - fit.means[..., None],
-        )[..., elites]
-        shift = jnp.sum(shares * moves, axis=-1)
-        variances = jnp.sum(shares * (moves - shift[..., None]) ** 2, axis=-1)
-        weight = self.smoothing * visited.any(axis=1)
+        returns = self._mean_returns(problem, rollouts)
+        if rollouts.steps.forbidden is not None:
+            returns = jnp.where(rollouts.steps.forbidden.any(axis=(0, 2)), -jnp.inf, returns)
+        elites = jnp.argsort(-returns)[: self.elites]
+        moves = jnp.where(space.wraps[:, None, None], moves, actions - fit.means[..., None])  # As clipping left them.
+        means, variances = self._refit(fit, moves[..., elites], _visited(rollouts.steps, elites))
         return Fit(
-            fit.means + weight * shift,
-            fit.variances + weight * (variances - fit.variances),
-            fit.simulations + self.round_size,
-            fit.faults.merged(playout.faults, actions[:, 0]),
+            means, variances, fit.simulations + self.round_size, fit.faults.merged(rollouts.faults, actions[:, 0])
         )
+
+    def _refit(self, fit: Fit, moves: Array, visited: Array) -> tuple[Array, Array]:
+        """Each node's mean and variance, from the `moves` of the elites that `visited` it."""
+        weights = visited / jnp.maximum(visited.sum(axis=1, keepdims=True), 1)
+        shift = jnp.sum(weights * moves, axis=-1)
+        variances = jnp.sum(weights * (moves - shift[..., None]) ** 2, axis=-1)
+        rate = self.smoothing * visited.any(axis=1)
+        return fit.means + rate * shift, fit.variances + rate * (variances - fit.variances)
+
+
+def _visited(steps: Steps, elites: Array) -> Array:
+    """[rows, elites]. Whether any of a tree's simulations reached each row."""
+    reached = steps.alive[1:, None, elites] & (steps.branches[1:, None, elites] == np.arange(BRANCHES)[:, None, None])
+    return jnp.concatenate([jnp.ones((1, len(elites)), bool), reached.any(axis=-1).reshape(-1, len(elites))])

@@ -32,10 +32,10 @@ class Shape(NamedTuple):
         return -(-np.arange(self.rows) // self.branches)
 
     @property
-    def probes(self) -> np.ndarray:
+    def greedy(self) -> np.ndarray:
         """The first candidates, one for each cell of the root, play its site and then the best sites below."""
         return np.arange(self.candidates) < self.cells
 
-    def lists(self, space: Space) -> bool:
+    def enumerates(self, space: Space) -> bool:
         """Whether every action of the space has a cell of its own."""
         return not space.continuous.any() and space.choice_count <= self.cells

@@ -1,79 +1,74 @@
-"""ADVT in waves. A wave selects, steps and backs up thousands of simulations, and every few waves all nodes split."""
+"""ADVT in waves. A wave selects, steps and backs up thousands of simulations, and every few waves all nodes refine."""
 
 import dataclasses
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from advt_jax.model.problem import Problem
-from advt_jax.search.wide import cells as nodes
+from advt_jax.search.wide import cells
 from advt_jax.search.wide.backup import back_up
 from advt_jax.search.wide.base import Faults
 from advt_jax.search.wide.cells import Cells
-from advt_jax.search.wide.playout import Player, Policies
-from advt_jax.search.wide.selection import select
+from advt_jax.search.wide.refinement import refine
+from advt_jax.search.wide.selection import select_candidates
 from advt_jax.search.wide.shape import Shape
-
-if TYPE_CHECKING:
-    from advt_jax.search.wide.solver import WideSolver
+from advt_jax.search.wide.simulation import Policies, Simulator
 
 WAVES_PER_ROUND = 4
+FORGETTING = 4
+"""Wave n has the weight n to this power, less one. So about the latest fifth of the waves counts."""
 
 
-class Forest(NamedTuple):
+class Tree(NamedTuple):
     cells: Cells
-    values: Array  # [cells] The mean returns of the probes, with old waves fading.
+    root_values: Array  # [cells] The mean returns of the greedy candidates, with old waves fading.
     faults: Faults
 
 
 @dataclasses.dataclass(frozen=True)
 class Waves:
+    """The search of one step. `WideSolver` describes `spread` and `lipschitz`."""
+
     problem: Problem
-    solver: "WideSolver"
     shape: Shape
+    spread: float
+    lipschitz: float
     key: Array
 
-    def plant(self) -> Forest:
+    def first_tree(self) -> Tree:
         space, shape = self.problem.action_space, self.shape
-        cells = nodes.first_cells(jax.random.fold_in(self.key, 0), space, shape.cells, shape.nodes, self.solver.spread)
-        return Forest(cells, jnp.zeros(shape.cells), Faults.none(space, shape.candidates))
+        first = cells.first_cells(jax.random.fold_in(self.key, 0), space, shape.cells, shape.nodes, self.spread)
+        return Tree(first, jnp.zeros(shape.cells), Faults.none(space, shape.candidates))
 
-    def round(self, player: Player, number: Array, forest: Forest) -> Forest:
-        space, first = self.problem.action_space, number * WAVES_PER_ROUND
-        if self.shape.cells > 1 and not self.shape.lists(space):
-            forest = forest._replace(cells=self.split(jax.random.fold_in(self.key, 2 * first + 2), forest.cells))
-        return jax.lax.fori_loop(
-            0, WAVES_PER_ROUND, lambda wave, forest: self.wave(player, first + wave, forest), forest
-        )
+    def round(self, simulator: Simulator, number: Array, tree: Tree) -> Tree:
+        first = number * WAVES_PER_ROUND
+        if self.shape.cells > 1 and not self.shape.enumerates(self.problem.action_space):
+            tree = self.refine(jax.random.fold_in(self.key, 2 * first + 2), tree)
+        return jax.lax.fori_loop(0, WAVES_PER_ROUND, lambda wave, tree: self.wave(simulator, first + wave, tree), tree)
 
-    def wave(self, player: Player, number: Array, forest: Forest) -> Forest:
-        space, shape = self.problem.action_space, self.shape
-        candidates = select(
-            jax.random.fold_in(self.key, 2 * number + 1), space, shape, forest.cells, self.solver.lipschitz
-        )
-        playout = player.play(number, Policies.of(candidates.actions, candidates.groups % shape.cells, shape.branches))
-        lesson, returns = back_up(self.problem, shape, candidates, playout)
-        # About the latest fifth of the waves counts, unless no site can move and no later action can change.
-        fade = (number / (number + 1)) ** (1 if shape.levels == 1 and shape.lists(space) else 4)
-        share = jnp.where(forest.cells.weights[:, 0] > 0, 1 - fade, 1)
-        return Forest(
-            nodes.learn(space, forest.cells, lesson, fade),
-            forest.values + share * (returns[: shape.cells] - forest.values),
-            forest.faults.merged(playout.faults, candidates.actions[:, 0]),
+    def wave(self, simulator: Simulator, number: Array, tree: Tree) -> Tree:
+        space, shape, key = self.problem.action_space, self.shape, jax.random.fold_in(self.key, 2 * number + 1)
+        candidates = select_candidates(key, space, shape, tree.cells, self.lipschitz)
+        policies = Policies.of(candidates.actions, shape.branches, candidates.groups % shape.cells)
+        rollouts = simulator.play(number, policies)
+        statistics, returns = back_up(self.problem, shape, candidates, rollouts)
+
+        decay = self._decay(number)
+        rate = jnp.where(tree.cells.weights[:, 0] > 0, 1 - decay, 1)
+        return Tree(
+            cells.update(space, tree.cells, statistics, decay),
+            tree.root_values + rate * (returns[: shape.cells] - tree.root_values),
+            tree.faults.merged(rollouts.faults, candidates.actions[:, 0]),
         )
 
-    def split(self, key: Array, cells: Cells) -> Cells:
-        """Splits all nodes. A new cell of the root starts with the subtree of the cell that it was split from."""
-        cells, new, origin = nodes.split(
-            key, self.problem.action_space, cells, self.solver.lipschitz, self.solver.spread
-        )
-        indices = np.arange(self.shape.nodes)
-        subtree, below = indices % self.shape.cells, indices >= self.shape.cells
-        copied = new[subtree, 0] & below
-        sources = jnp.where(copied, indices - subtree + jnp.argmax(origin[:, 0]), indices)
-        widest = cells.deviations[:, jnp.argmax(new[:, 0]), 0, None, None]
-        cells = jax.tree.map(lambda leaf: jnp.take(leaf, sources, -1, mode="clip"), cells)
-        return cells._replace(deviations=jnp.where(copied, jnp.maximum(cells.deviations, widest), cells.deviations))
+    def refine(self, key: Array, tree: Tree) -> Tree:
+        space = self.problem.action_space
+        return tree._replace(cells=refine(key, space, self.shape, tree.cells, self.lipschitz, self.spread))
+
+    def _decay(self, number: Array) -> Array:
+        """All waves count alike if no site can move and no later action can change."""
+        stationary = self.shape.levels == 1 and self.shape.enumerates(self.problem.action_space)
+        return (number / (number + 1)) ** (1 if stationary else FORGETTING)

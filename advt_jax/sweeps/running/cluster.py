@@ -96,7 +96,7 @@ def _tasks(group: list[Work], size: int, failed: set[int]) -> Iterator[list[Work
 def _pack(task: list[Work]) -> bytes:
     """Pickles a task with the user's own code in it. As bytes, the scheduler never needs to import it."""
     cell = task[0].cell
-    for part in cell.problem, *vars(cell.solver).values():
+    for part in cell.problem, cell.solver, *vars(cell.solver).values():
         _ship_neighbours(getattr(part, "__module__", ""))
     bare = [item._replace(cell=dataclasses.replace(item.cell, traces={})) for item in task]
     return cloudpickle.dumps((bare, toolchain(), cell.digests))

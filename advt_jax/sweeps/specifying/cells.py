@@ -20,6 +20,7 @@ from advt_jax.model.registry import identify
 from advt_jax.planning.preflight import Setup
 from advt_jax.search.catalog import SOLVERS, make_solver
 from advt_jax.search.contract import Planner
+from advt_jax.search.sequential.solver import Solver
 from advt_jax.xla.compiling import abstract, signature
 
 T = TypeVar("T")
@@ -63,7 +64,7 @@ class Cell:
         if solver.guide is not None:
             settings["guide"] = solver.guide.digest
         for rule in "actions", "observations":
-            if hasattr(solver, rule):
+            if isinstance(solver, Solver):
                 settings[f"solver.{rule}"] = type(getattr(solver, rule)).__name__
         for owner, values in ("problem", self.problem.parameters()), ("solver", solver.parameters()):
             settings |= {f"{owner}.{key}": plain(value) for key, value in values.items()}

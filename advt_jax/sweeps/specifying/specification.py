@@ -77,7 +77,7 @@ def read_specification(source: Source, settings: str | os.PathLike[str] | None =
         for solver in solvers
     ]
     if "guide" in table and not any(pair.solver.takes_guide for pair in pairs):
-        raise InputError(f"{pairs[0].solver.name} does not search, so it can't use a guide")
+        raise InputError(f"{pairs[0].solver.name} does not search a tree, so it can't use a guide")
     if settings is not None:
         _check_coverage(pairs, tuned, settings)
     for name in *fixed, *grid:
@@ -157,6 +157,8 @@ def _cells(
     )
     base = pair.problem, pair.solver
     axes = [".".join(resolve(*base, name)) for name in grid]
+    # A name that the problem and the solver both have on the grid, such as horizon, keeps its prefix.
+    names = {key: axis_of(key) if list(map(axis_of, axes)).count(axis_of(key)) == 1 else key for key in axes}
     resolved = (resolve(*base, name) for name in (*fixed, *pair.own, *grid, *(f"solver.{key}" for key in pair.tuned)))
     given, cells = frozenset(name for owner, name in resolved if owner == "solver"), []
     for values in itertools.product(*grid.values()):
@@ -164,7 +166,7 @@ def _cells(
         if solver.guide is not None:
             solver.guide.compare_parameters(problem)
         cell = Cell(problem, solver, seed, pair.problem_label, pair.solver_label, {}, world, given, traces=traces)
-        cells.append(dataclasses.replace(cell, grid={axis_of(key): cell.settings[key] for key in axes}))
+        cells.append(dataclasses.replace(cell, grid={name: cell.settings[key] for key, name in names.items()}))
     return cells
 
 

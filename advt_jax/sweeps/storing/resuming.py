@@ -56,7 +56,7 @@ def resume(entry: Entry, cell: Cell, what: str, axes: set[str]) -> tuple[Cell, l
         notes.append(f"{label} was stored under another preset, and goes on with its stored settings: {changes}")
         cell = dataclasses.replace(cell, solver=cell.solver.replace(**kept), former_defaults=kept)
     differences = _differences(entry, cell)
-    if refused := [text for key, text in differences.items() if axis_of(key) not in axes]:
+    if refused := [text for key, text in differences.items() if not _is_on_grid(key, cell, axes)]:
         raise InputError(f"the folder holds {what} with other settings: {'; '.join(refused)}; {_WAYS_OUT}")
 
     twin = _at_stored_values(entry, cell)
@@ -76,6 +76,12 @@ def resume(entry: Entry, cell: Cell, what: str, axes: set[str]) -> tuple[Cell, l
             f"has changed since, through code or a constant; {_WAYS_OUT}"
         )
     return cell, notes
+
+
+def _is_on_grid(key: str, cell: Cell, axes: set[str]) -> bool:
+    """Where the problem and the solver share a name, the grid's is the one whose value it shows."""
+    name = key if key in axes else axis_of(key)
+    return name in axes and cell.grid.get(name, cell.settings.get(key)) == cell.settings.get(key)
 
 
 def _at_stored_values(entry: Entry, cell: Cell) -> Cell | None:

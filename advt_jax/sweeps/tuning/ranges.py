@@ -11,11 +11,13 @@ from advt_jax.errors import InputError, lookup
 from advt_jax.model import calls
 from advt_jax.model.problem import Problem
 from advt_jax.search.contract import Planner
-from advt_jax.search.search import calibrate
-from advt_jax.search.solver import Solver
+from advt_jax.search.sequential.search import calibrate
+from advt_jax.search.sequential.solver import Solver
 
 FACTORS = {"exploration": 8, "lipschitz": 8, "refinement": 8, "action_factor": 4, "spread": 4}
 """By default these are tuned, from their value over the factor to their value times it."""
+OWN_FACTOR = 4
+"""Likewise for every float of another planner."""
 LIMITS = {
     "focus": (0.0, 1.0),
     "uniform_share": (0.0, 1.0),
@@ -37,10 +39,12 @@ def search_space(
     problem: Problem, solver: Planner, ranges: Mapping[str, tuple[float, float]] | None
 ) -> dict[str, Range]:
     values = solver.parameters()
-    if None in (values.get(name, 0) for name in ("exploration", "lipschitz", "delta")):
+    if isinstance(solver, Solver) and None in (values.get(name, 0) for name in ("exploration", "lipschitz", "delta")):
         measured = _first_step_scales(problem, solver)
         values |= {name: float(f"{float(measured[name]):.3g}") for name in measured if values.get(name, 0) is None}
-    if ranges is None:
+    if ranges is None and not solver.anytime:
+        ranges = _around_own_values(solver)
+    elif ranges is None:
         # A parameter at 0 is switched off, as L is in advt-l0, and stays so.
         ranges = {
             name: (values[name] / factor, values[name] * factor) for name, factor in FACTORS.items() if values.get(name)
@@ -62,10 +66,31 @@ def search_space(
     return space
 
 
+def _around_own_values(solver: Planner) -> dict[str, tuple[float, float]]:
+    """A range ends at the value itself on a side where the planner's `validate` refuses to go so far."""
+
+    def end(name: str, value: float, factor: float) -> float:
+        try:
+            solver.replace(**{name: value * factor})
+        except InputError:
+            return value
+        return value * factor
+
+    own = {name: value for name, value in solver.parameters().items() if not hasattr(Planner, name)}
+    ends = {
+        name: sorted(end(name, value, factor) for factor in (1 / OWN_FACTOR, OWN_FACTOR))
+        for name, value in own.items()
+        if isinstance(value, float)
+    }
+    return {name: (low, high) for name, (low, high) in ends.items() if low < high}
+
+
 @jax.jit
 def _first_step_scales(problem: Problem, solver: Solver) -> dict[str, jax.Array]:
     """The C, L and δ that a search from the initial belief would use."""
     key = jax.random.key(0)
     particles = initial_belief(problem, key, solver.particles).particles
-    bound, delta = calibrate(problem, solver, particles, calls.model_key(problem, key), jnp.int32(problem.horizon))
+    bound, delta = calibrate(
+        problem, solver.settings, particles, calls.model_key(problem, key), jnp.int32(problem.horizon)
+    )
     return bound._asdict() | {"delta": delta}

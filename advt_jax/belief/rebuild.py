@@ -1,0 +1,93 @@
+"""Rebuilds a belief that a reading has left thin, by replaying a span of its history with `tempering`.
+
+A *short* replay has only the latest step, from the previous belief, smoothed, so its cost doesn't grow with the
+episode. A *long* one starts from the history's origin, and is exact. It comes first for a model with little noise,
+which would never forget the errors of smoothing. If one kind fails, the other is tried.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from advt_jax.belief import bootstrap, particles
+from advt_jax.belief.chains import Replay
+from advt_jax.belief.history import History
+from advt_jax.belief.smoothing import Smoothed
+from advt_jax.belief.tempering import temper
+from advt_jax.model import calls
+from advt_jax.model.problem import Problem, State
+from advt_jax.xla.control import select
+from advt_jax.xla.leaves import real_leaves
+
+FEWEST_CHAINS, MOST_CHAINS = 1024, 2048
+LOW_NOISE, NOISE_SAMPLES = 0.25, 64
+"""Noise below this share of the belief's spread is too little to wash out the errors of smoothing."""
+EARLY_STEPS = 24
+"""After this many, a model with any noise gets a long replay only if no state is found without."""
+MOST_CLIPPED = 0.4
+"""If more of the chains start at the edge of the smoothed belief's range, the reading lies beyond what it knows."""
+
+
+class Rebuilt(NamedTuple):
+    states: State
+    history: History  # With any part that no state fits marked.
+    complete: Array  # Whether no part had to be marked.
+    reliable: Array  # Whether the chains were many and varied enough to be trusted.
+
+
+def chain_count(particle_count: int) -> int:
+    return min(max(particle_count, FEWEST_CHAINS), MOST_CHAINS)
+
+
+def rebuild(problem: Problem, key: Array, history: History, previous: State) -> Rebuilt:
+    """Finds states that fit the history. `previous` is the belief before its last step."""
+    last = history.length - 1
+    early = last < EARLY_STEPS
+    long_first = (last == 0) | _has_low_noise(problem, key, previous, history.at(last).action, LOW_NOISE * early)
+
+    def attempt(loop: tuple[Array, Rebuilt]) -> tuple[Array, Rebuilt]:
+        attempts, best = loop
+        first = jnp.where(long_first == (attempts == 0), 0, last)
+        snapshot = select(first > 0, previous, history.snapshot)
+        found = _replay(problem, jax.random.fold_in(key, attempts), history, first, snapshot)
+        better = (attempts == 0) | (found.complete & (found.reliable | ~best.complete))
+        return attempts + 1, select(better, found, best)
+
+    def unfinished(loop: tuple[Array, Rebuilt]) -> Array:
+        attempts, best = loop
+        failed = ~best.complete | (~best.reliable & (long_first | early))
+        return (attempts == 0) | ((attempts == 1) & (last > 0) & failed)
+
+    nothing = Rebuilt(previous, history, complete=jnp.bool_(False), reliable=jnp.bool_(False))
+    return jax.lax.while_loop(unfinished, attempt, (jnp.int32(0), nothing))[1]
+
+
+def _has_low_noise(problem: Problem, key: Array, states: State, action: Array, share: Array) -> Array:
+    """Whether a step's noise is at most this share of the belief's spread, in every entry of the state."""
+    states = particles.thin(states, NOISE_SAMPLES)
+    keys = jax.random.split(key, (2, NOISE_SAMPLES))
+    twice = jax.vmap(lambda keys: bootstrap.predict(problem, keys, states, action))(keys)
+
+    def is_low(leaf: Array) -> Array:
+        centre = leaf[0, 0].astype(float) if calls.is_continuous(leaf) else 0
+        first, second = leaf.astype(float) - centre
+        noise_variance = jnp.mean((first - second) ** 2, axis=0) / 2
+        return jnp.all(noise_variance <= share**2 * first.var(axis=0))
+
+    return jnp.all(jnp.stack([is_low(leaf) for leaf in real_leaves(twice)]))
+
+
+def _replay(problem: Problem, key: Array, history: History, first: Array, snapshot: State) -> Rebuilt:
+    key, noise_key, tape_key, seed_key = jax.random.split(key, 4)
+    count, smoothed = particles.count(snapshot), Smoothed.of(snapshot)
+    replay = Replay(problem, noise_key, history, first, smoothed)
+    tapes = jax.random.normal(tape_key, (count, replay.numbers))
+    seeds = jax.random.bits(seed_key, (count, history.capacity + 1), jnp.uint32)
+    done = temper(key, replay, history, replay.begin(tapes, seeds))
+
+    clipped_share = smoothed.clipped_share(done.chains.seeds[:, -1], done.chains.tapes)
+    beyond_range = replay.from_snapshot & (clipped_share > MOST_CLIPPED)
+    complete = jnp.all(done.history.records.use == history.records.use)
+    return Rebuilt(done.chains.states, done.history, complete, done.reliable & ~beyond_range)

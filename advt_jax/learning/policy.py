@@ -1,0 +1,92 @@
+"""The policy that learning plays: the best of a few candidate actions, one step ahead by the current values."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from advt_jax.guides import beliefs
+from advt_jax.guides.networks import Network
+from advt_jax.guides.proposals import Mixture
+from advt_jax.guides.values import Parts
+from advt_jax.model.problem import Problem, State
+from advt_jax.model.spaces import Space
+from advt_jax.search.leaves import Leaves
+from advt_jax.search.wide.simulation import Policies, Simulator
+
+MOST_ENUMERATED = 16
+"""With no more actions than this, every one is a candidate."""
+WIDENINGS = np.array([[0.7], [1.0], [1.4], [3.0]])
+"""The factor on the deviations, for each candidate that is drawn from the proposals."""
+
+
+class Features(NamedTuple):
+    """Of a belief, whose value is `base` plus the network's output for `inputs`."""
+
+    inputs: Array
+    base: Array
+    of_one_state: Array  # The inputs for one of its particles.
+
+
+@dataclasses.dataclass(frozen=True)
+class GreedyPolicy:
+    """Plays with the networks as they stand.
+
+    Attributes:
+      state_proposals: The proposals for a state that is known.
+      scenarios: How many value each candidate.
+      summarised: How many particles give a belief's features.
+    """
+
+    problem: Problem
+    parts: Parts
+    state_proposals: Network
+    scenarios: int
+    summarised: int
+
+    def features(self, key: Array, particles: State, steps_left: Array) -> Features:
+        states = beliefs.particle_values(self.parts, self.problem, key, particles, steps_left, self.summarised)
+        one_state = states.inputs[0, self.summarised // 2]
+        if self.parts.beliefs is None:
+            return Features(one_state, states.base[0, 0], one_state)
+        return Features(*beliefs.unweighted_features(self.parts, states), one_state)
+
+    def candidates(self, key: Array, features: Features) -> Array:
+        """[candidates, size]: two modes of the proposals, two uniform actions, and draws from the proposals."""
+        space = self.problem.action_space
+        if not space.continuous.any() and space.choice_count <= MOST_ENUMERATED:
+            return jnp.asarray(_every_action(space))
+        first_key, second_key, mixture_key = jax.random.split(key, 3)
+        mixture = Mixture.read(space, self.state_proposals(features.of_one_state))
+        modes = mixture.modes(space)[0][:2]
+        if self.parts.proposals is not None:  # The best action if the state were known stays a candidate.
+            mixture = Mixture.read(space, self.parts.proposals(features.inputs))
+            modes = jnp.stack([mixture.modes(space)[0][0], modes[0]])
+        uniform = jnp.stack([space.sample(first_key), space.sample(second_key)])
+        return jnp.concatenate([modes, uniform, mixture.sample(space, mixture_key, len(WIDENINGS), WIDENINGS)])
+
+    def action_values(self, key: Array, particles: State, steps_left: Array, candidates: Array) -> tuple[Array, Array]:
+        """Each candidate's value, by one wave of the wide search, and its faults."""
+        simulator = Simulator(
+            self.problem,
+            Leaves(self.parts),
+            particles,
+            steps_left,
+            key,
+            self.scenarios,
+            levels=1,
+            estimates_every_level=True,
+        )
+        rollouts = simulator.play(jnp.int32(0), Policies.of(candidates.T[:, None], branches=1))
+        values = jnp.mean(rollouts.steps.rewards[0] + self.problem.discount * rollouts.leaf_values, axis=1)
+        if rollouts.steps.forbidden is not None:
+            values = jnp.where(rollouts.steps.forbidden[0].any(axis=1), -jnp.inf, values)
+        return values, rollouts.faults
+
+
+def _every_action(space: Space) -> np.ndarray:
+    grids = np.meshgrid(*(axis.options or (axis.low,) for axis in space.axes))
+    return np.stack([grid.ravel() for grid in grids], axis=1).astype(space.low.dtype)

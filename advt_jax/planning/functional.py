@@ -1,0 +1,106 @@
+"""The pure functions under `Agent` and `evaluate`. They can be used under `jit`, `vmap` and `scan`."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from advt_jax.belief.filter import Belief, UpdateInfo, belief_of, initial_belief, update_belief
+from advt_jax.belief.history import Use
+from advt_jax.belief.particles import count, take
+from advt_jax.errors import InputError
+from advt_jax.model import calls
+from advt_jax.model.observations import conform
+from advt_jax.model.problem import Problem, State
+from advt_jax.planning.inputs import require_start_reading
+from advt_jax.planning.preflight import preflight
+from advt_jax.search.contract import Event, Memory, PlanInfo, Planner, Situation
+from advt_jax.xla.compiling import compiled
+from advt_jax.xla.devices import is_serial
+from advt_jax.xla.kernel import marking
+
+
+class PlannerState(NamedTuple):
+    """All that a planner knows. It never holds the true state."""
+
+    belief: Belief
+    tree: Memory  # Or whatever else the planner remembers.
+    step: Array
+
+
+def init(
+    problem: Problem,
+    solver: Planner,
+    key: Array,
+    *,
+    particles: State = None,
+    known: Any = None,
+    observation: Any = None,
+) -> PlannerState:
+    """Returns the planner's state at the start of an episode. The keywords are as in `Agent.reset`."""
+    preflight(problem, solver)
+    if particles is not None and known is not None:
+        raise InputError("give init particles or what is known, not both")
+    if observation is not None:
+        require_start_reading(problem)
+    return _init(problem, solver, key, particles, known, observation)
+
+
+def plan(problem: Problem, solver: Planner, state: PlannerState, key: Array) -> tuple[Array, PlannerState, PlanInfo]:
+    """Searches for the solver's budget. Returns the best action, the state with its grown tree, and a `PlanInfo`."""
+    arguments = problem, solver, state, key
+    if not is_serial(solver.batching) or not solver.uses_kernel:
+        return _traced_plan(*arguments)
+    # XLA may refuse the CPU's fast path. Compiling the search by itself finds that out, also within a user's `jit`.
+    program = compiled(_plan, *arguments)
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
+        return program(*arguments)
+    program.wait()
+    with marking(program.marked):
+        return _traced_plan(*arguments)
+
+
+@jax.jit
+def update(
+    problem: Problem, solver: Planner, state: PlannerState, key: Array, action: ArrayLike, observation: Any
+) -> tuple[PlannerState, UpdateInfo]:
+    """Takes in a real step after which the episode goes on. Returns the new state and an `UpdateInfo`.
+
+    The action need not be the planned one, and the observation is None if no reading came.
+    """
+    action = problem.action_space.clip(action)
+    seen = None if observation is None else conform(problem, observation)
+    belief, info = update_belief(problem, state.belief, key, action, seen, solver.refresh_below)
+    latest = belief.history.at(belief.history.length - 1).observation
+    event = Event.BLIND_STEP if seen is None else Event.STEP
+    memory = solver.follow(problem, state.tree, jnp.int32(event), action, latest)
+    return PlannerState(belief, memory, state.step + 1), info
+
+
+@jax.jit
+def _init(
+    problem: Problem, solver: Planner, key: Array, particles: State, known: Any, observation: Any
+) -> PlannerState:
+    if particles is None:
+        belief = initial_belief(problem, key, solver.particles, known)
+    else:
+        states = jax.tree.map(lambda leaf, given: jnp.asarray(given, leaf.dtype), calls.shapes(problem)[0], particles)
+        belief = belief_of(problem, take(states, jax.random.permutation(key, count(states))), solver.particles)
+    if observation is not None:
+        rest, seen = jnp.asarray(problem.action_space.rest), conform(problem, observation)
+        reading_key = jax.random.fold_in(key, 1)
+        belief = update_belief(problem, belief, reading_key, rest, seen, solver.refresh_below, Use.START)[0]
+    memory, blank = jax.tree.map(jnp.zeros_like, (solver.memory(problem), calls.shapes(problem)[1]))
+    memory = solver.follow(problem, memory, jnp.int32(Event.RESET), jnp.asarray(problem.action_space.low), blank)
+    return PlannerState(belief, memory, jnp.int32(0))
+
+
+def _plan(problem: Problem, solver: Planner, state: PlannerState, key: Array) -> tuple[Array, PlannerState, PlanInfo]:
+    situation = Situation(state.belief.particles, state.step, key)
+    action, memory, info = solver.plan(problem, state.tree, situation, 0, solver.budget)
+    return action, state._replace(tree=memory), info
+
+
+_traced_plan = jax.jit(_plan)

@@ -1,0 +1,192 @@
+"""Plays many candidate policy trees on many scenarios at once, a level at a time.
+
+Arrays end in the axes [candidates, scenarios], where they fill vector registers. A candidate has one action for each
+branch of each level.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from advt_jax.guides import beliefs
+from advt_jax.guides.values import StateValues, state_values
+from advt_jax.model import calls
+from advt_jax.model.calls import Fault
+from advt_jax.model.problem import Problem, State, defines
+from advt_jax.search.leaves import Leaves
+from advt_jax.search.wide import branching, scenarios
+from advt_jax.xla.batch_last import gather, vmap_last
+from advt_jax.xla.control import barrier, select
+
+
+class Policies(NamedTuple):
+    """The candidates."""
+
+    first: Array  # [size, candidates] The root's action.
+    later: Array  # [levels - 1, size, branches, candidates]
+    cells: Array  # [levels - 1, branches, candidates] Where each of those is from, which also decides the next branch.
+
+    @classmethod
+    def of(cls, actions: Array, branches: int, cells: Array | None = None) -> "Policies":
+        """From arrays that end in [rows, candidates]. The rows are the root, and then each level's branches."""
+        size, rows, count = actions.shape
+        cells = jnp.zeros((rows, count), jnp.int32) if cells is None else cells
+        chex.assert_shape(cells, (rows, count))
+        axes = (rows - 1) // branches, branches, count
+        return cls(actions[:, 0], actions[:, 1:].reshape(size, *axes).swapaxes(0, 1), cells[1:].reshape(axes))
+
+
+class Steps(NamedTuple):
+    """Each is [levels, candidates, scenarios]."""
+
+    branches: Array
+    rewards: Array
+    estimates: Array | None  # Of the state after the step, if every level has them.
+    alive: Array  # Whether the episode was still running before this step.
+    forbidden: Array | None  # Whether the state forbade the action, where any can.
+
+
+class Rollouts(NamedTuple):
+    steps: Steps
+    leaf_values: Array  # [candidates, scenarios]
+    faults: Array  # [candidates]
+
+
+class _Frontier(NamedTuple):
+    """The latest step of each simulation."""
+
+    states: State
+    actions: Array
+    moved: State
+    alive: Array
+    history: Array  # A hash of the observations so far.
+    faults: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Simulator:
+    """Plays candidates from one belief.
+
+    Attributes:
+      common_noise: Whether all candidates meet the same scenarios, so that they differ by merit and not by luck.
+      estimates_every_level: Whether the state after every step gets an estimate, and not only the last.
+    """
+
+    problem: Problem
+    leaves: Leaves
+    particles: State
+    steps_left: Array
+    key: Array
+    scenarios: int
+    levels: int
+    common_noise: bool = True
+    estimates_every_level: bool = False
+
+    @functools.cached_property
+    def references(self) -> int:
+        """How many reference scenarios come before the others."""
+        return branching.REFERENCES * (self.levels > 1 and calls.is_continuous(calls.shapes(self.problem)[1]))
+
+    def play(self, wave: Array, policies: Policies) -> Rollouts:
+        count = policies.first.shape[1]
+        chex.assert_shape(policies.later, (self.levels - 1, self.problem.action_space.size, None, count))
+        keys, states = self._draw(wave, count)
+        shape = count, self.references + self.scenarios
+        alive, faults = jnp.ones(shape, bool), jnp.zeros(shape, jnp.int32)
+        frontier, first = self._step(keys, 0, states, policies.first[..., None], alive, faults)
+        steps = jax.tree.map(lambda one: one[None], first)
+        if self.levels > 1:
+            levels = jnp.arange(1, self.levels), policies.later, policies.cells
+            frontier, later = jax.lax.scan(
+                functools.partial(self._descend, keys), scenarios.broadcast(frontier, shape), levels
+            )
+            steps = jax.tree.map(lambda *parts: jnp.concatenate(parts)[..., self.references :], steps, later)
+        if steps.estimates is not None:
+            return Rollouts(steps, steps.estimates[-1], jnp.max(frontier.faults, axis=1))
+        values, faults, _ = self._estimate(keys, self.levels, frontier.moved, frontier.alive)
+        return Rollouts(steps, values[:, self.references :], jnp.max(frontier.faults | faults, axis=1))
+
+    def _draw(self, wave: Array, count: int) -> tuple[Array, State]:
+        rows = 1 if self.common_noise else count
+        drawn = scenarios.draw_scenarios(jax.random.fold_in(self.key, wave + 1), self.particles, (rows, self.scenarios))
+        if not self.references:
+            return drawn
+        fixed = scenarios.draw_scenarios(jax.random.fold_in(self.key, 0), self.particles, (1, self.references))
+        fixed = scenarios.broadcast(fixed, (rows, self.references))
+        keys, states = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), fixed, drawn)
+        return keys, states
+
+    def _descend(self, keys: Array, frontier: _Frontier, inputs: tuple[Array, Array, Array]) -> tuple[_Frontier, Steps]:
+        """Observes the latest step, and takes the action of the branch that this leads to."""
+        level, actions, cells = inputs
+        branch_count, count = cells.shape
+        latest = frontier.states, frontier.actions, frontier.moved
+        codes, faults = branching.observation_codes(self.problem, scenarios.observation_keys(keys, level - 1), latest)
+        branches = branching.branch_of(frontier.history, codes, branch_count)
+        branches, indices = barrier(lambda: (branches, branches * count + np.arange(count)[:, None]))
+        faults = frontier.faults | jnp.where(frontier.alive, faults, 0)
+        frontier, steps = self._step(keys, level, frontier.moved, gather(actions, indices, 1), frontier.alive, faults)
+        history = branching.history_after(branches, gather(cells, indices))
+        return frontier._replace(history=history), steps._replace(branches=branches)
+
+    def _step(
+        self, keys: Array, level: Any, states: State, actions: Array, alive: Array, faults: Array
+    ) -> tuple[_Frontier, Steps]:
+        moved = barrier(lambda: self._each(calls.transition, scenarios.transition_keys(keys, level), states, actions))
+        rewards, forbidden = self._rewards(states, actions, moved, alive)
+        faults |= Fault.TRANSITION.unless(~alive | branching.all_finite(moved)) | Fault.REWARD.unless(
+            jnp.isfinite(rewards)
+        )
+        goes_on = barrier(lambda: alive & ~self._each(calls.terminal, moved) & (level + 1 < self.steps_left))
+        # A scenario that has ended stays where it was, so that the model never steps a terminal state.
+        moved = select(goes_on, moved, states)
+
+        estimates = None
+        if self.estimates_every_level:
+            estimates, leaf_faults, values = self._estimate(keys, level + 1, moved, goes_on)
+            faults |= leaf_faults
+            if isinstance(level, int) and values is not None:  # Only the root's level is a plain number.
+                rewards += self._value_of_uncertainty(keys, (states, actions, moved), goes_on, values)
+        frontier = _Frontier(states, actions, moved, goes_on, jnp.zeros(alive.shape, jnp.uint32), faults)
+        return frontier, Steps(jnp.zeros(alive.shape, jnp.int32), rewards, estimates, alive, forbidden)
+
+    def _rewards(self, states: State, actions: Array, moved: State, alive: Array) -> tuple[Array, Array | None]:
+        """Also marks the forbidden steps. Each is idle, and as bad as the worst of the others."""
+        rewards = jnp.where(alive, self._each(calls.reward, states, actions, moved), 0)
+        if not defines(self.problem, "allowed"):
+            return rewards, None
+        forbidden = alive & ~self._each(calls.allowed, states, actions)
+        worst = jnp.min(jnp.where(forbidden, 0, rewards))
+        return jnp.where(forbidden, worst, rewards), forbidden
+
+    def _estimate(
+        self, keys: Array, taken: Any, states: State, alive: Array
+    ) -> tuple[Array, Array, StateValues | None]:
+        """The values of states after so many steps, their faults, and all that a guide says of them."""
+        keys, steps_left, guided = scenarios.leaf_keys(keys), self.steps_left - taken, None
+        if self.leaves.guide is None:
+            values = self._each(functools.partial(self.leaves.estimate, steps_left=steps_left), keys, states)
+        else:
+            guided = state_values(self.leaves.guide, self.problem, keys, states, steps_left, alive.shape)
+            values = self.leaves.weight * guided.value
+        values = jnp.where(alive, values, 0)
+        return values, self.leaves.fault(self.problem).unless(jnp.isfinite(values)), guided
+
+    def _value_of_uncertainty(self, keys: Array, step: Any, alive: Array, values: StateValues) -> Array | float:
+        """[candidates, 1]. What a guide says that the beliefs after the root's action add to their states' values."""
+        guide = self.leaves.guide
+        if guide is None or guide.beliefs is None:
+            return 0.0
+        added = beliefs.value_of_uncertainty(
+            guide, self.problem, scenarios.observation_keys(keys, 0), step, alive, values
+        )
+        return self.problem.discount * self.leaves.weight * added[:, None]
+
+    def _each(self, function: Any, *arguments: Any) -> Any:
+        return vmap_last(functools.partial(function, self.problem), *arguments)
