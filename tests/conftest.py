@@ -33,7 +33,7 @@ os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
-LONG_FILES = {"test_contract", "test_durability", "test_docs", "test_learning", "test_wide", "test_real_systems"}
+LONG_FILES = {"test_contract", "test_durability", "test_docs", "test_learning", "test_wide", "test_solvers_compile"}
 
 
 def pytest_collection_modifyitems(items):

@@ -13,15 +13,15 @@ from advt_jax.search import policy
 from advt_jax.search.sequential import solver
 from advt_jax.sweeps.specifying.specification import read_specification
 from tests.learning.models import shrink
+from tests.marks import slow_except
 
 ROOT = Path(__file__).parent.parent
+RUNNABLE = "../README", "tutorial", "planning", "solvers", "wide", "adapters", "gradients", "planners"
 PAGES = [ROOT / "README.md", ROOT / "experiments" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.heavy
-@pytest.mark.parametrize(
-    "page", ["../README", "tutorial", "planning", "solvers", "wide", "adapters", "gradients", "planners"]
-)
+@pytest.mark.parametrize("page", slow_except(RUNNABLE, "../README", "adapters", "planners"))
 def test_code_runs(page, tmp_path, monkeypatch):
     if page == "tutorial":
         shrink(monkeypatch)
@@ -54,6 +54,7 @@ def test_the_reference_is_that_of_the_docstrings():
     assert page == (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
 
 
+@pytest.mark.filterwarnings("ignore:.*presets apply")
 def test_every_experiment_is_listed_and_every_listed_sweep_can_be_read():
     folder = ROOT / "experiments"
     index = (folder / "README.md").read_text(encoding="utf-8")

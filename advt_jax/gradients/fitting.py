@@ -1,5 +1,6 @@
 """Fits a problem's parameters to logged actions and observations."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,7 +13,7 @@ from jax.typing import ArrayLike
 from advt_jax.belief import bootstrap
 from advt_jax.belief.history import Record, Use
 from advt_jax.belief.particles import take
-from advt_jax.errors import InputError, lookup
+from advt_jax.errors import AdvtWarning, InputError, lookup
 from advt_jax.gradients.ascent import ascend
 from advt_jax.model import calls
 from advt_jax.model.observations import conform
@@ -29,6 +30,10 @@ Log = tuple[ArrayLike, ArrayLike]
 
 If the problem `observes_start`, there may be one more observation, which comes first.
 """
+
+
+MOST_LOSS = 10
+"""In nats. A fit whose log-likelihood falls by more has lost its way."""
 
 
 class Fit(NamedTuple):
@@ -127,6 +132,13 @@ def fit_parameters(
     points, history = ascend(objective, jax.tree.map(jnp.zeros_like, start), iterations, optimizer, 0.1)
     if not any(np.any(shifts) for shifts in points.values()) and iterations > 1:
         raise InputError(f"the logs' likelihood has no gradient with respect to {', '.join(names)}")
+    if (loss := history[0] - history[len(history) * 3 // 4 :].mean()) > MOST_LOSS:
+        warnings.warn(
+            f"the fit ended with a log-likelihood {loss:.0f} below where it began, so its gradients were mostly noise; "
+            "start from values with a higher log_evidence, or use more particles",
+            AdvtWarning,
+            stacklevel=2,
+        )
     # Each iteration has its own noise, which the mean of the last quarter averages out.
     fitted = values({name: shifts[len(shifts) * 3 // 4 :].mean(axis=0) for name, shifts in points.items()})
     parameters = {name: value.item() if value.ndim == 0 else np.asarray(value) for name, value in fitted.items()}

@@ -221,6 +221,7 @@ def test_readings_beyond_the_reach_of_float32_draws():
     assert particles.std() == pytest.approx(1001**-0.5, rel=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.heavy
 def test_too_many_dimensions_are_reported_and_counted():
     problem, policy = Walk(size=100, process_noise=1, sensor_noise=0.05), aj.Policy(particles=500)

@@ -27,6 +27,7 @@ def advt(project, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.slow
 def test_run_on_a_bundled_problem_prints_only_json(tmp_path, monkeypatch):
     monkeypatch.delenv("XLA_FLAGS")  # Compile as a user's run does.
     process = start("run", "Pushbox_2D", "--episodes", 32, "--json", cwd=tmp_path, devices=2)
@@ -109,6 +110,7 @@ def test_list(advt):
     assert "refinement=2.0" in output
 
 
+@pytest.mark.slow
 def test_show_animates_time_plots(advt, tmp_path):
     output = advt("show", "walk.py:Walk", *SMALL, "--out", tmp_path / "walk.gif")[1]
     assert f"in {Image.open(tmp_path / 'walk.gif').n_frames - 1} steps" in output

@@ -31,6 +31,7 @@ def some_cell(space, walls=3, bisect=False):
     return sites[0], Cell(space, chain, bisect)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SPACES)
 def test_hit_and_run_is_uniform(name):
     space = SPACES[name]
@@ -73,6 +74,7 @@ def test_enclosing_ball_is_within_five_percent(size, count):
         assert jax.jit(enclosing_radius)(points) == pytest.approx(np.sqrt(exact.fun), rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SPACES)
 def test_diameter_approaches_the_farthest_pair(name):
     space = SPACES[name]

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from scipy import optimize
 
@@ -48,6 +49,7 @@ def test_the_evidence_and_its_gradient_match_the_kalman_filter():
     )
 
 
+@pytest.mark.slow
 def test_fitting_finds_the_kalman_optimum_and_the_truth():
     logs = random_logs(Linear(), 40, 25, lambda action: action)
     fit = aj.fit_parameters(
@@ -61,6 +63,7 @@ def test_fitting_finds_the_kalman_optimum_and_the_truth():
     assert fit.problem.decay == found[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [1.0, 3.5])
 def test_fitting_recovers_the_oscillator_constant(start):
     logs = random_logs(aj.make_problem("vdptag"), 16, 8, lambda action: action.at[1].set(1))
@@ -96,6 +99,7 @@ def test_a_policy_learns_the_kalman_gain():
     assert optimum.best == pytest.approx(-0.8 * 0.4**2 / (0.4**2 + 0.5**2), abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["pushbox2d", "parking3d", "vdptag", "sensorplacement6"])
 def test_rollout_gradients_are_finite_and_match_differences(name):
     with jax.enable_x64():
@@ -119,3 +123,10 @@ def test_rollout_gradients_are_finite_and_match_differences(name):
         slope = sum(jax.tree.leaves(jax.tree.map(jnp.vdot, gradient(*point), direction)))
         assert slope != 0
         assert slope == pytest.approx(float(ahead - behind) / 2e-8, rel=1e-3)
+
+
+def test_a_fit_that_ends_lower_than_it_began_warns():
+    logs = [(np.zeros((10, 1)), np.random.default_rng(0).normal(0, 0.6, 10))]
+    downhill = optax.scale(0.3)
+    with pytest.warns(aj.AdvtWarning, match="below where it began"):
+        aj.fit_parameters(Linear(sensor_noise=2.0), "sensor_noise", logs, iterations=4, optimizer=downhill)

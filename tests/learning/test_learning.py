@@ -50,6 +50,7 @@ def test_the_values_of_states_are_those_of_the_fully_observed_problem(guide):
         assert state_value(guide.parts, Vault(), None, state, 15) == pytest.approx(1e-5 * 0.9**place, rel=0.04)
 
 
+@pytest.mark.slow
 def test_the_values_of_beliefs_make_the_planner_pay_for_information(guide, capsys):
     measured = Learner(Vault(), None, 1, 0, True).measured(aj.Guide.restored(*guide.stored(), ""))
     returns = {name: mean for name, (mean, _) in measured.report["trial"]["returns"].items()}
@@ -67,6 +68,7 @@ def test_a_guide_that_does_not_help_says_so(guide, monkeypatch):
         assert aj.learn(Vault(), progress=False).helps is False
 
 
+@pytest.mark.slow
 def test_iterations_repeat_exactly_and_ctrl_c_keeps_what_was_learned(guide, monkeypatch, tmp_path):
     first, again, other = (Learner(Vault(), None, 3, seed, False).train().digest for seed in (0, 0, 1))
     assert first == again != other
@@ -85,6 +87,7 @@ def test_iterations_repeat_exactly_and_ctrl_c_keeps_what_was_learned(guide, monk
     assert stopped.report["iterations"] == [3, 0] and stopped.contents == "values of states"
 
 
+@pytest.mark.slow
 def test_continuous_actions_from_a_heuristic_of_the_wrong_scale():
     with pytest.warns(aj.AdvtWarning, match="kernel"):
         guide = Learner(Glider(), None, 50, 0, False).train()
@@ -181,6 +184,7 @@ def test_the_encoding_ignores_units_and_flags_whole_numbers():
     np.testing.assert_allclose(Encoding.of(samples)(samples)[1][:, :5], samples[:, 1:2] == np.arange(3, 8), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_survey_does_not_follow_an_unstable_system_away():
     found = survey(Linear(decay=1.5, horizon=200, discount=0.99, rollout_steps=1), np.random.default_rng(0))
     farthest = np.abs(found.archive.entries).max()

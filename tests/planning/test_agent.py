@@ -82,6 +82,7 @@ def test_a_budget_in_seconds_is_spent_in_slices(monkeypatch, compilations):
     assert len(compilations) == before
 
 
+@pytest.mark.slow
 @pytest.mark.heavy
 def test_ten_thousand_steps_in_constant_memory(compilations):
     agent, random, state = (

@@ -60,6 +60,7 @@ class Counter(Linear):
         return self.spoil("log_likelihood", state, action)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("culprit", "name"),
     [("reward", "advt"), ("heuristic", "advt"), ("log_likelihood", "pomcpow"), ("heuristic", "advt-plus")],
@@ -69,6 +70,7 @@ def test_nan_deep_in_the_search_is_named(culprit, name):
         first_action(Counter(culprit=culprit), name)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*several times slower")
 @pytest.mark.parametrize("batching", ["serial", "lockstep"])
 def test_no_function_ever_gets_an_action_out_of_bounds(batching):
@@ -112,6 +114,7 @@ def test_one_simulation_and_one_particle(batch_size):
     assert np.isfinite(result.returns).all()
 
 
+@pytest.mark.slow
 def test_a_discount_of_one_in_float64():
     with jax.enable_x64():
         result = aj.evaluate(Target(discount=1), aj.Solver(), episodes=4)
@@ -119,6 +122,7 @@ def test_a_discount_of_one_in_float64():
     assert 1.98 < result.mean_return <= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("space", "tolerance"),
     [
@@ -135,6 +139,7 @@ def test_unusual_spaces(space, tolerance):
     assert np.sqrt(np.mean(((action - space.low) * space.scale - 0.7) ** 2)) < tolerance
 
 
+@pytest.mark.slow
 def test_a_sampler_that_needs_threefry():
     def transition(self, key, state, action):
         return state + 1 + jax.random.poisson(key, 0.1)

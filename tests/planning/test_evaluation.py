@@ -36,6 +36,7 @@ class Lottery(Linear):
     log_likelihood = aj.Problem.log_likelihood
 
 
+@pytest.mark.slow
 def test_episodes_start_alike_for_every_solver_and_batch_size():
     first = aj.evaluate(Lottery(), SMALL, episodes=256, batch_size=4)
     other = aj.evaluate(
@@ -71,6 +72,7 @@ def test_every_core_is_used_and_holds_one_tree(monkeypatch):
     assert jax.local_device_count() == 1  # JAX's own settings are as they were.
 
 
+@pytest.mark.slow
 def test_lanes_in_lockstep_are_refilled():
     result = aj.evaluate(Lottery(), aj.Policy(particles=10, batching="lockstep"), episodes=256, batch_size=4)
     assert result.live_share > 0.95
@@ -87,6 +89,7 @@ def test_defaults_pay_for_information():
     assert 7.5 < aj.evaluate(Peek(), aj.make_solver("advt", Peek()), episodes=32).mean_return <= 8.5
 
 
+@pytest.mark.slow
 @pytest.mark.heavy
 def test_tiger_comes_near_its_optimum():
     def optimum(lead, steps):
@@ -105,6 +108,7 @@ def test_tiger_comes_near_its_optimum():
     assert result.episodes["steps"].mean() > 3
 
 
+@pytest.mark.slow
 def test_the_pure_functions_run_under_scan_and_vmap():
     solver = aj.Solver(simulations=300, particles=200, max_depth=2)
 

@@ -52,6 +52,7 @@ def test_a_reading_that_is_unexpected_or_impossible_is_named():
     assert agent.status == aj.BeliefStatus.LOST
 
 
+@pytest.mark.slow
 def test_evaluate_and_gymnasium_give_the_same_reading_of_an_unmoved_start():
     problem = Sighted(sensor_noise=0.01)
     recording = aj.record(problem, HOMING, seed=5)
@@ -70,6 +71,7 @@ def test_lanes_in_lockstep_read_their_starts():
     np.testing.assert_allclose(serial.returns, lockstep.returns, atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_pure_functions_gradients_and_learning_use_it():
     problem = Sighted()
     particles = aj.init(problem, HOMING, KEY, observation=1.0).belief.particles

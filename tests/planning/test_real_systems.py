@@ -9,9 +9,11 @@ import pytest
 from jax.scipy.stats import norm
 
 import advt_jax as aj
+from tests.marks import slow_except
 from tests.toys import Linear, Needle, Peek, Tiger, kalman
 
 FILTER = aj.Policy()
+FAMILIES = "advt", "advt-plus", "pomcpow", "advt-wide", "lceopt", "mppi", "random"
 
 
 def test_rebuilds_start_from_the_given_particles():
@@ -62,6 +64,7 @@ class Instruments(Linear):
         return jnp.where(fits, norm.logpdf(observation["range"], next_state, self.sensor_noise), -jnp.inf)
 
 
+@pytest.mark.slow
 def test_observations_may_be_dictionaries():
     agent = aj.Agent(Instruments(), FILTER)
     agent.observe([0.0], {"signs": [True, True], "range": 0.1})
@@ -165,7 +168,7 @@ class Ledge(Linear):
         return next_state + (action[1] == 1)
 
 
-@pytest.mark.parametrize("name", ["advt", "advt-plus", "pomcpow", "advt-wide", "lceopt", "mppi", "random"])
+@pytest.mark.parametrize("name", slow_except(FAMILIES, "advt", "advt-wide", "random"))
 def test_forbidden_actions_are_never_played(name):
     settings = {"max_depth": 2} | (
         {"simulations": 2**15} if name in ("advt-wide", "lceopt") else {"simulations": 600, "capacity": 3000}
@@ -223,6 +226,7 @@ class Chase(Needle):
         return jnp.array([jax.random.uniform(key), known])
 
 
+@pytest.mark.slow
 def test_the_planner_is_told_what_the_problem_declares_and_no_more():
     recording = aj.record(Chase(horizon=14), aj.Policy(lambda key, particles: particles[:, 0].mean()))
     assert aj.BeliefStatus.REFRESHED in recording.statuses
@@ -251,6 +255,7 @@ def homing(key, particles):
     return -0.8 * particles.mean()
 
 
+@pytest.mark.slow
 def test_a_policy_meets_the_same_episodes_in_another_world(tmp_path):
     problem, policy = Linear(), aj.Policy(homing)
     recording = aj.record(problem, policy, world=problem.replace(process_noise=0, decay=0.5))
@@ -268,6 +273,7 @@ def test_a_policy_meets_the_same_episodes_in_another_world(tmp_path):
         aj.evaluate(problem, policy, world=Needle())
 
 
+@pytest.mark.slow
 def test_lanes_in_lockstep_rebuild_only_the_thin_beliefs():
     problem = Linear(sensor_noise=0.1, horizon=3)
     serial, lockstep = (

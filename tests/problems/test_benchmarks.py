@@ -49,6 +49,7 @@ def test_recorded_transitions(name):
         np.testing.assert_allclose(heuristic[~terminal], rows["heuristic"][~terminal], rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_samplers_agree_with_their_likelihoods(name):
     rows = recorded(name)

@@ -4,6 +4,7 @@ import pytest
 
 import advt_jax as aj
 from advt_jax.search.sequential.tree import ROOT
+from tests.marks import slow_except
 from tests.search.reference import Reference
 
 WIDENING = {"action_factor": 1.0, "action_exponent": 0.4, "observation_factor": 1.0, "observation_exponent": 0.2}
@@ -43,7 +44,7 @@ def compare(tree, index, node, reference):
     return size
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", slow_except(CASES, "advt"))
 def test_same_visits_values_and_splits_across_reuse(name):
     with jax.enable_x64():
         problem = NearPuck()

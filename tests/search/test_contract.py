@@ -9,13 +9,14 @@ import advt_jax as aj
 from advt_jax.planning.functional import _plan
 from advt_jax.search.catalog import SOLVERS
 from advt_jax.xla.compiling import CPU_OPTIONS
+from tests.marks import slow_except
 from tests.toys import Linear, Peek
 
 SEQUENTIAL = [name for name, entry in SOLVERS.items() if entry.kind is aj.Solver]
 KEYS = jax.random.split(jax.random.key(0), 3)
 
 
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("name", slow_except(SOLVERS, "advt-plus", "pomcpow", "mppi"))
 def test_contract(name, compilations):
     problem = Peek(rollout_steps=4)
     solver = aj.make_solver(name, problem, particles=200)
@@ -42,6 +43,7 @@ def test_contract(name, compilations):
     chex.assert_trees_all_close(list(batched[0]), [action for action, _ in single], atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.heavy
 @pytest.mark.parametrize("name", SEQUENTIAL)
 def test_each_comes_near_the_optimum(name):
@@ -51,6 +53,7 @@ def test_each_comes_near_the_optimum(name):
     assert 7.7 < result.mean_return <= 8.5  # The optimum pays 1 to peek first.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["advt-plus", "vomcpow-b"])
 def test_lockstep_lanes_agree_with_lanes_in_turn(name):
     with jax.enable_x64():
@@ -63,6 +66,7 @@ def test_lockstep_lanes_agree_with_lanes_in_turn(name):
     np.testing.assert_allclose(serial.returns, lockstep.returns, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::advt_jax.AdvtWarning")
 @pytest.mark.parametrize("problem_name", ["pushbox3d", "parking3d", "vdptag", "sensorplacement12"])
 def test_every_solver_traces_to_one_kernel_on_each_family(problem_name):

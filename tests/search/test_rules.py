@@ -85,6 +85,7 @@ class Cylinder(Target):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("problem", "name"), [(Target(), "advt"), (Target(), "advt-plus"), (Cylinder(), "advt")])
 def test_cells_tile_the_space(problem, name):
     space, solver = (problem.action_space, aj.make_solver(name, problem, simulations=300, max_depth=1, refinement=20))
@@ -152,6 +153,7 @@ def test_continuous_observations_share_the_nearest_edge_within_delta():
     assert 0.5 < np.diff(edges(0.5)).min() < 1
 
 
+@pytest.mark.slow
 def test_a_full_tree_goes_on_improving_and_says_so():
     tree, info = grow(Linear(), aj.Solver(simulations=500, capacity=20))
     assert info.filled

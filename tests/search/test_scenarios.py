@@ -64,6 +64,7 @@ def test_cross_entropy_wraps_angles_picks_choices_and_shuns_nan():
     assert np.cos(best[0] - 0.01) > 0.9999
 
 
+@pytest.mark.slow
 def test_the_suggestion_is_the_roots_second_action():
     problem = Wide()
     solver = aj.make_solver("advt-plus", problem, simulations=60, max_depth=1, rounds=40, min_visits=1)

@@ -120,6 +120,7 @@ def test_it_pays_for_information_without_a_heuristic(name):
     assert 8.2 < result.mean_return <= 8.5
 
 
+@pytest.mark.slow
 @pytest.mark.heavy
 def test_tiger_listens_until_it_is_sure():
     agent = aj.Agent(Tiger(rollout_steps=0), wide(Tiger(), simulations=2**16, particles=2000))
@@ -192,6 +193,7 @@ def test_it_branches_on_continuous_observations(problem):
     assert 0.85 < info.value <= 0.95 + 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "space", [aj.Box([0.0] * 20, [1e-3] * 20), aj.Product(aj.Angle(), aj.Choice(5), aj.Choice(5), aj.Box(-1e3, 1e3))]
 )
@@ -212,6 +214,7 @@ def test_nan_is_named():
         aj.Agent(problem, wide(problem, max_depth=3, spread=0.5, simulations=2000)).act()
 
 
+@pytest.mark.slow
 def test_a_default_step_makes_few_launches_and_never_waits_for_the_host(monkeypatch, users_flags):
     monkeypatch.setattr("advt_jax.belief.resampling.running_total", jnp.cumsum)  # As on an accelerator.
     problem = aj.make_problem("pushbox2d")
@@ -235,6 +238,7 @@ def test_launches_are_counted_through_loops():
     assert count(lambda x: jax.lax.while_loop(lambda x: x[0] > 0.1, lambda x: jnp.sort(jnp.sin(x)), x)).round_trips == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "solver_name"), [("vdptag", "advt-wide"), ("parking3d", "lceopt")])
 def test_the_whole_step_lowers_for_accelerators(name, solver_name, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
@@ -300,6 +304,7 @@ def test_lceopt_reports_the_value_of_its_action_and_not_the_luck_of_its_best_tre
     assert abs(np.mean(errors)) < 0.2  # Three standard errors. The best trees' mean is 4 too high.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["advt", "advt-wide", "lceopt"])
 def test_an_enormous_box_is_planned_or_refused_by_name(name):
     with pytest.raises(aj.InputError, match="bounds must lie within"):

@@ -44,6 +44,7 @@ def test_an_agent_whose_bounds_had_stayed_behind_loads():
         assert aj.Agent.load(FOLDER / "pendulum.npz", pendulum()).particles["state"].theta.shape == (20,)
 
 
+@pytest.mark.slow
 def test_a_guide_plays_as_well_as_it_did():
     guide = aj.Guide.load(FOLDER / "guide.npz", Tolls())
     assert guide.digest == "g0fe6d7909817"

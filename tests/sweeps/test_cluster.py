@@ -13,6 +13,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_a_package_travels_and_a_lost_result_is_made_again(client, tmp_path, monkeypatch):
     (tmp_path / "tolls" / "roads").mkdir(parents=True)
     (tmp_path / "tolls" / "__init__.py").write_text("from tolls.roads import cost\n")

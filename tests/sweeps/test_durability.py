@@ -15,6 +15,7 @@ import pytest
 import advt_jax as aj
 from tests.commands import lines, optimising, start
 
+pytestmark = pytest.mark.slow
 TOTAL = 240
 
 

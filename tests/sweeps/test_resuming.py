@@ -85,6 +85,7 @@ def test_a_changed_constant_is_refused_and_a_new_folder_runs_the_new_code(tmp_pa
     np.testing.assert_allclose(aj.sweep(table, tmp_path / "second")[0].returns, 1000 * cheap.returns, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", [{"versions": {"advt-jax": "0.0.1", "jax": jax.__version__}}, {"float64": True}])
 def test_other_versions_warn_and_are_marked(tmp_path, change):
     aj.sweep(BASE, tmp_path)
@@ -156,6 +157,7 @@ def test_a_changed_file_is_refused_by_a_folder_of_the_first_release(release1):
         aj.sweep(release1 / "first.toml", release1 / "sweep")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::advt_jax.AdvtWarning")
 def test_tuning_of_the_first_release_goes_on(release1):
     problem = aj.make_problem(f"{release1}/walk.py:Walk")
@@ -168,6 +170,7 @@ def test_tuning_of_the_first_release_goes_on(release1):
         assert database.execute("select count(*) from trials").fetchone() == (3,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", ["better?", "my%20runs"])
 def test_a_hand_made_solver_that_no_trial_beats_is_kept(tmp_path, folder):
     problem, solver = Linear(), aj.Solver(simulations=40, particles=70, max_depth=2, name="my solver")

@@ -143,6 +143,7 @@ def test_a_problem_may_have_its_own_solvers():
     assert list(map(str, cells)) == ["parking2d (released), advt", "vdptag (released), pomcpow"]
 
 
+@pytest.mark.slow
 def test_tuning_resumes_improves_and_feeds_a_sweep(tmp_path):
     problem, options = Target(), {"episodes": 8, "fresh_episodes": 8, "ranges": {"refinement": (1e-3, 100)}}
     solver = aj.make_solver("advt", problem, simulations=100, particles=10, max_depth=1, refinement=1e-3)

@@ -36,6 +36,7 @@ def copies_in_simulation_loop(text):
     return re.findall(rf"\[(?:{CAPACITY + 2}|{CAPACITY * 2 + 2}|{CAPACITY * 2 + 3}),\d+\]\S* copy\(", inside)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "lanes"), [("advt", 0), ("advt", 3), ("vomcpow-b", 0), ("advt-plus", 0)])
 def test_the_search_is_one_kernel_that_never_copies_the_tree(name, lanes):
     problem = aj.make_problem("pushbox2d")
@@ -49,6 +50,7 @@ def test_the_search_is_one_kernel_that_never_copies_the_tree(name, lanes):
     assert copies_in_simulation_loop((lowered.compile() if lanes else with_options(lowered)).as_text()) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "solver_name"), [("pushbox2d", "advt"), ("vdptag", "vomcpow"), ("sensorplacement6", "advt-plus")]
 )
@@ -77,6 +79,7 @@ def test_the_whole_step_lowers_for_accelerators(name, solver_name, monkeypatch):
     jax.clear_caches()
 
 
+@pytest.mark.slow
 def test_everyday_operations_suit_the_kernel(recwarn):
     class Varied(Target):
         def reward(self, state, action, next_state):

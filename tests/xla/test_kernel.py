@@ -46,11 +46,13 @@ np.testing.assert_allclose(action, 0.4, atol=0.25)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.newest
 def test_maps_products_and_a_closed_over_state_plan_on_the_fast_path():
     as_a_user("-c", USERS_MODELS)
 
 
+@pytest.mark.slow
 @pytest.mark.newest
 def test_random_models_agree_with_plain_jit():
     assert len(as_a_user("-m", "tests.xla.fuzz", 5, 10).splitlines()) == 6
@@ -62,6 +64,7 @@ class Spectral(Target):
         return super().reward(state, action, next_state) + 1e-9 * largest
 
 
+@pytest.mark.slow
 def test_what_the_kernel_lacks_is_predicted_warned_of_and_planned():
     line = Spectral.reward.__code__.co_firstlineno + 1
     expected = rf"test_kernel\.py, line {line}: eigh .* several times slower; use cholesky"
@@ -71,6 +74,7 @@ def test_what_the_kernel_lacks_is_predicted_warned_of_and_planned():
     np.testing.assert_allclose(action, 0.4, atol=0.25)
 
 
+@pytest.mark.slow
 def test_a_wrong_list_of_operations_falls_back_with_a_warning(monkeypatch):
     monkeypatch.setattr(support, "_EMITTED", support._EMITTED | {"eigh"})
     problem, key = Spectral(rollout_steps=0), jax.random.key(0)
@@ -110,6 +114,7 @@ def test_a_jax_that_aborts_its_trial_gets_the_ordinary_runtime(untested_jax, mon
         assert not is_marked()
 
 
+@pytest.mark.slow
 def test_a_cache_entry_that_was_cut_short_heals(tmp_path):
     code = "from advt_jax.cli.runtime import configure_jax; configure_jax(); import jax; jax.jit(lambda x: x * 2)(3.0)"
     settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
