@@ -1,1 +1,1 @@
-"""The benchmark problems of the ADVT paper. `advt_jax.make_problem` finds them by name."""
+"""The ADVT paper's benchmark, classics and control problems. `advt_jax.make_problem` finds them by name."""
