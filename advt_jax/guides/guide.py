@@ -59,7 +59,9 @@ class Guide:
             lines[0] += f", learned in {report['seconds']:.0f} s with seed {report['seed']}"
         if not (trial := report.get("trial")):
             return "\n".join([*lines, "It was not measured."])
-        lines.append(f"advt-wide over {trial['episodes']} fresh episodes of {trial['simulations']:,} simulations:")
+        lines.append(
+            f"advt-wide over {trial['episodes']} fresh episodes of up to {trial['simulations']:,} simulations:"
+        )
         lines += [f"  {name:<18}{mean:.5g} ± {width:.3g}" for name, (mean, width) in trial["returns"].items()]
         gain, width = trial["gain"]
         verdict = (

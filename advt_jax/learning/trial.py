@@ -42,8 +42,9 @@ class Proposals(Planner):
 
 def measure(problem: Problem, guide: Guide, seed: int, deadline: float | None) -> dict[str, Any]:
     """Runs episodes until the `deadline` on `time.monotonic`, if there is one."""
-    plain = WideSolver(simulations=SIMULATIONS)
-    solvers: dict[str, Planner] = {"without the guide": plain, "with the guide": plain.replace(guide=guide)}
+    guided, plain = WideSolver(simulations=SIMULATIONS, guide=guide), WideSolver().with_default_budget(problem)
+    plain = plain.replace(simulations=min(plain.simulations, SIMULATIONS))
+    solvers: dict[str, Planner] = {"without the guide": plain, "with the guide": guided}
     if guide.parts.proposals is not None:
         solvers["proposals alone"] = Proposals(guide=guide)
     setups = {name: Setup.checked(problem, solver) for name, solver in solvers.items()}
@@ -67,7 +68,7 @@ def measure(problem: Problem, guide: Guide, seed: int, deadline: float | None) -
     return {
         "episodes": done,
         "seed": seed,
-        "simulations": plain.budget,
+        "simulations": guided.budget,
         "returns": {name: _interval(values[:done]) for name, values in returns.items()},
         "gain": _interval(gains[:done]),
     }

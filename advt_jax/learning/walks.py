@@ -52,6 +52,7 @@ def random_walks(problem: Problem, seed: Array, origins: Starts, cost_limit: Arr
 
 def planned_walks(problem: Problem, seed: Array, origins: Starts, cost_limit: Array) -> Walks:
     solver = WideSolver(simulations=PLANNED_SIMULATIONS)
+    solver = solver.replace(max_depth=solver.shape(problem).levels)  # A walk keeps no plan from step to step.
 
     def choose(key: Array, state: State, step: Array) -> tuple[Repeat, Array]:
         situation = Situation(jax.tree.map(lambda leaf: leaf[None], state), step, key)

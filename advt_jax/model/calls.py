@@ -29,7 +29,7 @@ class Fault(enum.IntFlag):
     REWARD = enum.auto()
     HEURISTIC = enum.auto()
     LOG_LIKELIHOOD = enum.auto()
-    ROLLOUT = enum.auto()  # The reward, in the random rollout that stands in for a heuristic.
+    ROLLOUT = enum.auto()  # The reward, in the rollout that stands in for a heuristic.
     POLICY = enum.auto()
     NO_ACTION = enum.auto()  # None was found that every particle allows.
     GUIDE = enum.auto()  # Its networks, or the heuristic that they build on.
@@ -62,7 +62,7 @@ def fault_error(fault: Any, action: Any) -> ModelError | None:
         )
     if function == Fault.ROLLOUT:
         return ModelError(
-            f"the problem's reward returned NaN or infinity in a random rollout after the action {shown}, or its "
+            f"the problem's reward returned NaN or infinity in a rollout after the action {shown}, or its "
             "transition did; give a forbidden state a large finite penalty"
         )
     hint = "; if it calls rollout, a reward met there may be the cause" if function == Fault.HEURISTIC else ""

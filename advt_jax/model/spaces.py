@@ -16,6 +16,8 @@ from advt_jax.errors import InputError
 
 Distance = Callable[[Array, Array], Array]
 
+MOST_COMPARED = 64
+"""Beyond so many options, the nearest is found by bisection."""
 HEADROOM = 2**16
 """How far below the greatest float a bound must stay, since the search adds up many actions and their moves."""
 
@@ -249,7 +251,10 @@ def _numbers(what: str, values: Any) -> np.ndarray:
 
 def _nearest_option(value: Array, axis: Axis) -> Array:
     options = np.array(axis.options)
-    return jnp.sum(value > (options[1:] + options[:-1]) / 2, dtype=jnp.int32)
+    borders = (options[1:] + options[:-1]) / 2
+    if len(options) > MOST_COMPARED:
+        return jnp.searchsorted(borders, value, method="scan_unrolled")
+    return jnp.sum(value > borders, dtype=jnp.int32)
 
 
 def _choose(action: Array, index: int, axis: Axis, option: Array) -> Array:

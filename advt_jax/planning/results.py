@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from advt_jax import notebooks
+from advt_jax.search.leaves import LONG_PLANS
 
 EPISODE = np.dtype(
     [
@@ -26,7 +27,7 @@ EPISODE = np.dtype(
     ]
 )
 
-LEARNING_HINT = "the problem has no heuristic; `advt learn` or `aj.learn` makes a guide, which usually plans far better"
+LEARNING_HINT = "the problem has no heuristic; `advt learn` or `aj.learn` makes a guide, which often plans better"
 
 Z95 = 1.959963984540054
 
@@ -96,8 +97,8 @@ class Result:
 
     @property
     def unguided(self) -> bool:
-        """Whether random actions valued the leaves for want of a heuristic or a guide."""
-        return self.heuristic.endswith("random steps") and self.random_rollout is None
+        """Whether random actions or long plans valued the leaves, for want of a heuristic or a guide."""
+        return self.heuristic.endswith(("random steps", LONG_PLANS)) and self.random_rollout is None
 
     def to_dict(self) -> dict[str, Any]:
         """Returns the figures as plain values for JSON, with None for those that are undefined."""

@@ -87,6 +87,8 @@ def make_solver(
         # A few boundary points underestimate a diameter more in more dimensions, which would stall the splits.
         growth = max(problem.action_space.continuous.sum() / 3, 1) ** 2
         solver = solver.replace(refinement=solver.refinement * growth)
+    if isinstance(solver, WideSolver):
+        solver = solver.with_default_budget(problem)
     if entry.if_continuous:
         check_signatures(problem)
         if calls.is_continuous(calls.shapes(problem)[1]):

@@ -14,6 +14,8 @@ from advt_jax.model.problem import Problem, State, defines
 from advt_jax.xla.control import select
 
 NO_HORIZON = 2**30
+LONG_PLANS = "long plans"
+"""How results name the leaves of `advt-wide` where it has no heuristic and no guide."""
 
 
 def steps_to_horizon(problem: Problem, step: Array) -> Array:

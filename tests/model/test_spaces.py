@@ -70,3 +70,10 @@ def test_choices_cycle_through_every_combination():
 def test_bad_spaces(make, message):
     with pytest.raises(aj.InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize("count", [8, 500])
+def test_a_choice_clips_to_the_nearest_option_and_to_the_lower_of_two(count):
+    space = aj.Choice(np.arange(count) ** 2)
+    values = np.array([-3, 0, 2.5, 2.6, 36, 42, 43, 1e9])[:, None]
+    assert jax.vmap(space.clip)(values)[:, 0].tolist() == [0, 0, 1, 4, 36, 36, 49, (count - 1) ** 2]

@@ -108,6 +108,15 @@ def test_they_are_checked_recorded_and_drawn():
 
 
 @pytest.mark.slow
+def test_long_plans_carry_them():
+    problem = Odd(horizon=8)
+    agent = aj.Agent(problem, aj.make_solver("advt-wide", problem))
+    agent.observe([0.0], 1.0)
+    assert agent.solver.horizons(problem) == (8,)
+    assert agent.act()[0] == pytest.approx(-0.8 * agent.particles.place.mean(), abs=0.25)
+
+
+@pytest.mark.slow
 def test_a_guide_is_learned_and_used(monkeypatch, tmp_path):
     shrink(monkeypatch)
     Learner(Odd(), None, 20, 0, False).train().save(tmp_path / "guide.npz")

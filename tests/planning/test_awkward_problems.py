@@ -183,5 +183,5 @@ def test_the_missing_heuristic_is_neither_credited_nor_blamed():
     assert aj.Solver().leaf_values(Target()) == "10 random steps"
     assert aj.Solver().leaf_values(Counter()) == "the problem's"
     problem = variant(TooLate, reward=lambda self, state, action, moved: jnp.where(moved[0] == 7, -jnp.inf, 0))
-    with pytest.raises(aj.ModelError, match="reward returned NaN or infinity in a random rollout"):
+    with pytest.raises(aj.ModelError, match="reward returned NaN or infinity in a rollout"):
         first_action(problem)

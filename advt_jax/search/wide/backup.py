@@ -30,7 +30,7 @@ def back_up(problem: Problem, shape: Shape, candidates: Candidates, rollouts: Ro
     """Also returns each candidate's mean return."""
     steps = rollouts.steps
     chex.assert_shape([steps.rewards, steps.alive], (shape.levels, shape.candidates, shape.scenarios))
-    returns = _lambda_returns(problem, rollouts)
+    returns = lambda_returns(problem, rollouts)
     counted = [alive & on_policy[:, None] for alive, on_policy in zip(steps.alive, candidates.on_policy, strict=True)]
     if steps.forbidden is not None:
         counted = [level & ~forbidden for level, forbidden in zip(counted, steps.forbidden, strict=True)]
@@ -43,7 +43,7 @@ def back_up(problem: Problem, shape: Shape, candidates: Candidates, rollouts: Ro
     return _statistics(problem, shape, candidates, visits, advantages, forbidden), returns[0].mean(axis=1)
 
 
-def _lambda_returns(problem: Problem, rollouts: Rollouts) -> list[Array]:
+def lambda_returns(problem: Problem, rollouts: Rollouts) -> list[Array]:
     """From each level on."""
     steps, future = rollouts.steps, rollouts.leaf_values
     returns: list[Array] = []

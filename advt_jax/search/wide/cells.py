@@ -59,20 +59,20 @@ def first_cells(key: Array, space: Space, count: int, nodes: int, spread: float)
     sides = NEAREST_FIRST_SITE + (1 - NEAREST_FIRST_SITE) * draws[0]
     offsets = (draws[1:] - 0.5) * sides * (repeat > 0)
     offsets = jnp.where(space.wraps[:, None], repeat / (repeat.max() + 1), offsets)  # Evenly around an angle.
-    sites = diagram.clip(space, _middles(space, count) + offsets * space.width[:, None])
+    sites = diagram.clip(space, middles(space, count) + offsets * space.width[:, None])
     sites = jnp.broadcast_to(sites[..., None], (space.size, count, nodes))
     zeros = jnp.zeros((count, nodes))
     return Cells(sites, jnp.full(sites.shape, spread), zeros + 1, zeros, zeros, zeros, zeros, zeros[0])
 
 
-def _middles(space: Space, count: int) -> np.ndarray:
+def middles(space: Space, count: int) -> np.ndarray:
     """[size, count]. The middle of the space, with each combination of choices in turn."""
-    middles, combination = np.tile((space.low + space.high)[:, None] / 2, count), np.arange(count)
+    sites, combination = np.tile((space.low + space.high)[:, None] / 2, count), np.arange(count)
     for entry, axis in enumerate(space.axes):
         if axis.options:
             combination, option = np.divmod(combination, len(axis.options))
-            middles[entry] = np.array(axis.options)[option]
-    return middles
+            sites[entry] = np.array(axis.options)[option]
+    return sites
 
 
 def with_proposals(space: Space, cells: Cells, actions: Array, deviations: Array) -> Cells:

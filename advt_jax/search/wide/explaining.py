@@ -1,6 +1,9 @@
 """Reads from the wide search's tree why an action was chosen."""
 
+import dataclasses
+
 import numpy as np
+from jax import Array
 
 from advt_jax.model.spaces import Space
 from advt_jax.search.contract import PlanInfo
@@ -44,3 +47,16 @@ def read_tree(space: Space, shape: Shape, tree: Tree, info: PlanInfo, levels: in
 
     chosen = int(np.argmax((root_values == info.value) & (visits[:, 0] == info.visits)))
     return read(0, root_values, chosen, {cell: branches(cell, 1) for cell in range(shape.cells)})
+
+
+def with_plan(explanation: Explanation, action: Array, info: PlanInfo) -> Explanation:
+    """Adds the first action of a long plan that has beaten the tree, as the chosen one. It has no cell."""
+    return dataclasses.replace(
+        explanation,
+        actions=np.vstack([explanation.actions, action]),
+        values=np.append(explanation.values, info.value),
+        visits=np.append(explanation.visits, info.visits),
+        diameters=np.append(explanation.diameters, 0),
+        origins=np.append(explanation.origins, -1),
+        chosen=len(explanation.values),
+    )

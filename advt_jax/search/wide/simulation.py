@@ -18,9 +18,9 @@ from advt_jax.guides import beliefs
 from advt_jax.guides.values import StateValues, state_values
 from advt_jax.model import calls
 from advt_jax.model.calls import Fault
-from advt_jax.model.problem import Problem, State, defines
+from advt_jax.model.problem import Problem, State
 from advt_jax.search.leaves import Leaves
-from advt_jax.search.wide import branching, scenarios
+from advt_jax.search.wide import branching, open_loop, scenarios
 from advt_jax.xla.batch_last import gather, vmap_last
 from advt_jax.xla.control import barrier, select
 
@@ -76,6 +76,7 @@ class Simulator:
     Attributes:
       common_noise: Whether all candidates meet the same scenarios, so that they differ by merit and not by luck.
       estimates_every_level: Whether the state after every step gets an estimate, and not only the last.
+      tail: [steps, size]. If given, these actions value the leaves.
     """
 
     problem: Problem
@@ -87,6 +88,7 @@ class Simulator:
     levels: int
     common_noise: bool = True
     estimates_every_level: bool = False
+    tail: Array | None = None
 
     @functools.cached_property
     def references(self) -> int:
@@ -139,7 +141,7 @@ class Simulator:
         self, keys: Array, level: Any, states: State, actions: Array, alive: Array, faults: Array
     ) -> tuple[_Frontier, Steps]:
         moved = barrier(lambda: self._each(calls.transition, scenarios.transition_keys(keys, level), states, actions))
-        rewards, forbidden = self._rewards(states, actions, moved, alive)
+        rewards, forbidden = open_loop.step_rewards(self.problem, states, actions, moved, alive)
         faults |= Fault.TRANSITION.unless(~alive | branching.all_finite(moved)) | Fault.REWARD.unless(
             jnp.isfinite(rewards)
         )
@@ -156,24 +158,20 @@ class Simulator:
         frontier = _Frontier(states, actions, moved, goes_on, jnp.zeros(alive.shape, jnp.uint32), faults)
         return frontier, Steps(jnp.zeros(alive.shape, jnp.int32), rewards, estimates, alive, forbidden)
 
-    def _rewards(self, states: State, actions: Array, moved: State, alive: Array) -> tuple[Array, Array | None]:
-        """Also marks the forbidden steps. Each is idle, and as bad as the worst of the others."""
-        rewards = jnp.where(alive, self._each(calls.reward, states, actions, moved), 0)
-        if not defines(self.problem, "allowed"):
-            return rewards, None
-        forbidden = alive & ~self._each(calls.allowed, states, actions)
-        worst = jnp.min(jnp.where(forbidden, 0, rewards))
-        return jnp.where(forbidden, worst, rewards), forbidden
-
     def _estimate(
         self, keys: Array, taken: Any, states: State, alive: Array
     ) -> tuple[Array, Array, StateValues | None]:
         """The values of states after so many steps, their faults, and all that a guide says of them."""
-        keys, steps_left, guided = scenarios.leaf_keys(keys), self.steps_left - taken, None
-        if self.leaves.guide is None:
-            values = self._each(functools.partial(self.leaves.estimate, steps_left=steps_left), keys, states)
+        leaf_keys, steps_left, guided = scenarios.leaf_keys(keys), self.steps_left - taken, None
+        if self.tail is not None:
+            played = open_loop.play(
+                self.problem, keys, states, alive, self.tail[..., None, None], self.steps_left, taken
+            )
+            values = self.leaves.weight * played.rewards.sum(axis=0)
+        elif self.leaves.guide is None:
+            values = self._each(functools.partial(self.leaves.estimate, steps_left=steps_left), leaf_keys, states)
         else:
-            guided = state_values(self.leaves.guide, self.problem, keys, states, steps_left, alive.shape)
+            guided = state_values(self.leaves.guide, self.problem, leaf_keys, states, steps_left, alive.shape)
             values = self.leaves.weight * guided.value
         values = jnp.where(alive, values, 0)
         return values, self.leaves.fault(self.problem).unless(jnp.isfinite(values)), guided

@@ -2,22 +2,28 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from advt_jax.errors import canonical
 from advt_jax.guides import beliefs
 from advt_jax.model import calls
 from advt_jax.model.parameters import require
-from advt_jax.model.problem import Problem, State
-from advt_jax.search.contract import PlanInfo, Situation
+from advt_jax.model.problem import Problem
+from advt_jax.search.contract import Event, Memory, PlanInfo, Situation
 from advt_jax.search.explanation import Explanation
-from advt_jax.search.leaves import steps_to_horizon
+from advt_jax.search.leaves import LONG_PLANS, steps_to_horizon
 from advt_jax.search.wide.base import WaveSolver, allowed_near
 from advt_jax.search.wide.cells import lower_bounds, with_proposals
-from advt_jax.search.wide.explaining import read_tree
+from advt_jax.search.wide.explaining import read_tree, with_plan
+from advt_jax.search.wide.horizons import TRIAL_SCENARIOS, horizons
+from advt_jax.search.wide.lookahead import Lookahead, LookaheadMemory
+from advt_jax.search.wide.plans import Plans, PlanSearch, population
+from advt_jax.search.wide.screening import screened
 from advt_jax.search.wide.shape import Shape
 from advt_jax.search.wide.simulation import Simulator
 from advt_jax.search.wide.waves import WAVES_PER_ROUND, Tree, Waves
@@ -27,13 +33,19 @@ MOST_ROUNDS, BRANCHES = 8, 16
 FEWEST_CELLS, MOST_CELLS, PROPOSAL_CELLS = 4, 16, 2
 FEWEST_CANDIDATES, MOST_CANDIDATES, VECTOR_WIDTH = 32, 192, 16
 DEPTH_BEFORE_HEURISTIC, DEPTH_BEFORE_ROLLOUT = 2, 5
+SIMULATIONS_WITH_PLANS = 2**13
+"""The default budget with long plans, which make a simulation cost many more steps."""
+_BUDGET_IS_FOR_PLANS = "_budget_is_for_plans"
+PLAN_STREAM = 2**30
+"""A number that no wave folds into its key."""
 
 
 class WideSolver(WaveSolver):
     """ADVT with thousands of simulations in flight. Only the budget needs setting.
 
     Attributes:
-      max_depth: The actions in a simulation. By default 2 before a heuristic, and 5 before a random rollout.
+      max_depth: The actions in a simulation. By default 2 before a heuristic, and otherwise 5 before long plans.
+        If it is given, a random rollout takes the plans' place.
       cells: The Voronoi cells of each node. By default 4, or more for choices. With 1, a node has one Gaussian.
       spread: The deviation that a cell's Gaussian starts with, as a share of each range.
       lipschitz: L, in units of how much the returns at a node differ.
@@ -77,13 +89,37 @@ class WideSolver(WaveSolver):
     def extent(self, problem: Problem) -> tuple[int, int]:
         return math.prod(self._wave), self.shape(problem).levels
 
-    def memory(self, problem: Problem) -> Tree:
-        tree: Tree = jax.eval_shape(_first_tree, problem, self)
-        return tree
+    def horizons(self, problem: Problem) -> tuple[int, ...]:
+        """Of the long plans. There are none if something else values the leaves, or if nothing lies beyond them."""
+        steps = self.leaves.random_steps(problem)
+        if not self._may_have_plans or not steps or problem.horizon <= DEPTH_BEFORE_ROLLOUT:
+            return ()
+        return horizons(DEPTH_BEFORE_ROLLOUT + steps, problem.horizon)
+
+    def with_default_budget(self, problem: Problem) -> Self:
+        """The smaller one, if it will have long plans. A later change that takes them away brings the greater back."""
+        if not self.horizons(problem):
+            return self
+        solver = self.replace(simulations=SIMULATIONS_WITH_PLANS)
+        vars(solver)[_BUDGET_IS_FOR_PLANS] = True
+        return solver
+
+    def leaf_values(self, problem: Problem) -> str:
+        return LONG_PLANS if self.horizons(problem) else super().leaf_values(problem)
+
+    def memory(self, problem: Problem) -> Memory:
+        return jax.eval_shape(_first_memory, problem, self)
+
+    def follow(self, problem: Problem, memory: Memory, event: Array, action: Array, observation: Array) -> Memory:
+        if not isinstance(memory, LookaheadMemory):
+            return memory
+        plans = select(event == Event.NOTHING, memory.plans, memory.plans.shifted())
+        first = Plans.first(problem.action_space, self.horizons(problem))
+        return memory._replace(plans=select(event == Event.RESET, first, plans))
 
     def plan(
-        self, problem: Problem, memory: Tree, situation: Situation, start: Any, stop: Any
-    ) -> tuple[Array, Tree, PlanInfo]:
+        self, problem: Problem, memory: Memory, situation: Situation, start: Any, stop: Any
+    ) -> tuple[Array, Memory, PlanInfo]:
         key, scenario_key, choice_key = jax.random.split(calls.model_key(problem, situation.key), 3)
         shape, steps_left = self.shape(problem), steps_to_horizon(problem, situation.step)
         waves = Waves(problem, shape, self.spread, self.lipschitz, key)
@@ -97,32 +133,50 @@ class WideSolver(WaveSolver):
             shape.levels,
             estimates_every_level=self.leaves.random_steps(problem) is None,
         )
-        tree = waves.first_tree()
-        if not shape.enumerates(problem.action_space):
-            tree = self._with_proposals(problem, tree, choice_key, situation.particles, steps_left)
         rounds = start // self.round_size, stop // self.round_size
-        tree = jax.lax.fori_loop(*rounds, functools.partial(waves.round, simulator), select(start == 0, tree, memory))
+        if isinstance(memory, LookaheadMemory):
+            lookahead = self._lookahead(waves, simulator)
+            tree = lookahead.seeded(waves.first_tree(), memory.plans)
+            tree = self._with_first_sites(choice_key, lookahead.following(memory.plans, levels=1), tree)
+            memory = select(start == 0, memory.begun(tree), memory)
+            memory = lookahead.judged(jax.lax.fori_loop(*rounds, lookahead.round, memory))
+        else:
+            memory = select(start == 0, self._with_first_sites(choice_key, simulator, waves.first_tree()), memory)
+            memory = jax.lax.fori_loop(*rounds, functools.partial(waves.round, simulator), memory)
+        action, info = _final_choice(choice_key, simulator, memory)
+        return action, memory, info
 
-        cells, values = tree.cells, lower_bounds(tree.cells)[:, 0]
-        action, fault = allowed_near(problem, choice_key, situation.particles, cells.sites[..., 0], values)
-        best, nodes = jnp.argmax(values), jnp.sum(cells.visits.sum(axis=0) > 0)
-        depth = jnp.minimum(shape.levels, steps_left)
-        return action, tree, tree.faults.info(tree.root_values[best], cells.visits[best, 0], depth, nodes, fault)
+    def _lookahead(self, waves: Waves, simulator: Simulator) -> Lookahead:
+        problem = waves.problem
+        beyond_tree = np.arange(self.horizons(problem)[-1]) >= waves.shape.levels
+        step_weights = jnp.where(beyond_tree, self.heuristic_weight, 1.0)
+        sizes = population(math.prod(self._wave))
+        search = PlanSearch(problem, simulator.particles, simulator.steps_left, step_weights, *sizes)
+        return Lookahead(waves, simulator, search, jax.random.fold_in(waves.key, PLAN_STREAM))
 
-    def _with_proposals(self, problem: Problem, tree: Tree, key: Array, particles: State, steps_left: Array) -> Tree:
-        """Starts some of the root's cells at the guide's proposals, or else at the problem's first action."""
+    def _with_first_sites(self, key: Array, simulator: Simulator, tree: Tree) -> Tree:
+        """Starts the root's cells at the guide's proposals, or else at the best choices and the first action."""
+        problem, particles, steps_left = simulator.problem, simulator.particles, simulator.steps_left
         space = problem.action_space
+        if self.shape(problem).enumerates(space):
+            return tree
         if self.learned is not None and self.learned.proposals is not None:
             proposed = beliefs.proposed_actions(self.learned, problem, key, particles, steps_left)
             return tree._replace(cells=with_proposals(space, tree.cells, *proposed))
+        if space.choice_count > MOST_CELLS and self.learned is None:
+            tree = screened(jax.random.fold_in(key, 2), simulator, tree, self.round_size)
         if not self.leaves.tries_first_action(problem):
             return tree
         first, fault = calls.first_action(problem, key, particles)
         cells = with_proposals(space, tree.cells, first[None], jnp.ones((1, space.size)))
         return tree._replace(cells=cells, faults=tree.faults.merged(fault, first[:, None]))
 
-    def explain(self, problem: Problem, memory: Tree, info: PlanInfo, levels: int = 1) -> Explanation:
-        return read_tree(problem.action_space, self.shape(problem), memory, info, levels)
+    def explain(self, problem: Problem, memory: Memory, info: PlanInfo, levels: int = 1) -> Explanation:
+        space, shape = problem.action_space, self.shape(problem)
+        if not isinstance(memory, LookaheadMemory):
+            return read_tree(space, shape, memory, info, levels)
+        explanation = read_tree(space, shape, memory.tree, info, levels)
+        return explanation if memory.tree_won else with_plan(explanation, memory.verdict.action, info)
 
     def validate(self) -> None:
         super().validate()
@@ -131,6 +185,37 @@ class WideSolver(WaveSolver):
         require("spread", self.spread, 1e-4, 1)
         require("lipschitz", self.lipschitz, 0)
 
+    @property
+    def _may_have_plans(self) -> bool:
+        return self.guide is None and self.max_depth is None and self.random_rollout is None
 
-def _first_tree(problem: Problem, solver: WideSolver) -> Tree:
-    return Waves(problem, solver.shape(problem), solver.spread, solver.lipschitz, jax.random.key(0)).first_tree()
+    def _assign(self, values: dict[str, Any]) -> None:
+        budget_given = any(canonical(name) == "simulations" for name in values)
+        super()._assign(values)
+        if budget_given:
+            vars(self).pop(_BUDGET_IS_FOR_PLANS, None)
+        elif not self._may_have_plans and vars(self).pop(_BUDGET_IS_FOR_PLANS, False):
+            del vars(self)["simulations"]
+
+
+def _first_memory(problem: Problem, solver: WideSolver) -> Memory:
+    tree = Waves(problem, solver.shape(problem), solver.spread, solver.lipschitz, jax.random.key(0)).first_tree()
+    lengths = solver.horizons(problem)
+    return LookaheadMemory.first(problem.action_space, tree, lengths) if lengths else tree
+
+
+def _final_choice(key: Array, simulator: Simulator, memory: Memory) -> tuple[Array, PlanInfo]:
+    """The site of the root's best cell, or the first action of a plan that has beaten the tree."""
+    tree = memory.tree if isinstance(memory, LookaheadMemory) else memory
+    cells = tree.cells
+    sites, ranking = cells.sites[..., 0], lower_bounds(cells)[:, 0]
+    best, nodes = jnp.argmax(ranking), jnp.sum(cells.visits.sum(axis=0) > 0)
+    value, visits, depth = tree.root_values[best], cells.visits[best, 0], jnp.int32(simulator.levels)
+    if isinstance(memory, LookaheadMemory):
+        verdict, lost = memory.verdict, ~memory.tree_won
+        sites = jnp.concatenate([sites, verdict.action[:, None]], axis=1)
+        ranking = jnp.append(ranking, jnp.where(lost, jnp.inf, -jnp.inf))
+        value, visits = jnp.where(lost, verdict.value, value), jnp.where(lost, TRIAL_SCENARIOS, visits)
+        depth = verdict.horizon
+    action, fault = allowed_near(simulator.problem, key, simulator.particles, sites, ranking)
+    return action, tree.faults.info(value, visits, jnp.minimum(depth, simulator.steps_left), nodes, fault)

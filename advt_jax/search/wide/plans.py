@@ -1,0 +1,150 @@
+"""Long open-loop plans, one for each of a few horizons, which random search improves from step to step."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from advt_jax.geometry import diagram
+from advt_jax.model.problem import Problem, State
+from advt_jax.model.spaces import Space
+from advt_jax.search.wide import open_loop, scenarios
+
+ITERATIONS_PER_ROUND = 2
+TIME_SCALES, SHORTEST_TIME_SCALE = 6, 1.5
+"""Moves are smooth over so many different times, from so many steps up to twice the horizon."""
+SIZE_OCTAVES = 5
+"""A move's size is log-uniform, from the whole range down by so many halvings."""
+HOLDS = 5
+"""New choices are held for so many different times, from one step to the whole horizon."""
+GAIN_POWER = 4
+"""The candidates that beat the plan are averaged, each weighted by its gain to this power."""
+SHARE_OF_WAVE, CANDIDATE_BLOCK, FEWEST_SCENARIOS = 0.375, 48, 4
+"""An iteration of one plan has this share of a wave's simulations. A block has pairs of moves at every time scale."""
+SHORTEST_PLAN_STEPS = 90
+"""The shortest plan gets more scenarios, by this over its horizon. With few, its noise can upset a balance."""
+
+
+class Plans(NamedTuple):
+    actions: tuple[Array, ...]  # Each is [horizon, size]. The shortest comes first.
+    stakes: Array  # [longest horizon] How much moves have changed each step's reward, summed over this search.
+
+    @classmethod
+    def first(cls, space: Space, horizons: tuple[int, ...]) -> "Plans":
+        middle = space.clip(jnp.asarray((space.low + space.high) / 2, float))
+        return cls(tuple(jnp.tile(middle, (horizon, 1)) for horizon in horizons), jnp.zeros(horizons[-1]))
+
+    def shifted(self) -> "Plans":
+        """For the next step."""
+        return self._replace(actions=tuple(jnp.concatenate([plan[1:], plan[-1:]]) for plan in self.actions))
+
+
+def population(wave: int) -> tuple[int, int]:
+    """The candidates and scenarios of an iteration, beside waves of so many simulations."""
+    size = SHARE_OF_WAVE * wave
+    blocks = max(round(math.sqrt(size / (CANDIDATE_BLOCK * FEWEST_SCENARIOS))), 1)
+    return blocks * CANDIDATE_BLOCK, max(int(size / (blocks * CANDIDATE_BLOCK)), FEWEST_SCENARIOS)
+
+
+@dataclasses.dataclass(frozen=True)
+class PlanSearch:
+    """Improves plans from one belief.
+
+    Attributes:
+      step_weights: Scale each step's reward, up to the longest horizon.
+    """
+
+    problem: Problem
+    particles: State
+    steps_left: Array
+    step_weights: Array
+    candidates: int
+    scenarios: int
+
+    def round(self, key: Array, plans: Plans) -> Plans:
+        def iterate(plans: Plans, key: Array) -> tuple[Plans, None]:
+            shortest, *longer = plans.actions
+            many = self.scenarios * max(SHORTEST_PLAN_STEPS // len(shortest), 1)
+            improved = (
+                self._improve(key, shortest, many),
+                *(self._improve(key, plan, self.scenarios) for plan in longer),
+            )
+            actions, stakes = zip(*improved, strict=True)
+            return Plans(actions, plans.stakes + stakes[-1]), None
+
+        return jax.lax.scan(iterate, plans, jax.random.split(key, ITERATIONS_PER_ROUND))[0]
+
+    def _improve(self, key: Array, plan: Array, count: int) -> tuple[Array, Array]:
+        """On so many scenarios. Also returns the stakes."""
+        space, (move_key, scenario_key) = self.problem.action_space, jax.random.split(key)
+        candidates = _candidates(move_key, space, plan, self.candidates)
+        rewards = self._mean_rewards(scenario_key, candidates, count)
+        # A wild plan may drive a model to overflow, far from any state that it was written for. It simply loses.
+        finite = jnp.isfinite(rewards).all(axis=0)
+        baseline = jnp.take(rewards, jnp.argmax(finite), axis=1)
+        differences = jnp.where(finite, rewards - baseline[:, None], 0)
+        gains = jnp.where(finite, differences.sum(axis=0), -jnp.inf)
+        return _recombined(space, candidates, gains), jnp.abs(differences).mean(axis=1)
+
+    def _mean_rewards(self, key: Array, candidates: Array, count: int) -> Array:
+        """[horizon, candidates]. The candidates come last, since too few scenarios would not fill a register."""
+        drawn = scenarios.draw_scenarios(key, self.particles, (1, count))
+        keys, states = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, -1, -2), drawn)
+        alive, actions = jnp.ones((count, self.candidates), bool), candidates.swapaxes(0, 1)[:, :, None]
+        rewards = open_loop.play(self.problem, keys, states, alive, actions, self.steps_left).rewards
+        return self.step_weights[: len(rewards), None] * rewards.mean(axis=1)
+
+
+def _candidates(key: Array, space: Space, plan: Array, count: int) -> Array:
+    """[size, horizon, count]. Moves come in opposite pairs, and the first candidate is the plan itself."""
+    chex.assert_shape(plan, (None, space.size))
+    noise_key, size_key, choice_key = jax.random.split(key, 3)
+    noise = _smooth_noise(noise_key, space.size, len(plan), count // 2)
+    noise = jnp.concatenate([noise, -noise], axis=-1)
+    sizes = jnp.tile(2 ** (-SIZE_OCTAVES * jax.random.uniform(size_key, (count // 2,))), 2).at[0].set(0)
+    kept = plan.T[..., None]
+    moved = kept + sizes * noise * diagram.per_entry(space.width, noise)
+    if space.choice_count > 1:  # A move changes the choices wherever its noise is low, which is in runs of steps.
+        chosen = jnp.where(jax.scipy.special.ndtr(noise) < sizes, _options(choice_key, space, *noise.shape[1:]), kept)
+        moved = jnp.where(diagram.per_entry(space.continuous, moved), moved, chosen)
+    return diagram.clip(space, moved)
+
+
+def _options(key: Array, space: Space, horizon: int, count: int) -> Array:
+    """[size, horizon, count]. Random choices, each held for a time that differs between the candidates."""
+    draws = jax.random.uniform(key, (space.size, horizon, count))
+    holds = np.resize(np.geomspace(1, horizon, HOLDS).astype(int), count)
+    draws = jnp.take_along_axis(draws, (np.arange(horizon)[:, None] // holds)[None], axis=1)
+    options = [np.array(axis.options or [0.0]) for axis in space.axes]
+    return jnp.stack(
+        [
+            jnp.take(some, (row * len(some)).astype(jnp.int32), mode="clip")
+            for some, row in zip(options, draws, strict=True)
+        ]
+    )
+
+
+def _smooth_noise(key: Array, size: int, horizon: int, count: int) -> Array:
+    """[size, horizon, count], of unit variance. Each time scale has an equal share of the count."""
+    scales = np.geomspace(SHORTEST_TIME_SCALE, 2 * horizon, TIME_SCALES)[:, None, None]
+    knots = np.linspace(0, 1, horizon) * (horizon + 2 * scales) - scales
+    kernels = np.exp(-(((np.arange(horizon)[:, None] - knots) / scales) ** 2))
+    kernels /= np.linalg.norm(kernels, axis=-1, keepdims=True)
+    white = jax.random.normal(key, (size * horizon * count,)).reshape(TIME_SCALES, horizon, size, -1)
+    smooth = jnp.einsum("stk,skec->etsc", kernels.astype(np.float32), white, precision="highest")
+    return smooth.reshape(size, horizon, count)
+
+
+def _recombined(space: Space, candidates: Array, gains: Array) -> Array:
+    """[horizon, size]. The best candidate, moved toward the others that beat the plan. Choices have no mean."""
+    if space.choice_count > 1:  # The last of equals is taken, so that a plan wanders where all earn the same.
+        return jnp.take(candidates[..., ::-1], jnp.argmax(gains[::-1]), axis=-1).T
+    best = jnp.take(candidates, jnp.argmax(gains), axis=-1)
+    weights = (jnp.maximum(gains, 0) / jnp.maximum(gains.max(), 1e-30)) ** GAIN_POWER
+    offsets = jnp.sum(weights * diagram.offset(space, best[..., None], candidates), axis=-1)
+    return diagram.clip(space, best + offsets / jnp.maximum(weights.sum(), 1) * space.width[:, None]).T

@@ -1,0 +1,46 @@
+"""`advt-wide` against `mppi` on five control problems: `python experiments/wide/control.py [DIR [EPISODES]]`.
+
+It needs the `gymnax` extra. A second run resumes, and `advt report DIR` gives the paired differences.
+"""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.stats import norm
+
+import advt_jax as aj
+from advt_jax.adapters.gymnax import from_gymnax
+
+
+def seen_through(name: str, sensor: Any, noise: float) -> aj.Problem:
+    def observe(key: Array, state: Any) -> Array:
+        return sensor(state) + noise * jax.random.normal(key, sensor(state).shape)
+
+    def log_likelihood(observation: Array, state: Any) -> Array:
+        return norm.logpdf(observation, sensor(state), noise).sum()
+
+    return from_gymnax(name, observe, log_likelihood, discount=1)
+
+
+def main(out: Path, episodes: int) -> None:
+    pendulum = seen_through("Pendulum-v1", lambda state: jnp.stack([jnp.sin(state.theta), jnp.cos(state.theta)]), 0.1)
+    car = seen_through("MountainCarContinuous-v0", lambda state: state.position, 0.02).replace(horizon=300)
+    # With each problem go the horizon of `mppi`, and a budget at which it takes about as long as `advt-wide`.
+    cases = [
+        (aj.make_problem("triangulation"), 30, 20_000),
+        (aj.make_problem("lightdark2d"), 30, 28_000),
+        (aj.make_problem("cartpole"), 30, 14_000),
+        (car, 100, 1600),
+        (pendulum, 15, 40_000),
+    ]
+    for problem, horizon, simulations in cases:
+        mppi = aj.make_solver("mppi", problem, horizon=horizon, simulations=simulations)
+        aj.sweep({"problems": [problem], "solvers": ["advt-wide", mppi], "episodes": episodes, "seed": 0}, out)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1] if len(sys.argv) > 1 else "results/control"), int(sys.argv[2]) if len(sys.argv) > 2 else 64)

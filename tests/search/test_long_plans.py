@@ -1,0 +1,177 @@
+"""`advt-wide` where nothing values its leaves, and where it has more choices than cells."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import advt_jax as aj
+from advt_jax.planning.preflight import Setup
+from advt_jax.planning.programs import Programs
+from advt_jax.search.contract import Event
+from advt_jax.search.wide import horizons
+from advt_jax.search.wide.plans import Plans, PlanSearch
+from advt_jax.xla.compiling import zeros
+from advt_jax.xla.launches import count_launches
+from advt_jax.xla.random import FAST
+from tests.planning.test_awkward_problems import variant
+from tests.toys import Peek
+from tests.xla.random_models import random_guide
+
+KEY = jax.random.key(0, impl=FAST)
+
+
+class Saver(aj.Problem):
+    """What is put aside costs its square at once, and pays `payout` times itself at step 40.
+
+    So the best action is `payout` / 2 at every step, and the best return is 10 × `payout`².
+    """
+
+    action_space = aj.Box([-1.0], [1.0])
+    discount, horizon = 1.0, 40
+    payout: float = 1.0
+
+    def initial_state(self, key):
+        return {"saved": jnp.zeros(()), "step": jnp.int32(0)}
+
+    def transition(self, key, state, action):
+        return {"saved": state["saved"] + action[0], "step": state["step"] + 1}
+
+    def observe(self, key, state, action, next_state):
+        return jnp.int32(0)
+
+    def reward(self, state, action, next_state):
+        return self.terminal(next_state) * self.payout * next_state["saved"] - action[0] ** 2
+
+    def terminal(self, state):
+        return state["step"] >= 40
+
+
+def test_a_late_reward_counts_in_full_and_a_plan_lasts_through_slices_and_files(tmp_path):
+    problem = Saver()
+    agent = aj.Agent(problem, aj.make_solver("advt-wide", problem, particles=16))
+    actions = []
+    for step in range(40):
+        actions.append(agent.act(simulations=2**14 if step == 3 else None)[0])
+        if step == 5:
+            explanation = agent.explain()
+            assert explanation.actions[explanation.chosen, 0] == actions[-1] and agent.info.depth == 35
+            assert "depth 35" in str(explanation)
+            agent.save(tmp_path / "agent.npz")
+            assert aj.Agent.load(tmp_path / "agent.npz", problem).act() == agent.act()
+        if step < 39:
+            agent.observe(actions[-1:], 0)
+    assert np.sum(actions) - np.sum(np.square(actions)) > 9.7
+
+
+@pytest.mark.slow
+def test_a_plan_that_overflows_the_model_loses_and_raises_nothing():
+    def reward(self, state, action, next_state):
+        return jnp.where(next_state["saved"] < -16, jnp.nan, Saver.reward(self, state, action, next_state))
+
+    problem = variant(Saver, reward=reward)
+    assert aj.evaluate(problem, aj.make_solver("advt-wide", problem, particles=16), episodes=2).mean_return > 9.7
+
+
+def test_plans_move_up_by_a_step_and_start_afresh_with_an_episode():
+    solver = aj.make_solver("advt-wide", Saver())
+    memory = zeros(solver.memory(Saver()))
+    counting = tuple(np.arange(len(plan), dtype="f")[:, None] + 1 for plan in memory.plans.actions)
+    memory = memory._replace(plans=memory.plans._replace(actions=counting))
+    for event, first in (Event.NOTHING, 1), (Event.STEP, 2), (Event.BLIND_STEP, 2), (Event.RESET, 0):
+        plans = solver.follow(Saver(), memory, jnp.int32(event), jnp.zeros(1), jnp.int32(0)).plans.actions
+        assert [(len(plan), plan[0, 0]) for plan in plans] == [(15, first), (32, first), (40, first)]
+
+
+@pytest.mark.parametrize(
+    ("short", "long", "event", "gain", "winner"),
+    [
+        (0.1, 0.2, None, 0.0, 10),  # −0.01 a step, kept up, beats −0.04.
+        (0.2, 0.1, None, 0.0, 30),
+        (0.2, 0.1, None, 0.8, 30),  # Over 30 steps the long plan leads by 0.9,
+        (0.2, 0.1, None, 1.0, 10),  # which the tree can make up.
+        (0.1, 0.2, 20, 0.0, 30),
+        (0.1, 0.2, 9, 0.0, 10),
+    ],
+)
+def test_the_shorter_plan_is_credited_with_its_rate_unless_it_ends_before_an_event(short, long, event, gain, winner):
+    particles = jax.vmap(Saver().initial_state)(KEY[None])
+    search = PlanSearch(Saver(), particles, jnp.int32(40), jnp.ones(30), 48, 4)
+    stakes = jnp.ones(30) if event is None else jnp.ones(30).at[event].set(100)
+    plans = Plans((jnp.full((10, 1), short), jnp.full((30, 1), long)), stakes)
+    verdict = horizons.best_plan(KEY, search, plans, jnp.float32(gain))
+    assert verdict.horizon == winner
+    assert float(verdict.value) == pytest.approx(-winner * float(verdict.action[0]) ** 2, rel=1e-4)
+
+
+def test_the_default_budget_follows_what_values_the_leaves():
+    solver = aj.make_solver("advt-wide", Saver())
+    assert (solver.simulations, solver.leaf_values(Saver())) == (8192, "long plans")
+    assert solver.replace(spread=0.2).simulations == 8192
+    for change in {"max_depth": 5}, {"random_rollout": 10}, {"guide": random_guide(Saver(), 0)}:
+        assert not solver.replace(**change).horizons(Saver())
+        assert solver.replace(**change).simulations == 2**17
+        assert aj.make_solver("advt-wide", Saver(), **change).simulations == 2**17
+        assert aj.make_solver("advt-wide", Saver(), simulations=8192).replace(**change).simulations == 8192
+    for problem in aj.make_problem("pushbox2d"), Saver(rollout_steps=0), Saver(horizon=5):
+        assert aj.make_solver("advt-wide", problem).simulations == 2**17
+
+
+@pytest.mark.slow
+def test_it_still_pays_for_information():
+    problem = Peek(horizon=20)
+    result = aj.evaluate(problem, aj.make_solver("advt-wide", problem), episodes=16)
+    assert result.heuristic == "long plans" and 8.2 < result.mean_return <= 8.5
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_it_swings_up_the_cart_pole_and_holds_it():
+    problem = aj.make_problem("cartpole")
+    assert aj.evaluate(problem, aj.make_solver("advt-wide", problem), episodes=4).mean_return > -105  # At random, −355.
+
+
+@pytest.mark.slow
+def test_long_plans_never_wait_for_the_host(users_flags):
+    problem = aj.make_problem("cartpole")
+    setup = Setup.checked(problem, aj.make_solver("advt-wide", problem, batching="lockstep"))
+    launches = count_launches(Programs(setup, 2, jax.devices()[0]).decide.executable().as_text())
+    assert launches.round_trips == 0 and launches.kernels < 40_000
+
+
+class Doors(aj.Problem):
+    """Only one door of many pays. If the others are `locked`, it alone is allowed."""
+
+    action_space = aj.Choice(3000)
+    horizon: int = 1
+    door: float = 0.0
+    locked: float = 0.0
+
+    def initial_state(self, key):
+        return jnp.zeros(())
+
+    def transition(self, key, state, action):
+        return state + 1
+
+    def observe(self, key, state, action, next_state):
+        return jnp.int32(0)
+
+    def reward(self, state, action, next_state):
+        return (action[0] == self.door) * (1 - 2 * self.locked)
+
+    def terminal(self, state):
+        return state >= self.horizon
+
+    def allowed(self, state, action):
+        return (action[0] == self.door) | (self.locked == 0)
+
+
+@pytest.mark.parametrize("horizon", [1, pytest.param(8, marks=pytest.mark.slow)])
+def test_it_finds_the_best_or_the_only_allowed_one_of_thousands_of_choices(horizon):
+    problem = Doors(horizon=horizon)
+    agent = aj.Agent(problem, aj.make_solver("advt-wide", problem, simulations=8192, particles=8))
+    for locked in 0, 1:
+        for door in 0, 17, 1234, 2999:
+            agent.problem = problem.replace(door=door, locked=locked)
+            agent.reset()
+            assert agent.act()[0] == door
