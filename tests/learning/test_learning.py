@@ -55,7 +55,9 @@ def test_the_values_of_beliefs_make_the_planner_pay_for_information(guide, capsy
     measured = Learner(Vault(), None, 1, 0, True).measured(aj.Guide.restored(*guide.stored(), ""))
     returns = {name: mean for name, (mean, _) in measured.report["trial"]["returns"].items()}
     assert returns["with the guide"] == pytest.approx(BEST, rel=1e-3)
-    assert returns["proposals alone"] > 0.8 * BEST > returns["without the guide"]
+    shallow = aj.evaluate(Vault(), aj.make_solver("advt-wide", Vault(), simulations=1024, max_depth=5), episodes=32)
+    assert returns["proposals alone"] > 0.8 * BEST > shallow.mean_return
+    assert returns["with the guide"] > returns["without the guide"] > shallow.mean_return  # That has long plans.
     assert measured.helps and "The guide helps" in measured.summary()
     assert "measuring" in capsys.readouterr().err
 

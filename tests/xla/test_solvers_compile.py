@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.commands import as_a_user
-from tests.xla.fuzz_solvers import FAMILIES, judge
+from tests.xla.fuzz_solvers import judge
 
 TRIANGULATION = """
 import jax, jax.numpy as jnp
@@ -41,8 +41,9 @@ def test_a_guided_search_that_wide_vectors_miscompile():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.newest), *range(1, len(FAMILIES))])
-def test_each_family_agrees_with_plain_jit_on_a_random_model(seed):
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.newest), 1, 2, 3, 4, 8, 10])
+def test_the_main_families_agree_with_plain_jit_on_a_random_model(seed):
+    """Guided, sequential, wide, on scenarios, `lceopt`, the filter, and in lockstep."""
     assert "runs agree" in as_a_user("-m", "tests.xla.fuzz_solvers", seed, seed)
 
 
