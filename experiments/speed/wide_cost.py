@@ -82,7 +82,13 @@ def main() -> None:
     table(["model", "bare, ns a step", "in the search", "share of the bare rate"], rows)
     rows = [
         demands(*pair)
-        for pair in (("pushbox2d", 2), ("pushbox2d", episodes), ("sensorplacement12", episodes), ("vdptag", episodes))
+        for pair in (
+            ("pushbox2d", 2),
+            ("pushbox2d", episodes),
+            ("sensorplacement12", episodes),
+            ("vdptag", episodes),
+            ("cartpole", episodes),
+        )
     ]
     table(["problem", "episodes", "launches", "round trips", "MB written", "million operations", "MiB held"], rows)
     if jax.default_backend() != "cpu":
