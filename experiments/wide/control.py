@@ -29,7 +29,7 @@ def seen_through(name: str, sensor: Any, noise: float) -> aj.Problem:
 def main(out: Path, episodes: int) -> None:
     pendulum = seen_through("Pendulum-v1", lambda state: jnp.stack([jnp.sin(state.theta), jnp.cos(state.theta)]), 0.1)
     car = seen_through("MountainCarContinuous-v0", lambda state: state.position, 0.02).replace(horizon=300)
-    # With each problem go the horizon of `mppi`, and a budget at which it takes about as long as `advt-wide`.
+    # With each problem go the horizon of `mppi`, and its budget.
     cases = [
         (aj.make_problem("triangulation"), 30, 20_000),
         (aj.make_problem("lightdark2d"), 30, 28_000),
