@@ -14,25 +14,27 @@ from advt_jax.belief import readings
 from advt_jax.model import calls
 from advt_jax.model.calls import Fault
 from advt_jax.model.problem import Problem
+from advt_jax.search.wide.codebook import Codebook
 from advt_jax.xla.batch_last import vmap_last
 
 REFERENCES = 8
 """With continuous observations, so many *reference scenarios* come first, and stay the same in every wave. An
 observation takes the branch of the one that explains it best. They don't count toward any value."""
 
-ENTRY_BASE, CELL_FACTOR, LEVEL_FACTOR = 5, 5, 7
+CELL_FACTOR, LEVEL_FACTOR = 5, 7
 """Of the hash of a history."""
 LONGEST_SUM = 16
 
 
-def observation_codes(problem: Problem, keys: Array, step: readings.Step) -> tuple[Array, Array]:
+def observation_codes(
+    problem: Problem, codebook: Codebook | None, keys: Array, step: readings.Step
+) -> tuple[Array, Array]:
     """Draws each scenario's observation. Returns a whole number for it, and the faults met on the way."""
     seen = vmap_last(functools.partial(calls.observe, problem), keys, *step)
     if calls.is_continuous(seen):
         return _nearest_reference(problem, seen, step)
-    entries = seen.reshape(-1, *seen.shape[-2:]).astype(jnp.uint32)
-    terms = [entry * np.uint32(pow(ENTRY_BASE, index, 2**16)) for index, entry in enumerate(entries)]
-    return functools.reduce(jnp.add, terms), jnp.int32(0)
+    assert codebook is not None
+    return codebook.numbers(seen), jnp.int32(0)
 
 
 def branch_of(history: Array, codes: Array, branches: int) -> Array:

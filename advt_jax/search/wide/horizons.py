@@ -29,6 +29,8 @@ class Verdict(NamedTuple):
     is_shortest: Array
     action: Array
     value: Array  # Its return, up to its own horizon.
+    credited: Array  # Its return up to the longest horizon, with the credit,
+    deviation: Array  # and how much that differs between scenarios.
     horizon: Array
 
 
@@ -40,16 +42,21 @@ def horizons(shortest: int, limit: int) -> tuple[int, ...]:
 def best_plan(key: Array, search: PlanSearch, plans: Plans, feedback_gain: Array) -> Verdict:
     """`feedback_gain` is what the tree adds to the return of the shortest plan."""
     lengths = np.array([len(plan) for plan in plans.actions])
-    rewards, discounts = _trial(key, search, plans)
+    rewards, discounts, end_values = _trial(key, search, plans, lengths)
     returns = jnp.stack([rewards[:length, index].sum(axis=0) for index, length in enumerate(lengths)])
     credits = [_credit(search, rewards[:, index], discounts[:, index], length) for index, length in enumerate(lengths)]
-    values = (returns + jnp.stack(credits)).at[0].add(feedback_gain)
+    # The credit takes a shorter plan to stay where it ended, so that end's value comes only at the longest horizon.
+    postponed = (
+        end_values * (search.problem.discount ** (lengths[-1] - lengths) * (lengths[-1] < search.steps_left))[:, None]
+    )
+    values = (returns + jnp.stack(credits) + postponed).at[0].add(feedback_gain)
 
     eligible = (lengths > _last_event(plans.stakes)) & jnp.isfinite(values).all(axis=1)
     bounds = _lower_bound(values - values[jnp.argmax(eligible)])
     best = jnp.argmax(jnp.where(eligible, bounds, -jnp.inf))
     first_actions = jnp.stack([plan[0] for plan in plans.actions])
-    return Verdict(best == 0, first_actions[best], returns[best].mean(), jnp.asarray(lengths, jnp.int32)[best])
+    value, horizon = jnp.mean(returns[best] + end_values[best]), jnp.asarray(lengths, jnp.int32)[best]
+    return Verdict(best == 0, first_actions[best], value, values[best].mean(), values[best].std(), horizon)
 
 
 def _lower_bound(differences: Array) -> Array:
@@ -57,14 +64,17 @@ def _lower_bound(differences: Array) -> Array:
     return differences.mean(axis=-1) - STANDARD_ERRORS * differences.std(axis=-1) / np.sqrt(differences.shape[-1])
 
 
-def _trial(key: Array, search: PlanSearch, plans: Plans) -> open_loop.Trajectories:
-    """[longest horizon, plans, scenarios]."""
+def _trial(key: Array, search: PlanSearch, plans: Plans, lengths: np.ndarray) -> tuple[Array, Array, Array]:
+    """Rewards and discounts [longest horizon, plans, scenarios], and the values of the ends."""
     longest = len(plans.stakes)
     padded = jnp.stack([jnp.pad(plan, ((0, longest - len(plan)), (0, 0)), "edge") for plan in plans.actions], axis=-1)
     keys, states = scenarios.draw_scenarios(key, search.particles, (1, TRIAL_SCENARIOS))
     alive = jnp.ones((len(plans.actions), TRIAL_SCENARIOS), bool)
-    played = open_loop.play(search.problem, keys, states, alive, padded[..., None], search.steps_left)
-    return open_loop.Trajectories(*(search.step_weights[:, None, None] * part for part in played))
+    played = open_loop.play(
+        search.problem, keys, states, alive, padded[..., None], search.steps_left, lengths=lengths[:, None]
+    )
+    weights = search.step_weights[:, None, None]
+    return weights * played.rewards, weights * played.discounts, search.end_values(keys, played, lengths[:, None])
 
 
 def _credit(search: PlanSearch, rewards: Array, discounts: Array, length: int) -> Array:

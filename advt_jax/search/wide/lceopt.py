@@ -88,7 +88,7 @@ class Lceopt(WaveSolver):
             self.trajectories,
             self.max_depth,
             common_noise=False,
-        )
+        ).with_codebook(BRANCHES)
         fit = jax.lax.fori_loop(
             start // self.round_size,
             stop // self.round_size,

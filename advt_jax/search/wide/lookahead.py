@@ -1,8 +1,4 @@
-"""Joins the tree to the long plans, where no heuristic or guide values its leaves.
-
-The shortest plan gives the tree its first sites, and values its leaves. The tree adds what feedback and information
-are worth over its levels. Its action is played if it beats the plans in a trial.
-"""
+"""Joins the tree to the long plans. At the end of a search, a trial decides whose action is played."""
 
 import dataclasses
 from typing import NamedTuple
@@ -13,32 +9,45 @@ import numpy as np
 from jax import Array
 
 from advt_jax.model.spaces import Space
-from advt_jax.search.wide import horizons
+from advt_jax.search.wide import horizons, information
 from advt_jax.search.wide.backup import lambda_returns
 from advt_jax.search.wide.cells import lower_bounds
 from advt_jax.search.wide.horizons import Verdict
 from advt_jax.search.wide.plans import Plans, PlanSearch
-from advt_jax.search.wide.simulation import Policies, Simulator
+from advt_jax.search.wide.simulation import Policies, Rollouts, Simulator
 from advt_jax.search.wide.waves import Tree, Waves
 
 TRIAL_SCENARIOS = 256
 TRIAL_WAVE = 2**30
 """A number that no wave of the search has, so that the trial's scenarios are fresh."""
+TREE_ROUNDS_PER_PLAN_ROUND = 4
+"""With a heuristic."""
+DEVIATIONS = 1.0
+"""By how many deviations of its own return a plan must beat a tree with a heuristic. Where that return varies much,
+feedback may be worth much, and a plan has none."""
 
 
 class LookaheadMemory(NamedTuple):
-    """Only the plans last from step to step."""
+    """Only the plans and their lead last from step to step."""
 
     tree: Tree
     plans: Plans
     verdict: Verdict
+    ranking: Array  # [cells] Of the root's cells.
     tree_won: Array
+    margin: Array  # By how much the plans beat a tree with a heuristic, at this step.
+    lead: Array  # The sum of the earlier margins, which starts afresh whenever it falls below 0.
 
     @classmethod
     def first(cls, space: Space, tree: Tree, lengths: tuple[int, ...]) -> "LookaheadMemory":
-        no = jnp.bool_(False)
-        verdict = Verdict(no, jnp.zeros(space.size), jnp.zeros(()), jnp.int32(0))
-        return cls(tree, Plans.first(space, lengths), verdict, no)
+        no, zero = jnp.bool_(False), jnp.zeros(())
+        verdict = Verdict(no, jnp.zeros(space.size), zero, zero, zero, jnp.int32(0))
+        return cls(tree, Plans.first(space, lengths), verdict, tree.root_values, no, zero, zero)
+
+    def shifted(self) -> "LookaheadMemory":
+        """For the next step."""
+        lead = self.lead + self.margin
+        return self._replace(plans=self.plans.shifted(), margin=jnp.zeros(()), lead=jnp.where(lead > 0, lead, 0))
 
     def begun(self, tree: Tree) -> "LookaheadMemory":
         """At the start of a step's search."""
@@ -47,16 +56,20 @@ class LookaheadMemory(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Lookahead:
-    """The search of one step."""
+    """The search of one step, with no heuristic.
+
+    The shortest plan gives the tree its first sites, and values its leaves. The tree adds what feedback and
+    information are worth over its levels.
+    """
 
     waves: Waves
     simulator: Simulator
     search: PlanSearch
     key: Array
 
-    def seeded(self, tree: Tree, plans: Plans) -> Tree:
-        """Moves each node's first sites to the shortest plan's action. A combination of choices keeps its cell."""
-        space, shape = self.waves.problem.action_space, self.waves.shape
+    def first_tree(self, plans: Plans) -> Tree:
+        """Each node's first sites are at the shortest plan's action. A combination of choices keeps its cell."""
+        space, shape, tree = self.waves.problem.action_space, self.waves.shape, self.waves.first_tree()
         planned = plans.actions[0][np.repeat(shape.row_levels, shape.cells)].T
         cells = np.arange(shape.cells)
         if space.choice_count <= shape.cells:
@@ -66,32 +79,87 @@ class Lookahead:
         sites = jnp.where(moves[..., None], planned[:, None], tree.cells.sites)
         return tree._replace(cells=tree.cells._replace(sites=sites))
 
-    def round(self, number: Array, memory: LookaheadMemory) -> LookaheadMemory:
-        plans = self.search.round(jax.random.fold_in(self.key, number + 1), memory.plans)
-        tree = self.waves.round(self.following(plans, self.waves.shape.levels), number, memory.tree)
-        return memory._replace(tree=tree, plans=plans)
-
-    def judged(self, memory: LookaheadMemory) -> LookaheadMemory:
-        """With the outcome of the trials."""
-        trial_key, gain = jax.random.fold_in(self.key, 0), self._gain_of_tree(memory)
-        # A tie goes to the plan, which wanders where the tree would repeat its first choice for ever.
-        verdict = horizons.best_plan(trial_key, self.search, memory.plans, jnp.where(gain > 0, gain, 0))
-        return memory._replace(verdict=verdict, tree_won=verdict.is_shortest & (gain > 0))
-
     def following(self, plans: Plans, levels: int) -> Simulator:
         """A simulator that goes on with the shortest plan after so many levels."""
         return dataclasses.replace(self.simulator, levels=levels, tail=plans.actions[0][levels:])
 
-    def _gain_of_tree(self, memory: LookaheadMemory) -> Array:
-        """The mean return of the tree's best policy, less that of the shortest plan."""
-        problem, shape, cells = self.waves.problem, self.waves.shape, memory.tree.cells
-        best = jnp.argmax(lower_bounds(cells), axis=0)
+    def rounds(self, start: Array, stop: Array, memory: LookaheadMemory) -> LookaheadMemory:
+        def round_(number: Array, memory: LookaheadMemory) -> LookaheadMemory:
+            plans = self._plan_round(number, memory.plans)
+            tree = self.waves.round(self.following(plans, self.waves.shape.levels), number, memory.tree)
+            return memory._replace(tree=tree, plans=plans)
+
+        searched: LookaheadMemory = jax.lax.fori_loop(start, stop, round_, memory)
+        return searched
+
+    def judged(self, memory: LookaheadMemory) -> LookaheadMemory:
+        """With the outcome of the trials."""
+        memory = memory._replace(ranking=lower_bounds(memory.tree.cells)[:, 0])
+        of_tree, of_plan = lambda_returns(self.waves.problem, self._try_tree(memory))[0]
+        gain = jnp.mean(of_tree - of_plan)
+        # A tie goes to the plan, which wanders where the tree would repeat its first choice for ever.
+        verdict = self._best_plan(memory.plans, jnp.where(gain > 0, gain, 0))
+        return memory._replace(verdict=verdict, tree_won=verdict.is_shortest & (gain > 0))
+
+    def _plan_round(self, number: Array, plans: Plans) -> Plans:
+        return self.search.round(jax.random.fold_in(self.key, number + 1), plans)
+
+    def _best_plan(self, plans: Plans, feedback_gain: Array) -> Verdict:
+        return horizons.best_plan(jax.random.fold_in(self.key, 0), self.search, plans, feedback_gain)
+
+    def _try_tree(self, memory: LookaheadMemory) -> Rollouts:
+        """Plays two candidates on fresh scenarios: the tree's best policy, and the shortest plan."""
+        shape, cells = self.waves.shape, memory.tree.cells
+        best = jnp.argmax(lower_bounds(cells), axis=0).at[0].set(jnp.argmax(memory.ranking))
         rows = np.arange(shape.rows)
         nodes = rows * shape.cells + jnp.where(rows > 0, best[0], 0)  # The root, and the subtree of its best cell.
         planned = memory.plans.actions[0][shape.row_levels].T
         actions = jnp.stack([cells.sites[:, best[nodes], nodes], planned], axis=-1)
         chosen = jnp.stack([best[nodes], best[nodes]], axis=-1)
         simulator = dataclasses.replace(self.following(memory.plans, shape.levels), scenarios=TRIAL_SCENARIOS)
-        rollouts = simulator.play(jnp.int32(TRIAL_WAVE), Policies.of(actions, shape.branches, chosen))
-        of_tree, of_plan = lambda_returns(problem, rollouts)[0]
-        return jnp.mean(of_tree - of_plan)
+        return simulator.play(jnp.int32(TRIAL_WAVE), Policies.of(actions, shape.branches, chosen))
+
+
+class HeuristicLookahead(Lookahead):
+    """The search of one step, with a heuristic. It values the tree's leaves, and the end of each plan.
+
+    The plans are a check on it. Under a true value, a step's reward and the next state's value add up to the last
+    state's. What the tree's last step falls short by is the heuristic's *slip*, and the tree is charged with that at
+    every later step. So a plan wins where the heuristic promises more than the tree can get.
+    Near a goal a rough heuristic slips little and still misleads, so the plans keep their lead until it is used up.
+    """
+
+    def first_tree(self, plans: Plans) -> Tree:
+        return self.waves.first_tree()
+
+    def following(self, plans: Plans, levels: int) -> Simulator:
+        return dataclasses.replace(self.simulator, levels=levels)
+
+    def rounds(self, start: Array, stop: Array, memory: LookaheadMemory) -> LookaheadMemory:
+        tree = self.waves.rounds(self.simulator, start, stop, memory.tree)
+        first, last = (-(-number // TREE_ROUNDS_PER_PLAN_ROUND) for number in (start, stop))
+        return memory._replace(tree=tree, plans=jax.lax.fori_loop(first, last, self._plan_round, memory.plans))
+
+    def judged(self, memory: LookaheadMemory) -> LookaheadMemory:
+        cells = memory.tree.cells
+        bonuses = information.bonuses(self.simulator, self.waves.shape, cells)
+        memory = memory._replace(ranking=lower_bounds(cells)[:, 0] + bonuses)
+        verdict = self._best_plan(memory.plans, jnp.zeros(()))
+        margin = verdict.credited - DEVIATIONS * verdict.deviation - self._value_after_slips(memory)
+        return memory._replace(verdict=verdict, tree_won=~(memory.lead + margin > 0), margin=margin)
+
+    def _value_after_slips(self, memory: LookaheadMemory) -> Array:
+        """Of the tree's best policy, up to the longest plan's horizon. At worst it stalls where it has got to."""
+        steps, discount = self._try_tree(memory).steps, self.waves.problem.discount
+        assert steps.estimates is not None
+        rewards, estimates = steps.rewards[:, 0].mean(axis=1), steps.estimates[:, 0].mean(axis=1)
+        levels, longest = len(rewards), len(memory.plans.stakes)
+        later = np.arange(levels, longest + 1)
+        weights = discount**later * (later < self.simulator.steps_left)
+
+        promised = discount**levels * estimates[-1]
+        slip = estimates[-2] - (rewards[-1] + discount * estimates[-1])
+        slipping = promised - slip * weights[:-1].sum()
+        stalled = jnp.median(steps.rewards[-1, 0]) * weights[:-1].sum() + weights[-1] * estimates[-1]
+        earned = jnp.sum(discount ** np.arange(levels) * rewards)
+        return earned + jnp.minimum(promised, jnp.maximum(slipping, stalled))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from advt_jax.model import calls
@@ -15,42 +16,58 @@ from advt_jax.xla.control import barrier, select
 
 
 class Trajectories(NamedTuple):
-    """Each is [steps, ...], and ends in the two axes of the simulations."""
+    """Each ends in the two axes of the simulations."""
 
-    rewards: Array  # Discounted.
-    discounts: Array  # What each reward was multiplied by. It is 0 once the episode has ended.
+    rewards: Array  # [steps, ...] Discounted.
+    discounts: Array  # [steps, ...] What each reward was multiplied by. It is 0 once the episode has ended.
+    ends: State  # The states after the last step,
+    end_discounts: Array  # and what a reward after them would be multiplied by.
 
 
 def play(
-    problem: Problem, keys: Array, states: State, alive: Array, actions: Array, steps_left: Array, first_step: int = 0
+    problem: Problem,
+    keys: Array,
+    states: State,
+    alive: Array,
+    actions: Array,
+    steps_left: Array,
+    first_step: int = 0,
+    lengths: np.ndarray | None = None,
 ) -> Trajectories:
-    """Plays `actions` [steps, size, ...] from the scenarios' step `first_step`. All broadcast to `alive`'s shape."""
+    """Plays `actions` [steps, size, ...] from the scenarios' step `first_step`. All broadcast to `alive`'s shape.
 
-    def step(carry: tuple[State, Array], inputs: tuple[Array, Array]) -> tuple[Any, Trajectories]:
+    With `lengths`, each simulation stops after so many steps, and its later rewards mean nothing.
+    """
+
+    def step(carry: tuple[State, Array], inputs: tuple[Array, Array]) -> tuple[Any, Any]:
         (states, discounts), (number, action) = carry, inputs
         running = discounts > 0
         step_keys = scenarios.transition_keys(keys, number)
-        moved = barrier(lambda: _each(problem, calls.transition, step_keys, states, action))
+        moved = barrier(lambda: each(problem, calls.transition, step_keys, states, action))
         rewards, _ = step_rewards(problem, states, action, moved, running)
-        goes_on = running & ~_each(problem, calls.terminal, moved) & (number + 1 < steps_left)
-        carry = select(goes_on, moved, states), jnp.where(goes_on, discounts * problem.discount, 0)
-        return carry, Trajectories(discounts * rewards, discounts)
+        goes_on = running & ~each(problem, calls.terminal, moved) & (number + 1 < steps_left)
+        after = select(goes_on, moved, states), jnp.where(goes_on, discounts * problem.discount, 0)
+        if lengths is not None:
+            after = select(number - first_step < lengths, after, carry)
+        return after, (discounts * rewards, discounts)
 
     start = scenarios.broadcast(states, alive.shape), alive.astype(float)
-    return jax.lax.scan(step, start, (first_step + jnp.arange(len(actions)), actions))[1]
+    last, steps = jax.lax.scan(step, start, (first_step + jnp.arange(len(actions)), actions))
+    return Trajectories(*steps, *last)
 
 
 def step_rewards(
     problem: Problem, states: State, actions: Array, moved: State, alive: Array
 ) -> tuple[Array, Array | None]:
     """Also marks the forbidden steps. Each is idle, and as bad as the worst of the others."""
-    rewards = jnp.where(alive, _each(problem, calls.reward, states, actions, moved), 0)
+    rewards = jnp.where(alive, each(problem, calls.reward, states, actions, moved), 0)
     if not defines(problem, "allowed"):
         return rewards, None
-    forbidden = alive & ~_each(problem, calls.allowed, states, actions)
+    forbidden = alive & ~each(problem, calls.allowed, states, actions)
     worst = jnp.min(jnp.where(forbidden, 0, rewards))
     return jnp.where(forbidden, worst, rewards), forbidden
 
 
-def _each(problem: Problem, function: Any, *arguments: Any) -> Any:
+def each(problem: Problem, function: Any, *arguments: Any) -> Any:
+    """Calls a function of the model on each simulation."""
     return vmap_last(functools.partial(function, problem), *arguments)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -13,6 +13,7 @@ from jax import Array
 from advt_jax.geometry import diagram
 from advt_jax.model.problem import Problem, State
 from advt_jax.model.spaces import Space
+from advt_jax.search.leaves import Leaves
 from advt_jax.search.wide import open_loop, scenarios
 
 ITERATIONS_PER_ROUND = 2
@@ -44,7 +45,7 @@ class Plans(NamedTuple):
         return self._replace(actions=tuple(jnp.concatenate([plan[1:], plan[-1:]]) for plan in self.actions))
 
 
-def population(wave: int) -> tuple[int, int]:
+def population(wave: float) -> tuple[int, int]:
     """The candidates and scenarios of an iteration, beside waves of so many simulations."""
     size = SHARE_OF_WAVE * wave
     blocks = max(round(math.sqrt(size / (CANDIDATE_BLOCK * FEWEST_SCENARIOS))), 1)
@@ -57,6 +58,7 @@ class PlanSearch:
 
     Attributes:
       step_weights: Scale each step's reward, up to the longest horizon.
+      leaves: If given, they value the end of a plan.
     """
 
     problem: Problem
@@ -65,6 +67,7 @@ class PlanSearch:
     step_weights: Array
     candidates: int
     scenarios: int
+    leaves: Leaves | None = None
 
     def round(self, key: Array, plans: Plans) -> Plans:
         def iterate(plans: Plans, key: Array) -> tuple[Plans, None]:
@@ -79,6 +82,14 @@ class PlanSearch:
 
         return jax.lax.scan(iterate, plans, jax.random.split(key, ITERATIONS_PER_ROUND))[0]
 
+    def end_values(self, keys: Array, played: open_loop.Trajectories, taken: Any) -> Array:
+        """Discounted, of the states where plans have ended after so many steps."""
+        if self.leaves is None:
+            return jnp.zeros(played.end_discounts.shape)
+        steps_left = jnp.broadcast_to(self.steps_left - taken, (len(played.end_discounts), 1))
+        values = open_loop.each(self.problem, self.leaves.estimate, scenarios.leaf_keys(keys), played.ends, steps_left)
+        return jnp.where(played.end_discounts > 0, played.end_discounts * values, 0)
+
     def _improve(self, key: Array, plan: Array, count: int) -> tuple[Array, Array]:
         """On so many scenarios. Also returns the stakes."""
         space, (move_key, scenario_key) = self.problem.action_space, jax.random.split(key)
@@ -89,15 +100,19 @@ class PlanSearch:
         baseline = jnp.take(rewards, jnp.argmax(finite), axis=1)
         differences = jnp.where(finite, rewards - baseline[:, None], 0)
         gains = jnp.where(finite, differences.sum(axis=0), -jnp.inf)
-        return _recombined(space, candidates, gains), jnp.abs(differences).mean(axis=1)
+        return _recombined(space, candidates, gains), jnp.abs(differences[:-1]).mean(axis=1)
 
     def _mean_rewards(self, key: Array, candidates: Array, count: int) -> Array:
-        """[horizon, candidates]. The candidates come last, since too few scenarios would not fill a register."""
+        """[horizon + 1, candidates]. The last is the value of the end.
+
+        The candidates come last, since too few scenarios would not fill a register.
+        """
         drawn = scenarios.draw_scenarios(key, self.particles, (1, count))
         keys, states = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, -1, -2), drawn)
         alive, actions = jnp.ones((count, self.candidates), bool), candidates.swapaxes(0, 1)[:, :, None]
-        rewards = open_loop.play(self.problem, keys, states, alive, actions, self.steps_left).rewards
-        return self.step_weights[: len(rewards), None] * rewards.mean(axis=1)
+        played = open_loop.play(self.problem, keys, states, alive, actions, self.steps_left)
+        rewards = self.step_weights[: len(actions), None] * played.rewards.mean(axis=1)
+        return jnp.concatenate([rewards, self.end_values(keys, played, len(actions)).mean(axis=0)[None]])
 
 
 def _candidates(key: Array, space: Space, plan: Array, count: int) -> Array:

@@ -21,8 +21,13 @@ from advt_jax.model.calls import Fault
 from advt_jax.model.problem import Problem, State
 from advt_jax.search.leaves import Leaves
 from advt_jax.search.wide import branching, open_loop, scenarios
-from advt_jax.xla.batch_last import gather, vmap_last
+from advt_jax.search.wide.codebook import Codebook
+from advt_jax.search.wide.open_loop import each
+from advt_jax.xla.batch_last import gather
 from advt_jax.xla.control import barrier, select
+
+CODEBOOK_STREAM = 2**30 + 3
+"""A number that no wave folds into its key."""
 
 
 class Policies(NamedTuple):
@@ -77,6 +82,7 @@ class Simulator:
       common_noise: Whether all candidates meet the same scenarios, so that they differ by merit and not by luck.
       estimates_every_level: Whether the state after every step gets an estimate, and not only the last.
       tail: [steps, size]. If given, these actions value the leaves.
+      codebook: It is needed to branch on discrete observations, and `with_codebook` makes it.
     """
 
     problem: Problem
@@ -89,6 +95,15 @@ class Simulator:
     common_noise: bool = True
     estimates_every_level: bool = False
     tail: Array | None = None
+    codebook: Codebook | None = None
+
+    def with_codebook(self, branches: int) -> "Simulator":
+        if self.levels == 1 or calls.is_continuous(calls.shapes(self.problem)[1]):
+            return self
+        key = jax.random.fold_in(self.key, CODEBOOK_STREAM)
+        return dataclasses.replace(
+            self, codebook=Codebook.of(key, self.problem, self.particles, self.levels - 1, branches)
+        )
 
     @functools.cached_property
     def references(self) -> int:
@@ -114,6 +129,18 @@ class Simulator:
         values, faults, _ = self._estimate(keys, self.levels, frontier.moved, frontier.alive)
         return Rollouts(steps, values[:, self.references :], jnp.max(frontier.faults | faults, axis=1))
 
+    def advance(self, keys: Array, states: State, actions: Array) -> tuple[State, Array]:
+        """The states after the root's step, and whether each episode goes on."""
+        frontier, _ = self._step(keys, 0, states, actions, jnp.ones(keys.shape, bool), jnp.zeros(keys.shape, jnp.int32))
+        return frontier.moved, frontier.alive
+
+    def action_values(self, keys: Array, states: State, alive: Array, actions: Array) -> Array:
+        """[count, scenarios]. Of `actions` [size, count] as the second step, with the estimate of what follows."""
+        alive = jnp.broadcast_to(alive, (actions.shape[1], alive.shape[1]))
+        _, steps = self._step(keys, jnp.int32(1), states, actions[..., None], alive, jnp.zeros(alive.shape, jnp.int32))
+        assert steps.estimates is not None
+        return steps.rewards + self.problem.discount * steps.estimates
+
     def _draw(self, wave: Array, count: int) -> tuple[Array, State]:
         rows = 1 if self.common_noise else count
         drawn = scenarios.draw_scenarios(jax.random.fold_in(self.key, wave + 1), self.particles, (rows, self.scenarios))
@@ -129,7 +156,8 @@ class Simulator:
         level, actions, cells = inputs
         branch_count, count = cells.shape
         latest = frontier.states, frontier.actions, frontier.moved
-        codes, faults = branching.observation_codes(self.problem, scenarios.observation_keys(keys, level - 1), latest)
+        observation_keys = scenarios.observation_keys(keys, level - 1)
+        codes, faults = branching.observation_codes(self.problem, self.codebook, observation_keys, latest)
         branches = branching.branch_of(frontier.history, codes, branch_count)
         branches, indices = barrier(lambda: (branches, branches * count + np.arange(count)[:, None]))
         faults = frontier.faults | jnp.where(frontier.alive, faults, 0)
@@ -140,12 +168,14 @@ class Simulator:
     def _step(
         self, keys: Array, level: Any, states: State, actions: Array, alive: Array, faults: Array
     ) -> tuple[_Frontier, Steps]:
-        moved = barrier(lambda: self._each(calls.transition, scenarios.transition_keys(keys, level), states, actions))
+        moved = barrier(
+            lambda: each(self.problem, calls.transition, scenarios.transition_keys(keys, level), states, actions)
+        )
         rewards, forbidden = open_loop.step_rewards(self.problem, states, actions, moved, alive)
         faults |= Fault.TRANSITION.unless(~alive | branching.all_finite(moved)) | Fault.REWARD.unless(
             jnp.isfinite(rewards)
         )
-        goes_on = barrier(lambda: alive & ~self._each(calls.terminal, moved) & (level + 1 < self.steps_left))
+        goes_on = barrier(lambda: alive & ~each(self.problem, calls.terminal, moved) & (level + 1 < self.steps_left))
         # A scenario that has ended stays where it was, so that the model never steps a terminal state.
         moved = select(goes_on, moved, states)
 
@@ -169,7 +199,9 @@ class Simulator:
             )
             values = self.leaves.weight * played.rewards.sum(axis=0)
         elif self.leaves.guide is None:
-            values = self._each(functools.partial(self.leaves.estimate, steps_left=steps_left), leaf_keys, states)
+            values = each(
+                self.problem, functools.partial(self.leaves.estimate, steps_left=steps_left), leaf_keys, states
+            )
         else:
             guided = state_values(self.leaves.guide, self.problem, leaf_keys, states, steps_left, alive.shape)
             values = self.leaves.weight * guided.value
@@ -185,6 +217,3 @@ class Simulator:
             guide, self.problem, scenarios.observation_keys(keys, 0), step, alive, values
         )
         return self.problem.discount * self.leaves.weight * added[:, None]
-
-    def _each(self, function: Any, *arguments: Any) -> Any:
-        return vmap_last(functools.partial(function, self.problem), *arguments)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -21,13 +22,13 @@ from advt_jax.search.wide.base import WaveSolver, allowed_near
 from advt_jax.search.wide.cells import lower_bounds, with_proposals
 from advt_jax.search.wide.explaining import read_tree, with_plan
 from advt_jax.search.wide.horizons import TRIAL_SCENARIOS, horizons
-from advt_jax.search.wide.lookahead import Lookahead, LookaheadMemory
-from advt_jax.search.wide.plans import Plans, PlanSearch, population
+from advt_jax.search.wide.lookahead import HeuristicLookahead, Lookahead, LookaheadMemory
+from advt_jax.search.wide.plans import PlanSearch, population
 from advt_jax.search.wide.screening import screened
 from advt_jax.search.wide.shape import Shape
 from advt_jax.search.wide.simulation import Simulator
 from advt_jax.search.wide.waves import WAVES_PER_ROUND, Tree, Waves
-from advt_jax.xla.control import select
+from advt_jax.xla.control import select, when
 
 MOST_ROUNDS, BRANCHES = 8, 16
 FEWEST_CELLS, MOST_CELLS, PROPOSAL_CELLS = 4, 16, 2
@@ -36,6 +37,8 @@ DEPTH_BEFORE_HEURISTIC, DEPTH_BEFORE_ROLLOUT = 2, 5
 SIMULATIONS_WITH_PLANS = 2**13
 """The default budget with long plans, which make a simulation cost many more steps."""
 _BUDGET_IS_FOR_PLANS = "_budget_is_for_plans"
+WAVE_SHARE_WITH_HEURISTIC = 1 / 8
+"""With a heuristic, plans are sized as they are beside so much narrower a wave without one."""
 PLAN_STREAM = 2**30
 """A number that no wave folds into its key."""
 
@@ -70,8 +73,7 @@ class WideSolver(WaveSolver):
 
     def shape(self, problem: Problem) -> Shape:
         space = problem.action_space
-        has_heuristic = self.leaves.random_steps(problem) is None
-        levels = self.max_depth or (DEPTH_BEFORE_HEURISTIC if has_heuristic else DEPTH_BEFORE_ROLLOUT)
+        levels = self.max_depth or (DEPTH_BEFORE_HEURISTIC if self._has_heuristic(problem) else DEPTH_BEFORE_ROLLOUT)
         cells = max(2 * space.choice_count, FEWEST_CELLS) if space.continuous.any() else space.choice_count
         shape = Shape(*self._wave, min(levels, problem.horizon), self.cells or min(cells, MOST_CELLS), BRANCHES)
         return shape if self.learned is None or self.learned.beliefs is None else self._for_beliefs(problem, shape)
@@ -90,22 +92,22 @@ class WideSolver(WaveSolver):
         return math.prod(self._wave), self.shape(problem).levels
 
     def horizons(self, problem: Problem) -> tuple[int, ...]:
-        """Of the long plans. There are none if something else values the leaves, or if nothing lies beyond them."""
-        steps = self.leaves.random_steps(problem)
-        if not self._may_have_plans or not steps or problem.horizon <= DEPTH_BEFORE_ROLLOUT:
+        """Of the long plans. There are none if the settings give the leaves, or if nothing lies beyond them."""
+        steps = Problem.rollout_steps if self._has_heuristic(problem) else problem.rollout_steps
+        if not self._may_have_plans or not steps or problem.horizon <= self.shape(problem).levels:
             return ()
         return horizons(DEPTH_BEFORE_ROLLOUT + steps, problem.horizon)
 
     def with_default_budget(self, problem: Problem) -> Self:
-        """The smaller one, if it will have long plans. A later change that takes them away brings the greater back."""
-        if not self.horizons(problem):
+        """The smaller one, if long plans will value the leaves. A later change of that brings the greater back."""
+        if not self._plans_value_leaves(problem):
             return self
         solver = self.replace(simulations=SIMULATIONS_WITH_PLANS)
         vars(solver)[_BUDGET_IS_FOR_PLANS] = True
         return solver
 
     def leaf_values(self, problem: Problem) -> str:
-        return LONG_PLANS if self.horizons(problem) else super().leaf_values(problem)
+        return LONG_PLANS if self._plans_value_leaves(problem) else super().leaf_values(problem)
 
     def memory(self, problem: Problem) -> Memory:
         return jax.eval_shape(_first_memory, problem, self)
@@ -113,9 +115,9 @@ class WideSolver(WaveSolver):
     def follow(self, problem: Problem, memory: Memory, event: Array, action: Array, observation: Array) -> Memory:
         if not isinstance(memory, LookaheadMemory):
             return memory
-        plans = select(event == Event.NOTHING, memory.plans, memory.plans.shifted())
-        first = Plans.first(problem.action_space, self.horizons(problem))
-        return memory._replace(plans=select(event == Event.RESET, first, plans))
+        memory = select(event == Event.NOTHING, memory, memory.shifted())
+        first = LookaheadMemory.first(problem.action_space, memory.tree, self.horizons(problem))
+        return select(event == Event.RESET, first, memory)
 
     def plan(
         self, problem: Problem, memory: Memory, situation: Situation, start: Any, stop: Any
@@ -131,31 +133,32 @@ class WideSolver(WaveSolver):
             scenario_key,
             shape.scenarios,
             shape.levels,
-            estimates_every_level=self.leaves.random_steps(problem) is None,
-        )
+            estimates_every_level=self._has_heuristic(problem),
+        ).with_codebook(shape.branches)
         rounds = start // self.round_size, stop // self.round_size
         if isinstance(memory, LookaheadMemory):
-            lookahead = self._lookahead(waves, simulator)
-            tree = lookahead.seeded(waves.first_tree(), memory.plans)
-            tree = self._with_first_sites(choice_key, lookahead.following(memory.plans, levels=1), tree)
-            memory = select(start == 0, memory.begun(tree), memory)
-            memory = lookahead.judged(jax.lax.fori_loop(*rounds, lookahead.round, memory))
+            lookahead, last = self._lookahead(waves, simulator), memory
+            one_step, first = lookahead.following(last.plans, levels=1), lookahead.first_tree(last.plans)
+            memory = _at_start(start, lambda: last.begun(self._with_first_sites(choice_key, one_step, first)), last)
+            memory = lookahead.judged(lookahead.rounds(*rounds, memory))
         else:
-            memory = select(start == 0, self._with_first_sites(choice_key, simulator, waves.first_tree()), memory)
-            memory = jax.lax.fori_loop(*rounds, functools.partial(waves.round, simulator), memory)
+            memory = _at_start(start, lambda: self._with_first_sites(choice_key, simulator, waves.first_tree()), memory)
+            memory = waves.rounds(simulator, *rounds, memory)
         action, info = _final_choice(choice_key, simulator, memory)
         return action, memory, info
 
     def _lookahead(self, waves: Waves, simulator: Simulator) -> Lookahead:
-        problem = waves.problem
-        beyond_tree = np.arange(self.horizons(problem)[-1]) >= waves.shape.levels
-        step_weights = jnp.where(beyond_tree, self.heuristic_weight, 1.0)
-        sizes = population(math.prod(self._wave))
-        search = PlanSearch(problem, simulator.particles, simulator.steps_left, step_weights, *sizes)
-        return Lookahead(waves, simulator, search, jax.random.fold_in(waves.key, PLAN_STREAM))
+        problem, key = waves.problem, jax.random.fold_in(waves.key, PLAN_STREAM)
+        search = functools.partial(PlanSearch, problem, simulator.particles, simulator.steps_left)
+        steps, wave = np.arange(self.horizons(problem)[-1]), math.prod(self._wave)
+        if self._has_heuristic(problem):
+            sizes = population(WAVE_SHARE_WITH_HEURISTIC * wave)
+            return HeuristicLookahead(waves, simulator, search(jnp.ones(len(steps)), *sizes, self.leaves), key)
+        step_weights = jnp.where(steps >= waves.shape.levels, self.heuristic_weight, 1.0)
+        return Lookahead(waves, simulator, search(step_weights, *population(wave)), key)
 
     def _with_first_sites(self, key: Array, simulator: Simulator, tree: Tree) -> Tree:
-        """Starts the root's cells at the guide's proposals, or else at the best choices and the first action."""
+        """Starts the root's cells at the guide's proposals, or else at screened actions and the first action."""
         problem, particles, steps_left = simulator.problem, simulator.particles, simulator.steps_left
         space = problem.action_space
         if self.shape(problem).enumerates(space):
@@ -163,7 +166,7 @@ class WideSolver(WaveSolver):
         if self.learned is not None and self.learned.proposals is not None:
             proposed = beliefs.proposed_actions(self.learned, problem, key, particles, steps_left)
             return tree._replace(cells=with_proposals(space, tree.cells, *proposed))
-        if space.choice_count > MOST_CELLS and self.learned is None:
+        if self.learned is None:
             tree = screened(jax.random.fold_in(key, 2), simulator, tree, self.round_size)
         if not self.leaves.tries_first_action(problem):
             return tree
@@ -185,6 +188,13 @@ class WideSolver(WaveSolver):
         require("spread", self.spread, 1e-4, 1)
         require("lipschitz", self.lipschitz, 0)
 
+    def _has_heuristic(self, problem: Problem) -> bool:
+        """A guide counts as one."""
+        return self.leaves.random_steps(problem) is None
+
+    def _plans_value_leaves(self, problem: Problem) -> bool:
+        return bool(self.horizons(problem)) and not self._has_heuristic(problem)
+
     @property
     def _may_have_plans(self) -> bool:
         return self.guide is None and self.max_depth is None and self.random_rollout is None
@@ -198,6 +208,13 @@ class WideSolver(WaveSolver):
             del vars(self)["simulations"]
 
 
+def _at_start(start: Any, begin: Callable[[], Memory], memory: Memory) -> Memory:
+    """The memory that a slice of a search goes on from. A whole search needs no branch."""
+    if isinstance(start, int):
+        return begin() if start == 0 else memory
+    return when(start == 0, begin, memory)
+
+
 def _first_memory(problem: Problem, solver: WideSolver) -> Memory:
     tree = Waves(problem, solver.shape(problem), solver.spread, solver.lipschitz, jax.random.key(0)).first_tree()
     lengths = solver.horizons(problem)
@@ -208,7 +225,8 @@ def _final_choice(key: Array, simulator: Simulator, memory: Memory) -> tuple[Arr
     """The site of the root's best cell, or the first action of a plan that has beaten the tree."""
     tree = memory.tree if isinstance(memory, LookaheadMemory) else memory
     cells = tree.cells
-    sites, ranking = cells.sites[..., 0], lower_bounds(cells)[:, 0]
+    sites = cells.sites[..., 0]
+    ranking = memory.ranking if isinstance(memory, LookaheadMemory) else lower_bounds(cells)[:, 0]
     best, nodes = jnp.argmax(ranking), jnp.sum(cells.visits.sum(axis=0) > 0)
     value, visits, depth = tree.root_values[best], cells.visits[best, 0], jnp.int32(simulator.levels)
     if isinstance(memory, LookaheadMemory):
@@ -216,6 +234,6 @@ def _final_choice(key: Array, simulator: Simulator, memory: Memory) -> tuple[Arr
         sites = jnp.concatenate([sites, verdict.action[:, None]], axis=1)
         ranking = jnp.append(ranking, jnp.where(lost, jnp.inf, -jnp.inf))
         value, visits = jnp.where(lost, verdict.value, value), jnp.where(lost, TRIAL_SCENARIOS, visits)
-        depth = verdict.horizon
+        depth = jnp.where(lost | ~jnp.bool_(simulator.estimates_every_level), verdict.horizon, depth)
     action, fault = allowed_near(simulator.problem, key, simulator.particles, sites, ranking)
     return action, tree.faults.info(value, visits, jnp.minimum(depth, simulator.steps_left), nodes, fault)

@@ -1,6 +1,7 @@
 """ADVT in waves. A wave selects, steps and backs up thousands of simulations, and every few waves all nodes refine."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -42,6 +43,10 @@ class Waves:
         space, shape = self.problem.action_space, self.shape
         first = cells.first_cells(jax.random.fold_in(self.key, 0), space, shape.cells, shape.nodes, self.spread)
         return Tree(first, jnp.zeros(shape.cells), Faults.none(space, shape.candidates))
+
+    def rounds(self, simulator: Simulator, start: Array, stop: Array, tree: Tree) -> Tree:
+        searched: Tree = jax.lax.fori_loop(start, stop, functools.partial(self.round, simulator), tree)
+        return searched
 
     def round(self, simulator: Simulator, number: Array, tree: Tree) -> Tree:
         first = number * WAVES_PER_ROUND

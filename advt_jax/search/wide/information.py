@@ -1,0 +1,59 @@
+"""What the reading after an action is worth, by how much better it lets the next action be chosen.
+
+A heuristic takes the state as known. So a tree of two levels sees a reading pay for one step, where it pays for many.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from advt_jax.belief import readings
+from advt_jax.search.wide import scenarios
+from advt_jax.search.wide.cells import Cells, lower_bounds
+from advt_jax.search.wide.shape import Shape
+from advt_jax.search.wide.simulation import Simulator
+
+LATER_STEPS = 2.0
+"""A reading is taken to pay as much again at so many steps beyond the tree."""
+READINGS = 4, 32
+"""The least and the most."""
+SCENARIOS_PER_READING, RANDOM_ACTIONS = 4, 16
+INFORMATION_STREAM = 2**30 + 2
+"""A number that no wave folds into its key."""
+
+
+def bonuses(simulator: Simulator, shape: Shape, cells: Cells) -> Array:
+    """[cells]. What the reading after each of the root's sites adds beyond the tree."""
+    problem, space = simulator.problem, simulator.problem.action_space
+    scenario_key, action_key = jax.random.split(jax.random.fold_in(simulator.key, INFORMATION_STREAM))
+    count = SCENARIOS_PER_READING * int(np.clip(shape.scenarios // 2, *READINGS))
+    keys, states = scenarios.draw_scenarios(scenario_key, simulator.particles, (1, count))
+    anywhere = jax.vmap(space.sample, out_axes=1)(jax.random.split(action_key, RANDOM_ACTIONS))
+    best_cells = jnp.argmax(lower_bounds(cells), axis=0)
+
+    def of_cell(cell: Array) -> Array:
+        nodes = np.flatnonzero(shape.row_levels == 1) * shape.cells + cell
+        followers = jnp.concatenate([cells.sites[:, best_cells[nodes], nodes], anywhere], axis=1)
+        moved, alive = simulator.advance(keys, states, cells.sites[:, cell, 0, None, None])
+        step = states, cells.sites[:, cell, 0, None, None], moved
+        # All scenarios share the next step's noise, or a reading that singles one out would seem to foretell it.
+        values = simulator.action_values(keys[:, :1], moved, alive, followers)
+        sources = jnp.arange(0, count, SCENARIOS_PER_READING)[None]
+        weights, chances = readings.posteriors(problem, scenarios.observation_keys(keys, 0), step, alive, sources)
+        return alive.mean() * value_of_information(values, weights[0], (chances * alive[:, sources[0]])[0])
+
+    later_steps = jnp.clip(simulator.steps_left - shape.levels, 0, LATER_STEPS)
+    return later_steps * jax.lax.map(of_cell, jnp.arange(shape.cells))
+
+
+def value_of_information(values: Array, posteriors: Array, chances: Array) -> Array:
+    """From `values` [actions, states], `posteriors` [readings, states] and each reading's relative chance.
+
+    An action whose values are not all finite is left out.
+    """
+    finite = jnp.isfinite(values).all(axis=1, keepdims=True)
+    expected = jnp.einsum("as,rs->ar", jnp.where(finite, values, 0), posteriors, precision="highest")
+    regrets = jnp.max(jnp.where(finite, expected, expected.min()), axis=0) - expected
+    blind = jnp.sum(regrets * chances, axis=1, keepdims=True) / jnp.maximum(chances.sum(), 1e-30)
+    return jnp.min(jnp.where(finite, blind, blind.max()))
