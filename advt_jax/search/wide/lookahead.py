@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from advt_jax.geometry import diagram
 from advt_jax.model.spaces import Space
 from advt_jax.search.wide import horizons, information
 from advt_jax.search.wide.backup import lambda_returns
@@ -20,6 +21,8 @@ from advt_jax.search.wide.waves import Tree, Waves
 TRIAL_SCENARIOS = 256
 TRIAL_WAVE = 2**30
 """A number that no wave of the search has, so that the trial's scenarios are fresh."""
+PLANNED_WEIGHT = 1e-3
+"""It puts a cell ahead of the untried ones, and counts for nothing beside a candidate."""
 TREE_ROUNDS_PER_PLAN_ROUND = 4
 """With a heuristic."""
 DEVIATIONS = 1.0
@@ -68,7 +71,7 @@ class Lookahead:
     key: Array
 
     def first_tree(self, plans: Plans) -> Tree:
-        """Each node's first sites are at the shortest plan's action. A combination of choices keeps its cell."""
+        """Each node starts with the shortest plan's action as its best. A combination of choices keeps its cell."""
         space, shape, tree = self.waves.problem.action_space, self.waves.shape, self.waves.first_tree()
         planned = plans.actions[0][np.repeat(shape.row_levels, shape.cells)].T
         cells = np.arange(shape.cells)
@@ -77,7 +80,9 @@ class Lookahead:
         else:
             moves = cells == 0
         sites = jnp.where(moves[..., None], planned[:, None], tree.cells.sites)
-        return tree._replace(cells=tree.cells._replace(sites=sites))
+        is_planned = diagram.same_choices(space, sites, planned[:, None]) & (cells < space.choice_count)[:, None]
+        below_root = np.arange(shape.nodes) >= shape.cells
+        return tree._replace(cells=tree.cells._replace(sites=sites, weights=PLANNED_WEIGHT * (is_planned & below_root)))
 
     def following(self, plans: Plans, levels: int) -> Simulator:
         """A simulator that goes on with the shortest plan after so many levels."""

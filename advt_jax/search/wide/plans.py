@@ -94,16 +94,16 @@ class PlanSearch:
         """On so many scenarios. Also returns the stakes."""
         space, (move_key, scenario_key) = self.problem.action_space, jax.random.split(key)
         candidates = _candidates(move_key, space, plan, self.candidates)
-        rewards = self._mean_rewards(scenario_key, candidates, count)
+        rewards, lengths = self._mean_rewards(scenario_key, candidates, count)
         # A wild plan may drive a model to overflow, far from any state that it was written for. It simply loses.
         finite = jnp.isfinite(rewards).all(axis=0)
         baseline = jnp.take(rewards, jnp.argmax(finite), axis=1)
         differences = jnp.where(finite, rewards - baseline[:, None], 0)
         gains = jnp.where(finite, differences.sum(axis=0), -jnp.inf)
-        return _recombined(space, candidates, gains), jnp.abs(differences[:-1]).mean(axis=1)
+        return _recombined(space, candidates, gains, lengths), jnp.abs(differences[:-1]).mean(axis=1)
 
-    def _mean_rewards(self, key: Array, candidates: Array, count: int) -> Array:
-        """[horizon + 1, candidates]. The last is the value of the end.
+    def _mean_rewards(self, key: Array, candidates: Array, count: int) -> tuple[Array, Array]:
+        """[horizon + 1, candidates], with the value of the end last. Also returns how many steps each candidate lasts.
 
         The candidates come last, since too few scenarios would not fill a register.
         """
@@ -112,7 +112,8 @@ class PlanSearch:
         alive, actions = jnp.ones((count, self.candidates), bool), candidates.swapaxes(0, 1)[:, :, None]
         played = open_loop.play(self.problem, keys, states, alive, actions, self.steps_left)
         rewards = self.step_weights[: len(actions), None] * played.rewards.mean(axis=1)
-        return jnp.concatenate([rewards, self.end_values(keys, played, len(actions)).mean(axis=0)[None]])
+        end_values = self.end_values(keys, played, len(actions)).mean(axis=0, keepdims=True)
+        return jnp.concatenate([rewards, end_values]), jnp.any(played.discounts > 0, axis=1).sum(axis=0)
 
 
 def _candidates(key: Array, space: Space, plan: Array, count: int) -> Array:
@@ -155,10 +156,13 @@ def _smooth_noise(key: Array, size: int, horizon: int, count: int) -> Array:
     return smooth.reshape(size, horizon, count)
 
 
-def _recombined(space: Space, candidates: Array, gains: Array) -> Array:
+def _recombined(space: Space, candidates: Array, gains: Array, lengths: Array) -> Array:
     """[horizon, size]. The best candidate, moved toward the others that beat the plan. Choices have no mean."""
-    if space.choice_count > 1:  # The last of equals is taken, so that a plan wanders where all earn the same.
-        return jnp.take(candidates[..., ::-1], jnp.argmax(gains[::-1]), axis=-1).T
+    if space.choice_count > 1:
+        chosen = len(gains) - 1 - jnp.argmax(gains[::-1])  # The last of equals, so that a plan wanders on a plateau.
+        # The action that ends the episode is held, so that the plan still serves after a detour of the tree's.
+        steps = jnp.minimum(np.arange(candidates.shape[1]), lengths[chosen] - 1)
+        return jnp.take(candidates, chosen, axis=-1).T[steps]
     best = jnp.take(candidates, jnp.argmax(gains), axis=-1)
     weights = (jnp.maximum(gains, 0) / jnp.maximum(gains.max(), 1e-30)) ** GAIN_POWER
     offsets = jnp.sum(weights * diagram.offset(space, best[..., None], candidates), axis=-1)

@@ -19,8 +19,8 @@ from advt_jax.search.wide.waves import Tree
 
 MOST_SCREENED, SHORTLIST = 4096, 128
 """The actions that are played, and the best of those, from which the sites are picked."""
-SHARE_OF_ROUND, SCENARIOS = 0.5, 4
-"""The simulations that it takes, and the scenarios of a continuous action."""
+SCENARIOS = 4
+"""Of each action. Where choices alone outnumber the cells, they share the simulations of a round."""
 SCREENING_WAVE = 2**30 + 1
 """A number that no other wave has, so that its scenarios are fresh."""
 
@@ -31,8 +31,8 @@ def screened(key: Array, simulator: Simulator, tree: Tree, round_size: int) -> T
     kept = space.choice_count if space.choice_count <= cells else 0
     if kept == cells:
         return tree
-    groups, simulations = max(kept, 1), int(SHARE_OF_ROUND * round_size)
-    actions = _actions(key, space, groups * max(min(simulations // SCENARIOS, MOST_SCREENED) // groups, cells))
+    groups = max(kept, 1)
+    actions = _actions(key, space, groups * max(min(round_size // SCENARIOS, MOST_SCREENED) // groups, cells))
     values = _values(simulator, actions, SCENARIOS if kept else max(round_size // actions.shape[1], 1))
 
     by_group = actions.reshape(space.size, -1, groups), values.reshape(-1, groups)

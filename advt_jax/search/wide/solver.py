@@ -33,6 +33,7 @@ from advt_jax.xla.control import select, when
 MOST_ROUNDS, BRANCHES = 8, 16
 FEWEST_CELLS, MOST_CELLS, PROPOSAL_CELLS = 4, 16, 2
 FEWEST_CANDIDATES, MOST_CANDIDATES, VECTOR_WIDTH = 32, 192, 16
+CANDIDATES_PER_CELL = 4
 DEPTH_BEFORE_HEURISTIC, DEPTH_BEFORE_ROLLOUT = 2, 5
 SIMULATIONS_WITH_PLANS = 2**13
 """The default budget with long plans, which make a simulation cost many more steps."""
@@ -76,7 +77,9 @@ class WideSolver(WaveSolver):
         levels = self.max_depth or (DEPTH_BEFORE_HEURISTIC if self._has_heuristic(problem) else DEPTH_BEFORE_ROLLOUT)
         cells = max(2 * space.choice_count, FEWEST_CELLS) if space.continuous.any() else space.choice_count
         shape = Shape(*self._wave, min(levels, problem.horizon), self.cells or min(cells, MOST_CELLS), BRANCHES)
-        return shape if self.learned is None or self.learned.beliefs is None else self._for_beliefs(problem, shape)
+        if self.learned is None:
+            return _with_room_to_explore(shape)
+        return shape if self.learned.beliefs is None else self._for_beliefs(problem, shape)
 
     def _for_beliefs(self, problem: Problem, shape: Shape) -> Shape:
         """The value of beliefs needs only one level, but many scenarios, since they are the beliefs' particles."""
@@ -206,6 +209,12 @@ class WideSolver(WaveSolver):
             vars(self).pop(_BUDGET_IS_FOR_PLANS, None)
         elif not self._may_have_plans and vars(self).pop(_BUDGET_IS_FOR_PLANS, False):
             del vars(self)["simulations"]
+
+
+def _with_room_to_explore(shape: Shape) -> Shape:
+    """Trades scenarios for candidates where the cells are many, since each cell's first candidate is greedy."""
+    candidates = max(shape.candidates, VECTOR_WIDTH * math.ceil(CANDIDATES_PER_CELL * shape.cells / VECTOR_WIDTH))
+    return shape._replace(candidates=candidates, scenarios=max(shape.candidates * shape.scenarios // candidates, 1))
 
 
 def _at_start(start: Any, begin: Callable[[], Memory], memory: Memory) -> Memory:
