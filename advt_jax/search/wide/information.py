@@ -23,8 +23,11 @@ INFORMATION_STREAM = 2**30 + 2
 """A number that no wave folds into its key."""
 
 
-def bonuses(simulator: Simulator, shape: Shape, cells: Cells) -> Array:
-    """[cells]. What the reading after each of the root's sites adds beyond the tree."""
+def penalties(simulator: Simulator, shape: Shape, cells: Cells) -> Array:
+    """[cells]. What each of the root's sites forgoes beyond the tree, by a worse reading than the best site's.
+
+    A bonus for readings would pay for putting off the goal. An episode that has ended forgoes nothing.
+    """
     problem, space = simulator.problem, simulator.problem.action_space
     scenario_key, action_key = jax.random.split(jax.random.fold_in(simulator.key, INFORMATION_STREAM))
     count = SCENARIOS_PER_READING * int(np.clip(shape.scenarios // 2, *READINGS))
@@ -32,7 +35,7 @@ def bonuses(simulator: Simulator, shape: Shape, cells: Cells) -> Array:
     anywhere = jax.vmap(space.sample, out_axes=1)(jax.random.split(action_key, RANDOM_ACTIONS))
     best_cells = jnp.argmax(lower_bounds(cells), axis=0)
 
-    def of_cell(cell: Array) -> Array:
+    def of_cell(cell: Array) -> tuple[Array, Array]:
         nodes = np.flatnonzero(shape.row_levels == 1) * shape.cells + cell
         followers = jnp.concatenate([cells.sites[:, best_cells[nodes], nodes], anywhere], axis=1)
         moved, alive = simulator.advance(keys, states, cells.sites[:, cell, 0, None, None])
@@ -41,10 +44,11 @@ def bonuses(simulator: Simulator, shape: Shape, cells: Cells) -> Array:
         values = simulator.action_values(keys[:, :1], moved, alive, followers)
         sources = jnp.arange(0, count, SCENARIOS_PER_READING)[None]
         weights, chances = readings.posteriors(problem, scenarios.observation_keys(keys, 0), step, alive, sources)
-        return alive.mean() * value_of_information(values, weights[0], (chances * alive[:, sources[0]])[0])
+        return value_of_information(values, weights[0], (chances * alive[:, sources[0]])[0]), alive.mean()
 
     later_steps = jnp.clip(simulator.steps_left - shape.levels, 0, LATER_STEPS)
-    return later_steps * jax.lax.map(of_cell, jnp.arange(shape.cells))
+    worths, survivals = jax.lax.map(of_cell, jnp.arange(shape.cells))
+    return later_steps * survivals * (worths.max() - worths)
 
 
 def value_of_information(values: Array, posteriors: Array, chances: Array) -> Array:

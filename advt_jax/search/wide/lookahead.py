@@ -147,8 +147,8 @@ class HeuristicLookahead(Lookahead):
 
     def judged(self, memory: LookaheadMemory) -> LookaheadMemory:
         cells = memory.tree.cells
-        bonuses = information.bonuses(self.simulator, self.waves.shape, cells)
-        memory = memory._replace(ranking=lower_bounds(cells)[:, 0] + bonuses)
+        penalties = information.penalties(self.simulator, self.waves.shape, cells)
+        memory = memory._replace(ranking=lower_bounds(cells)[:, 0] - penalties)
         verdict = self._best_plan(memory.plans, jnp.zeros(()))
         margin = verdict.credited - DEVIATIONS * verdict.deviation - self._value_after_slips(memory)
         return memory._replace(verdict=verdict, tree_won=~(memory.lead + margin > 0), margin=margin)
