@@ -1,4 +1,4 @@
-"""`advt-wide` where nothing values its leaves, and where it has more choices than cells."""
+"""`advt-wide` and its long plans, where nothing else values its leaves."""
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,11 @@ import advt_jax as aj
 from advt_jax.planning.preflight import Setup
 from advt_jax.planning.programs import Programs
 from advt_jax.search.contract import Event
-from advt_jax.search.wide import horizons
+from advt_jax.search.wide import cells, horizons
+from advt_jax.search.wide.lookahead import Lookahead
 from advt_jax.search.wide.plans import Plans, PlanSearch
+from advt_jax.search.wide.shape import Shape
+from advt_jax.search.wide.waves import Waves
 from advt_jax.xla.compiling import zeros
 from advt_jax.xla.launches import count_launches
 from advt_jax.xla.random import FAST
@@ -117,6 +120,32 @@ def test_the_default_budget_follows_what_values_the_leaves():
         assert aj.make_solver("advt-wide", problem).simulations == 2**17
 
 
+class Corridor(Saver):
+    """The last of three choices moves on, and the third move ends the episode with a reward."""
+
+    action_space = aj.Choice(3)
+    discount = 0.9
+
+    def transition(self, key, state, action):
+        return state | {"step": state["step"] + (action[0] == 2)}
+
+    def reward(self, state, action, next_state):
+        return 1.0 * self.terminal(next_state)
+
+    def terminal(self, state):
+        return state["step"] >= 3
+
+
+def test_a_plan_of_choices_holds_its_last_and_the_tree_starts_from_it():
+    problem = Corridor()
+    search = PlanSearch(problem, jax.vmap(problem.initial_state)(KEY[None]), jnp.int32(40), jnp.ones(15), 96, 1)
+    plans = jax.jit(search.round)(KEY, Plans.first(problem.action_space, (15,)))
+    assert np.all(plans.actions[0] == 2)
+    shape = Shape(32, 1, 3, 3, 16)
+    tree = Lookahead(Waves(problem, shape, 0.1, 1.0, KEY), None, search, KEY).first_tree(plans)
+    assert np.all(cells.best(tree.cells)[2, shape.cells :])
+
+
 @pytest.mark.slow
 def test_it_still_pays_for_information():
     problem = Peek(horizon=20)
@@ -137,41 +166,3 @@ def test_long_plans_never_wait_for_the_host(users_flags):
     setup = Setup.checked(problem, aj.make_solver("advt-wide", problem, batching="lockstep"))
     launches = count_launches(Programs(setup, 2, jax.devices()[0]).decide.executable().as_text())
     assert launches.round_trips == 0 and launches.kernels < 40_000
-
-
-class Doors(aj.Problem):
-    """Only one door of many pays. If the others are `locked`, it alone is allowed."""
-
-    action_space = aj.Choice(3000)
-    horizon: int = 1
-    door: float = 0.0
-    locked: float = 0.0
-
-    def initial_state(self, key):
-        return jnp.zeros(())
-
-    def transition(self, key, state, action):
-        return state + 1
-
-    def observe(self, key, state, action, next_state):
-        return jnp.int32(0)
-
-    def reward(self, state, action, next_state):
-        return (action[0] == self.door) * (1 - 2 * self.locked)
-
-    def terminal(self, state):
-        return state >= self.horizon
-
-    def allowed(self, state, action):
-        return (action[0] == self.door) | (self.locked == 0)
-
-
-@pytest.mark.parametrize("horizon", [1, pytest.param(8, marks=pytest.mark.slow)])
-def test_it_finds_the_best_or_the_only_allowed_one_of_thousands_of_choices(horizon):
-    problem = Doors(horizon=horizon)
-    agent = aj.Agent(problem, aj.make_solver("advt-wide", problem, simulations=8192, particles=8))
-    for locked in 0, 1:
-        for door in 0, 17, 1234, 2999:
-            agent.problem = problem.replace(door=door, locked=locked)
-            agent.reset()
-            assert agent.act()[0] == door

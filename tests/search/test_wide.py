@@ -46,7 +46,7 @@ def test_waves_match_plain_numpy_on_the_same_draws():
         waves = Waves(problem, solver.shape(problem), solver.spread, solver.lipschitz, KEY)
         simulator = Simulator(
             problem, solver.leaves, particles, 50, scenario_key, waves.shape.scenarios, 3, estimates_every_level=True
-        )
+        ).with_codebook(waves.shape.branches)
         step, refine, tree = (
             jax.jit(lambda *given: waves.wave(simulator, *given)),
             jax.jit(waves.refine),
@@ -55,7 +55,14 @@ def test_waves_match_plain_numpy_on_the_same_draws():
         for number in range(5):
             tree = refine(jax.random.fold_in(KEY, number), tree)
             expected = wide_reference.wave(
-                problem, solver, on_host(tree.cells), np.asarray(particles), KEY, scenario_key, number
+                problem,
+                solver,
+                on_host(tree.cells),
+                np.asarray(particles),
+                KEY,
+                scenario_key,
+                number,
+                on_host(simulator.codebook),
             )
             tree = step(jnp.int32(number), tree)
             for name in "sites", "deviations", "values", "weights", "visits":

@@ -33,7 +33,16 @@ def pick(cells, node, draw, lipschitz):
     return int(np.searchsorted(np.cumsum(shares)[:-1], draw, "right"))
 
 
-def wave(problem, solver, cells, particles, key, scenario_key, number):
+def number_of(codebook, seen):
+    fingerprint = sum(int(salt) * int(entry) for salt, entry in zip(codebook.salts, seen, strict=True)) % 2**32
+    known = codebook.known.tolist()
+    if fingerprint in known:
+        return known.index(fingerprint)
+    spare = len(known) - int(codebook.used) or len(known)
+    return int(codebook.used) + fingerprint // 2**16 * spare // 2**16
+
+
+def wave(problem, solver, cells, particles, key, scenario_key, number, codebook):
     """Returns the cells after the wave of this number. For a box of actions, and discrete observations."""
     shape, space = solver.shape(problem), problem.action_space
     key, scenario_key, count = fold(key, 2 * number + 1), fold(scenario_key, number + 1), shape.candidates
@@ -77,7 +86,7 @@ def wave(problem, solver, cells, particles, key, scenario_key, number):
             future = float(heuristic(problem, fold(key, 0), moved))
             if level + 1 < shape.levels:
                 seen = np.ravel(observe(problem, fold(key, 2 * level + 2), state, action, moved))
-                branch = (history + int(seen @ 5 ** np.arange(len(seen)))) % shape.branches
+                branch = (history + number_of(codebook, seen)) % shape.branches
                 child = (1 + level * shape.branches + branch) * shape.cells + cell_of(candidate, 0, 0)
                 history = 7 * (branch + 5 * cell_of(candidate, level + 1, child) + 1)
                 future = 0.4 * future + 0.6 * simulate(candidate, scenario, level + 1, child, moved, history)

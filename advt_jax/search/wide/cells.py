@@ -86,6 +86,13 @@ def with_proposals(space: Space, cells: Cells, actions: Array, deviations: Array
     )
 
 
+def with_site(space: Space, cells: Cells, action: Array) -> Cells:
+    """Moves one of the root's sites to the action: the last that makes the same choices, or else the very last."""
+    alike = diagram.same_choices(space, cells.sites[..., 0], action[:, None])
+    cell = len(alike) - 1 - jnp.argmax(alike[::-1])
+    return cells._replace(sites=cells.sites.at[:, cell, 0].set(action))
+
+
 def lower_bounds(cells: Cells) -> Array:
     errors = np.where(np.arange(cells.scales.size) == 0, ROOT_STANDARD_ERRORS, STANDARD_ERRORS)
     return jnp.where(cells.weights > 0, cells.values - errors * cells.scales * jax.lax.rsqrt(cells.weights), -jnp.inf)

@@ -17,7 +17,7 @@ from advt_jax.search.wide.simulation import Simulator
 LATER_STEPS = 2.0
 """A reading is taken to pay as much again at so many steps beyond the tree."""
 READINGS = 4, 32
-"""The least and the most."""
+"""The least and the most that are drawn after each site."""
 SCENARIOS_PER_READING, RANDOM_ACTIONS = 4, 16
 INFORMATION_STREAM = 2**30 + 2
 """A number that no wave folds into its key."""
@@ -34,16 +34,16 @@ def penalties(simulator: Simulator, shape: Shape, cells: Cells) -> Array:
     keys, states = scenarios.draw_scenarios(scenario_key, simulator.particles, (1, count))
     anywhere = jax.vmap(space.sample, out_axes=1)(jax.random.split(action_key, RANDOM_ACTIONS))
     best_cells = jnp.argmax(lower_bounds(cells), axis=0)
+    sources, observation_keys = jnp.arange(0, count, SCENARIOS_PER_READING)[None], scenarios.observation_keys(keys, 0)
 
     def of_cell(cell: Array) -> tuple[Array, Array]:
         nodes = np.flatnonzero(shape.row_levels == 1) * shape.cells + cell
         followers = jnp.concatenate([cells.sites[:, best_cells[nodes], nodes], anywhere], axis=1)
-        moved, alive = simulator.advance(keys, states, cells.sites[:, cell, 0, None, None])
-        step = states, cells.sites[:, cell, 0, None, None], moved
+        site = cells.sites[:, cell, 0, None, None]
+        moved, alive = simulator.advance(keys, states, site)
         # All scenarios share the next step's noise, or a reading that singles one out would seem to foretell it.
         values = simulator.action_values(keys[:, :1], moved, alive, followers)
-        sources = jnp.arange(0, count, SCENARIOS_PER_READING)[None]
-        weights, chances = readings.posteriors(problem, scenarios.observation_keys(keys, 0), step, alive, sources)
+        weights, chances = readings.posteriors(problem, observation_keys, (states, site, moved), alive, sources)
         return value_of_information(values, weights[0], (chances * alive[:, sources[0]])[0]), alive.mean()
 
     later_steps = jnp.clip(simulator.steps_left - shape.levels, 0, LATER_STEPS)

@@ -1,4 +1,4 @@
-"""`advt-wide`: its settings, the shape that it gives its budget, and its final choice."""
+"""`advt-wide`: its settings, and which parts they put together for a search."""
 
 import functools
 import math
@@ -18,22 +18,21 @@ from advt_jax.model.problem import Problem
 from advt_jax.search.contract import Event, Memory, PlanInfo, Situation
 from advt_jax.search.explanation import Explanation
 from advt_jax.search.leaves import LONG_PLANS, steps_to_horizon
-from advt_jax.search.wide.base import WaveSolver, allowed_near
-from advt_jax.search.wide.cells import lower_bounds, with_proposals
+from advt_jax.search.wide import sizing
+from advt_jax.search.wide.base import WaveSolver
+from advt_jax.search.wide.cells import with_proposals, with_site
+from advt_jax.search.wide.choice import final_choice
 from advt_jax.search.wide.explaining import read_tree, with_plan
-from advt_jax.search.wide.horizons import TRIAL_SCENARIOS, horizons
-from advt_jax.search.wide.lookahead import HeuristicLookahead, Lookahead, LookaheadMemory
+from advt_jax.search.wide.horizons import horizons
+from advt_jax.search.wide.lookahead import Lookahead, LookaheadMemory
 from advt_jax.search.wide.plans import PlanSearch, population
 from advt_jax.search.wide.screening import screened
 from advt_jax.search.wide.shape import Shape
 from advt_jax.search.wide.simulation import Simulator
 from advt_jax.search.wide.waves import WAVES_PER_ROUND, Tree, Waves
+from advt_jax.search.wide.with_heuristic import HeuristicLookahead
 from advt_jax.xla.control import select, when
 
-MOST_ROUNDS, BRANCHES = 8, 16
-FEWEST_CELLS, MOST_CELLS, PROPOSAL_CELLS = 4, 16, 2
-FEWEST_CANDIDATES, MOST_CANDIDATES, VECTOR_WIDTH = 32, 192, 16
-CANDIDATES_PER_CELL = 4
 DEPTH_BEFORE_HEURISTIC, DEPTH_BEFORE_ROLLOUT = 2, 5
 SIMULATIONS_WITH_PLANS = 2**13
 """The default budget with long plans, which make a simulation cost many more steps."""
@@ -48,8 +47,8 @@ class WideSolver(WaveSolver):
     """ADVT with thousands of simulations in flight. Only the budget needs setting.
 
     Attributes:
-      max_depth: The actions in a simulation. By default 2 before a heuristic, and otherwise 5 before long plans.
-        If it is given, a random rollout takes the plans' place.
+      max_depth: The actions in a simulation. By default 2 before a heuristic, and otherwise 5.
+        If it is given, there are no long plans, and the heuristic or a random rollout alone values the leaves.
       cells: The Voronoi cells of each node. By default 4, or more for choices. With 1, a node has one Gaussian.
       spread: The deviation that a cell's Gaussian starts with, as a share of each range.
       lipschitz: L, in units of how much the returns at a node differ.
@@ -62,37 +61,17 @@ class WideSolver(WaveSolver):
 
     @property
     def round_size(self) -> int:
-        return WAVES_PER_ROUND * math.prod(self._wave)
-
-    @property
-    def _wave(self) -> tuple[int, int]:
-        """Candidates and scenarios. Beyond the default, more budget widens the waves and adds no kernel launch."""
-        rounds = min(max(round(MOST_ROUNDS * (self.simulations / WaveSolver.simulations) ** 0.25), 1), MOST_ROUNDS)
-        size = self.simulations / rounds / WAVES_PER_ROUND
-        candidates = min(max(VECTOR_WIDTH * round(math.sqrt(size) / VECTOR_WIDTH), FEWEST_CANDIDATES), MOST_CANDIDATES)
-        return candidates, max(int(size / candidates), 1)
+        return WAVES_PER_ROUND * self._wave_size
 
     def shape(self, problem: Problem) -> Shape:
-        space = problem.action_space
-        levels = self.max_depth or (DEPTH_BEFORE_HEURISTIC if self._has_heuristic(problem) else DEPTH_BEFORE_ROLLOUT)
-        cells = max(2 * space.choice_count, FEWEST_CELLS) if space.continuous.any() else space.choice_count
-        shape = Shape(*self._wave, min(levels, problem.horizon), self.cells or min(cells, MOST_CELLS), BRANCHES)
+        space, levels = problem.action_space, min(self.max_depth or self._default_depth(problem), problem.horizon)
+        shape = sizing.plain_shape(space, self.simulations, levels, self.cells)
         if self.learned is None:
-            return _with_room_to_explore(shape)
-        return shape if self.learned.beliefs is None else self._for_beliefs(problem, shape)
-
-    def _for_beliefs(self, problem: Problem, shape: Shape) -> Shape:
-        """The value of beliefs needs only one level, but many scenarios, since they are the beliefs' particles."""
-        space, size = problem.action_space, shape.candidates * shape.scenarios
-        enumerated = shape.enumerates(space)
-        cells = self.cells or (shape.cells if enumerated else min(shape.cells + PROPOSAL_CELLS, MOST_CELLS))
-        candidates = cells + 1 if enumerated else max(shape.candidates // 2, 2 * cells)
-        levels = min(self.max_depth or 1, problem.horizon)
-        scenarios = beliefs.READINGS * max(size // candidates // beliefs.READINGS, 1)
-        return Shape(candidates, scenarios, levels, cells, BRANCHES)
+            return sizing.with_room_to_explore(shape)
+        return shape if self.learned.beliefs is None else sizing.for_beliefs(space, shape, self.cells)
 
     def extent(self, problem: Problem) -> tuple[int, int]:
-        return math.prod(self._wave), self.shape(problem).levels
+        return self._wave_size, self.shape(problem).levels
 
     def horizons(self, problem: Problem) -> tuple[int, ...]:
         """Of the long plans. There are none if the settings give the leaves, or if nothing lies beyond them."""
@@ -147,13 +126,13 @@ class WideSolver(WaveSolver):
         else:
             memory = _at_start(start, lambda: self._with_first_sites(choice_key, simulator, waves.first_tree()), memory)
             memory = waves.rounds(simulator, *rounds, memory)
-        action, info = _final_choice(choice_key, simulator, memory)
+        action, info = final_choice(choice_key, simulator, memory)
         return action, memory, info
 
     def _lookahead(self, waves: Waves, simulator: Simulator) -> Lookahead:
         problem, key = waves.problem, jax.random.fold_in(waves.key, PLAN_STREAM)
         search = functools.partial(PlanSearch, problem, simulator.particles, simulator.steps_left)
-        steps, wave = np.arange(self.horizons(problem)[-1]), math.prod(self._wave)
+        steps, wave = np.arange(self.horizons(problem)[-1]), self._wave_size
         if self._has_heuristic(problem):
             sizes = population(WAVE_SHARE_WITH_HEURISTIC * wave)
             return HeuristicLookahead(waves, simulator, search(jnp.ones(len(steps)), *sizes, self.leaves), key)
@@ -174,7 +153,7 @@ class WideSolver(WaveSolver):
         if not self.leaves.tries_first_action(problem):
             return tree
         first, fault = calls.first_action(problem, key, particles)
-        cells = with_proposals(space, tree.cells, first[None], jnp.ones((1, space.size)))
+        cells = with_site(space, tree.cells, first)
         return tree._replace(cells=cells, faults=tree.faults.merged(fault, first[:, None]))
 
     def explain(self, problem: Problem, memory: Memory, info: PlanInfo, levels: int = 1) -> Explanation:
@@ -187,9 +166,18 @@ class WideSolver(WaveSolver):
     def validate(self) -> None:
         super().validate()
         require("max_depth", self.max_depth, 1, 256)
-        require("cells", self.cells, 1, MOST_CELLS)
+        require("cells", self.cells, 1, sizing.MOST_CELLS)
         require("spread", self.spread, 1e-4, 1)
         require("lipschitz", self.lipschitz, 0)
+
+    @property
+    def _wave_size(self) -> int:
+        return math.prod(sizing.wave(self.simulations))
+
+    def _default_depth(self, problem: Problem) -> int:
+        if self.learned is not None and self.learned.beliefs is not None:
+            return 1
+        return DEPTH_BEFORE_HEURISTIC if self._has_heuristic(problem) else DEPTH_BEFORE_ROLLOUT
 
     def _has_heuristic(self, problem: Problem) -> bool:
         """A guide counts as one."""
@@ -211,12 +199,6 @@ class WideSolver(WaveSolver):
             del vars(self)["simulations"]
 
 
-def _with_room_to_explore(shape: Shape) -> Shape:
-    """Trades scenarios for candidates where the cells are many, since each cell's first candidate is greedy."""
-    candidates = max(shape.candidates, VECTOR_WIDTH * math.ceil(CANDIDATES_PER_CELL * shape.cells / VECTOR_WIDTH))
-    return shape._replace(candidates=candidates, scenarios=max(shape.candidates * shape.scenarios // candidates, 1))
-
-
 def _at_start(start: Any, begin: Callable[[], Memory], memory: Memory) -> Memory:
     """The memory that a slice of a search goes on from. A whole search needs no branch."""
     if isinstance(start, int):
@@ -228,21 +210,3 @@ def _first_memory(problem: Problem, solver: WideSolver) -> Memory:
     tree = Waves(problem, solver.shape(problem), solver.spread, solver.lipschitz, jax.random.key(0)).first_tree()
     lengths = solver.horizons(problem)
     return LookaheadMemory.first(problem.action_space, tree, lengths) if lengths else tree
-
-
-def _final_choice(key: Array, simulator: Simulator, memory: Memory) -> tuple[Array, PlanInfo]:
-    """The site of the root's best cell, or the first action of a plan that has beaten the tree."""
-    tree = memory.tree if isinstance(memory, LookaheadMemory) else memory
-    cells = tree.cells
-    sites = cells.sites[..., 0]
-    ranking = memory.ranking if isinstance(memory, LookaheadMemory) else lower_bounds(cells)[:, 0]
-    best, nodes = jnp.argmax(ranking), jnp.sum(cells.visits.sum(axis=0) > 0)
-    value, visits, depth = tree.root_values[best], cells.visits[best, 0], jnp.int32(simulator.levels)
-    if isinstance(memory, LookaheadMemory):
-        verdict, lost = memory.verdict, ~memory.tree_won
-        sites = jnp.concatenate([sites, verdict.action[:, None]], axis=1)
-        ranking = jnp.append(ranking, jnp.where(lost, jnp.inf, -jnp.inf))
-        value, visits = jnp.where(lost, verdict.value, value), jnp.where(lost, TRIAL_SCENARIOS, visits)
-        depth = jnp.where(lost | ~jnp.bool_(simulator.estimates_every_level), verdict.horizon, depth)
-    action, fault = allowed_near(simulator.problem, key, simulator.particles, sites, ranking)
-    return action, tree.faults.info(value, visits, jnp.minimum(depth, simulator.steps_left), nodes, fault)

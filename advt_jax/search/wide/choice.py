@@ -1,0 +1,30 @@
+"""The action that the wide search plays in the end."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from advt_jax.search.contract import PlanInfo
+from advt_jax.search.wide.base import allowed_near
+from advt_jax.search.wide.cells import lower_bounds
+from advt_jax.search.wide.horizons import TRIAL_SCENARIOS
+from advt_jax.search.wide.lookahead import LookaheadMemory
+from advt_jax.search.wide.simulation import Simulator
+from advt_jax.search.wide.waves import Tree
+
+
+def final_choice(key: Array, simulator: Simulator, memory: Tree | LookaheadMemory) -> tuple[Array, PlanInfo]:
+    """The site of the root's best cell, or the first action of a plan that has beaten the tree."""
+    tree = memory.tree if isinstance(memory, LookaheadMemory) else memory
+    cells = tree.cells
+    sites = cells.sites[..., 0]
+    ranking = memory.ranking if isinstance(memory, LookaheadMemory) else lower_bounds(cells)[:, 0]
+    best, nodes = jnp.argmax(ranking), jnp.sum(cells.visits.sum(axis=0) > 0)
+    value, visits, depth = tree.root_values[best], cells.visits[best, 0], jnp.int32(simulator.levels)
+    if isinstance(memory, LookaheadMemory):
+        verdict, lost = memory.verdict, ~memory.tree_won
+        sites = jnp.concatenate([sites, verdict.action[:, None]], axis=1)
+        ranking = jnp.append(ranking, jnp.where(lost, jnp.inf, -jnp.inf))
+        value, visits = jnp.where(lost, verdict.value, value), jnp.where(lost, TRIAL_SCENARIOS, visits)
+        depth = verdict.horizon
+    action, fault = allowed_near(simulator.problem, key, simulator.particles, sites, ranking)
+    return action, tree.faults.info(value, visits, jnp.minimum(depth, simulator.steps_left), nodes, fault)
