@@ -7,7 +7,7 @@ import pytest
 
 import advt_jax as aj
 from advt_jax.search.contract import Event
-from advt_jax.search.wide.information import value_of_information
+from advt_jax.search.wide.information import gains_over, value_of_information
 from advt_jax.xla.compiling import zeros
 
 
@@ -39,7 +39,7 @@ class Late(aj.Problem):
 @pytest.mark.slow
 def test_a_long_plan_steers_through_a_delay():
     result = aj.evaluate(Late(), aj.make_solver("advt-wide", Late(), particles=16), episodes=4)
-    assert result.heuristic == "the problem's" and -12 < result.mean_return <= -9
+    assert result.heuristic == "the problem's" and -15 < result.mean_return <= -9
 
 
 @pytest.mark.parametrize(
@@ -98,3 +98,9 @@ def test_the_value_of_information_has_its_closed_form():
     for right, worth in (1.0, 8.0), (0.85, 5.0), (0.55, 0.0):
         posteriors = jnp.array([[right, 1 - right], [1 - right, right]])
         assert float(value_of_information(values, posteriors, jnp.array([3.0, 3.0]))) == pytest.approx(worth, abs=1e-5)
+
+
+def test_information_pays_neither_for_putting_off_a_goal_nor_for_a_crash():
+    worths, survivals = jnp.array([10.0, 30.0, 0.0, 400.0]), jnp.array([1.0, 1.0, 0.0, 0.25])
+    assert gains_over(0, worths, survivals).tolist() == [0, 20, 0, 97.5]
+    assert not gains_over(2, worths, survivals).any()

@@ -23,11 +23,8 @@ INFORMATION_STREAM = 2**30 + 2
 """A number that no wave folds into its key."""
 
 
-def penalties(simulator: Simulator, shape: Shape, cells: Cells) -> Array:
-    """[cells]. What each of the root's sites forgoes beyond the tree, by a worse reading than the best site's.
-
-    A bonus for readings would pay for putting off the goal. An episode that has ended forgoes nothing.
-    """
+def bonuses(simulator: Simulator, shape: Shape, cells: Cells) -> Array:
+    """[cells]. What the reading after each of the root's sites adds beyond the tree, over that after the best site."""
     problem, space = simulator.problem, simulator.problem.action_space
     scenario_key, action_key = jax.random.split(jax.random.fold_in(simulator.key, INFORMATION_STREAM))
     count = SCENARIOS_PER_READING * int(np.clip(shape.scenarios // 2, *READINGS))
@@ -48,7 +45,12 @@ def penalties(simulator: Simulator, shape: Shape, cells: Cells) -> Array:
 
     later_steps = jnp.clip(simulator.steps_left - shape.levels, 0, LATER_STEPS)
     worths, survivals = jax.lax.map(of_cell, jnp.arange(shape.cells))
-    return later_steps * survivals * (worths.max() - worths)
+    return later_steps * gains_over(best_cells[0], worths, survivals)
+
+
+def gains_over(best: Array, worths: Array, survivals: Array) -> Array:
+    """Readings count only as far as both episodes go on, so that it pays neither to put off a goal nor to crash."""
+    return jnp.minimum(survivals, survivals[best]) * (worths - worths[best])
 
 
 def value_of_information(values: Array, posteriors: Array, chances: Array) -> Array:

@@ -11,6 +11,8 @@ from advt_jax.search.wide.waves import WAVES_PER_ROUND
 MOST_ROUNDS, BRANCHES = 8, 16
 FEWEST_CELLS, MOST_CELLS, PROPOSAL_CELLS = 4, 16, 2
 FEWEST_CANDIDATES, MOST_CANDIDATES, VECTOR_WIDTH = 32, 192, 16
+CELLS_PER_CHOICE, GUIDED_CELLS_PER_CHOICE = 3, 2
+"""In a mixed space. Three can hold the middle, the best screened action, and a peak far from that."""
 CANDIDATES_PER_CELL = 4
 
 
@@ -22,8 +24,9 @@ def wave(simulations: int) -> tuple[int, int]:
     return candidates, max(int(size / candidates), 1)
 
 
-def plain_shape(space: Space, simulations: int, levels: int, cells: int | None) -> Shape:
-    wanted = max(2 * space.choice_count, FEWEST_CELLS) if space.continuous.any() else space.choice_count
+def plain_shape(space: Space, simulations: int, levels: int, cells: int | None, guided: bool) -> Shape:
+    per_choice = GUIDED_CELLS_PER_CHOICE if guided else CELLS_PER_CHOICE
+    wanted = max(per_choice * space.choice_count, FEWEST_CELLS) if space.continuous.any() else space.choice_count
     return Shape(*wave(simulations), levels, cells or min(wanted, MOST_CELLS), BRANCHES)
 
 

@@ -65,7 +65,7 @@ class WideSolver(WaveSolver):
 
     def shape(self, problem: Problem) -> Shape:
         space, levels = problem.action_space, min(self.max_depth or self._default_depth(problem), problem.horizon)
-        shape = sizing.plain_shape(space, self.simulations, levels, self.cells)
+        shape = sizing.plain_shape(space, self.simulations, levels, self.cells, guided=self.learned is not None)
         if self.learned is None:
             return sizing.with_room_to_explore(shape)
         return shape if self.learned.beliefs is None else sizing.for_beliefs(space, shape, self.cells)

@@ -42,8 +42,8 @@ class HeuristicLookahead(Lookahead):
 
     def judged(self, memory: LookaheadMemory) -> LookaheadMemory:
         cells = memory.tree.cells
-        penalties = information.penalties(self.simulator, self.waves.shape, cells)
-        memory = memory._replace(ranking=lower_bounds(cells)[:, 0] - penalties)
+        bonuses = information.bonuses(self.simulator, self.waves.shape, cells)
+        memory = memory._replace(ranking=lower_bounds(cells)[:, 0] + bonuses)
         verdict = self._best_plan(memory.plans, jnp.zeros(()))
         margin = verdict.credited - DEVIATIONS * verdict.deviation - self._value_after_slips(memory)
         plan_won = memory.lead + margin > 0
