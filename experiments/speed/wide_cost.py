@@ -36,7 +36,7 @@ class Learned(Pushbox2D):
 
 def share_of_bare_rate(problem: aj.Problem) -> list[str]:
     """The bare model is `vmap` of a transition, a reward and a heuristic, on as many states as a wave has."""
-    solver = aj.make_solver("advt-wide", problem)
+    solver = aj.make_solver("advt-wide", problem, max_depth=2)  # The tree alone.
     agent, (width, depth) = aj.Agent(problem, solver), solver.extent(problem)
     keys = jax.random.split(calls.model_key(problem, jax.random.key(0)), width)
     inputs = keys, jax.vmap(problem.initial_state)(keys), jax.vmap(problem.action_space.sample)(keys)

@@ -161,8 +161,9 @@ def test_it_swings_up_the_cart_pole_and_holds_it():
 
 
 @pytest.mark.slow
-def test_long_plans_never_wait_for_the_host(users_flags):
-    problem = aj.make_problem("cartpole")
+@pytest.mark.parametrize(("name", "most"), [("cartpole", 40_000), ("pushbox2d", 16_000)])
+def test_a_default_step_never_waits_for_the_host(name, most, users_flags):
+    problem = aj.make_problem(name)
     setup = Setup.checked(problem, aj.make_solver("advt-wide", problem, batching="lockstep"))
     launches = count_launches(Programs(setup, 2, jax.devices()[0]).decide.executable().as_text())
-    assert launches.round_trips == 0 and launches.kernels < 40_000
+    assert launches.round_trips == 0 and launches.kernels < most

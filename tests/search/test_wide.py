@@ -222,11 +222,11 @@ def test_nan_is_named():
 
 
 @pytest.mark.slow
-def test_a_default_step_makes_few_launches_and_never_waits_for_the_host(monkeypatch, users_flags):
+def test_the_tree_makes_few_launches_and_never_waits_for_the_host(monkeypatch, users_flags):
     monkeypatch.setattr("advt_jax.belief.resampling.running_total", jnp.cumsum)  # As on an accelerator.
     problem = aj.make_problem("pushbox2d")
     programs = Programs(
-        Setup.checked(problem, aj.make_solver("advt-wide", problem, batching="lockstep", particles=2001)),
+        Setup.checked(problem, aj.make_solver("advt-wide", problem, batching="lockstep", particles=2001, max_depth=2)),
         3,
         jax.devices()[0],
     )
