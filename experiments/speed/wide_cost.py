@@ -61,10 +61,8 @@ def demands(name: str, lanes: int) -> list[str]:
     solver = aj.make_solver("advt-wide", problem, batching="lockstep")
     search = Programs(Setup.checked(problem, solver), lanes, jax.devices()[0]).decide.executable()
     launches, memory = count_launches(search.as_text()), search.memory_analysis()
-    # XLA's count takes a loop's body once, and nearly all the work is in the loop over waves.
-    operations = search.cost_analysis()["flops"] * solver.budget / solver.extent(problem)[0]
     needed = memory.temp_size_in_bytes + memory.argument_size_in_bytes
-    each = launches.written_bytes / lanes / 1e6, operations / lanes / 1e6, needed / lanes / 2**20
+    each = launches.written_bytes / lanes / 1e6, needed / lanes / 2**20
     return [
         name,
         f"{lanes}",
@@ -90,7 +88,7 @@ def main() -> None:
             ("cartpole", episodes),
         )
     ]
-    table(["problem", "episodes", "launches", "round trips", "MB written", "million operations", "MiB held"], rows)
+    table(["problem", "episodes", "launches", "round trips", "MB written", "MiB held"], rows)
     if jax.default_backend() != "cpu":
         problem = aj.make_problem("pushbox2d")
         print(
