@@ -63,7 +63,10 @@ def test_its_cells_find_the_higher_peak_far_from_the_lower(space):
     problem = variant(Doors, action_space=space, reward=two_peaks, allowed=aj.Problem.allowed)
     agent = aj.Agent(problem, aj.make_solver("advt-wide", problem, particles=8))
     earned = np.array([problem.reward(None, agent.act(), None) for _ in range(32)])
-    assert np.mean(earned > 0.95) > (0.85 if space is BOX else 0.4)  # With a choice, each option has half the draws.
+    if space is BOX:
+        assert np.mean(earned > 0.95) > 0.85
+    else:  # Each option has half the draws, and each cell fewer candidates to climb with. The low peak pays 0.5.
+        assert np.mean(earned > 0.6) > 0.4
 
 
 def test_a_suggested_action_takes_the_cell_of_one_with_its_own_choices():
