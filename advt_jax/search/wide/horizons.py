@@ -46,10 +46,9 @@ def best_plan(key: Array, search: PlanSearch, plans: Plans, feedback_gain: Array
     returns = jnp.stack([rewards[:length, index].sum(axis=0) for index, length in enumerate(lengths)])
     credits = [_credit(search, rewards[:, index], discounts[:, index], length) for index, length in enumerate(lengths)]
     # The credit takes a shorter plan to stay where it ended, so that end's value comes only at the longest horizon.
-    postponed = (
-        end_values * (search.problem.discount ** (lengths[-1] - lengths) * (lengths[-1] < search.steps_left))[:, None]
-    )
-    values = (returns + jnp.stack(credits) + postponed).at[0].add(feedback_gain)
+    waits = search.problem.discount ** (lengths[-1] - lengths) * (lengths[-1] < search.steps_left)
+    gains = jnp.where(lengths == lengths[0], feedback_gain, 0)
+    values = returns + jnp.stack(credits) + waits[:, None] * end_values + gains[:, None]
 
     eligible = (lengths > _last_event(plans.stakes)) & jnp.isfinite(values).all(axis=1)
     bounds = _lower_bound(values - values[jnp.argmax(eligible)])
