@@ -10,10 +10,10 @@ from advt_jax.planning.preflight import Setup
 from advt_jax.planning.programs import Programs
 from advt_jax.search.contract import Event
 from advt_jax.search.wide import cells, horizons
-from advt_jax.search.wide.lookahead import Lookahead
 from advt_jax.search.wide.plans import Plans, PlanSearch
 from advt_jax.search.wide.shape import Shape
 from advt_jax.search.wide.waves import Waves
+from advt_jax.search.wide.without_heuristic import PlanLookahead
 from advt_jax.xla.compiling import zeros
 from advt_jax.xla.launches import count_launches
 from advt_jax.xla.random import FAST
@@ -142,7 +142,7 @@ def test_a_plan_of_choices_holds_its_last_and_the_tree_starts_from_it():
     plans = jax.jit(search.round)(KEY, Plans.first(problem.action_space, (15,)))
     assert np.all(plans.actions[0] == 2)
     shape = Shape(32, 1, 3, 3, 16)
-    tree = Lookahead(Waves(problem, shape, 0.1, 1.0, KEY), None, search, KEY).first_tree(plans)
+    tree = PlanLookahead(Waves(problem, shape, 0.1, 1.0, KEY), None, search, KEY).first_tree(plans)
     assert np.all(cells.best(tree.cells)[2, shape.cells :])
 
 

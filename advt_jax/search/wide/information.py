@@ -19,14 +19,12 @@ LATER_STEPS = 2.0
 READINGS = 4, 32
 """The least and the most that are drawn after each site."""
 SCENARIOS_PER_READING, RANDOM_ACTIONS = 4, 16
-INFORMATION_STREAM = 2**30 + 2
-"""A number that no wave folds into its key."""
 
 
 def bonuses(simulator: Simulator, shape: Shape, cells: Cells) -> Array:
     """[cells]. What the reading after each of the root's sites adds beyond the tree, over that after the best site."""
     problem, space = simulator.problem, simulator.problem.action_space
-    scenario_key, action_key = jax.random.split(jax.random.fold_in(simulator.key, INFORMATION_STREAM))
+    scenario_key, action_key = jax.random.split(simulator.wave_key(scenarios.SpareWave.INFORMATION))
     count = SCENARIOS_PER_READING * int(np.clip(shape.scenarios // 2, *READINGS))
     keys, states = scenarios.draw_scenarios(scenario_key, simulator.particles, (1, count))
     anywhere = jax.vmap(space.sample, out_axes=1)(jax.random.split(action_key, RANDOM_ACTIONS))

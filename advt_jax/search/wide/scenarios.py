@@ -1,5 +1,6 @@
 """A *scenario* is a state from the belief, with the keys for all the noise that it will meet."""
 
+import enum
 from typing import Any
 
 import jax
@@ -9,6 +10,15 @@ from jax import Array
 from advt_jax.belief import particles
 from advt_jax.model.problem import State
 from advt_jax.xla.batch_last import vmap_last
+
+
+class SpareWave(enum.IntEnum):
+    """Numbers that no wave of a search reaches, so that each of these has fresh scenarios."""
+
+    TRIAL = 2**30
+    SCREENING = enum.auto()
+    CODEBOOK = enum.auto()
+    INFORMATION = enum.auto()
 
 
 def draw_scenarios(key: Array, belief: State, shape: tuple[int, int]) -> tuple[Array, State]:

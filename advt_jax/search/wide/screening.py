@@ -14,6 +14,7 @@ from advt_jax.geometry import diagram
 from advt_jax.model.spaces import Space
 from advt_jax.search.wide.backup import lambda_returns
 from advt_jax.search.wide.cells import middles
+from advt_jax.search.wide.scenarios import SpareWave
 from advt_jax.search.wide.simulation import Policies, Simulator
 from advt_jax.search.wide.waves import Tree
 
@@ -21,8 +22,6 @@ MOST_SCREENED, SHORTLIST = 4096, 128
 """The actions that are played, and the best of those, from which the sites are picked."""
 SCENARIOS = 4
 """Of each action. Where choices alone outnumber the cells, they share the simulations of a round."""
-SCREENING_WAVE = 2**30 + 1
-"""A number that no other wave has, so that its scenarios are fresh."""
 
 
 def screened(key: Array, simulator: Simulator, tree: Tree, round_size: int) -> Tree:
@@ -54,7 +53,7 @@ def _actions(key: Array, space: Space, wanted: int) -> Array:
 def _values(simulator: Simulator, actions: Array, scenarios: int) -> Array:
     """An action at which the model fails comes first, so that the waves meet the fault and report it."""
     one_step = dataclasses.replace(simulator, levels=1, scenarios=scenarios)
-    rollouts = one_step.play(jnp.int32(SCREENING_WAVE), Policies.of(actions[:, None], branches=1))
+    rollouts = one_step.play(SpareWave.SCREENING, Policies.of(actions[:, None], branches=1))
     values = lambda_returns(simulator.problem, rollouts)[0].mean(axis=1)
     if rollouts.steps.forbidden is not None:
         values = jnp.where(rollouts.steps.forbidden[0].any(axis=1), -jnp.inf, values)

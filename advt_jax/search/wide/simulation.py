@@ -26,9 +26,6 @@ from advt_jax.search.wide.open_loop import each
 from advt_jax.xla.batch_last import gather
 from advt_jax.xla.control import barrier, select
 
-CODEBOOK_STREAM = 2**30 + 3
-"""A number that no wave folds into its key."""
-
 
 class Policies(NamedTuple):
     """The candidates."""
@@ -100,7 +97,7 @@ class Simulator:
     def with_codebook(self, branches: int) -> "Simulator":
         if self.levels == 1 or calls.is_continuous(calls.shapes(self.problem)[1]):
             return self
-        key = jax.random.fold_in(self.key, CODEBOOK_STREAM)
+        key = self.wave_key(scenarios.SpareWave.CODEBOOK)
         return dataclasses.replace(
             self, codebook=Codebook.of(key, self.problem, self.particles, self.levels - 1, branches)
         )
@@ -110,7 +107,10 @@ class Simulator:
         """How many reference scenarios come before the others."""
         return branching.REFERENCES * (self.levels > 1 and calls.is_continuous(calls.shapes(self.problem)[1]))
 
-    def play(self, wave: Array, policies: Policies) -> Rollouts:
+    def wave_key(self, wave: Array | int) -> Array:
+        return jax.random.fold_in(self.key, wave + 1)
+
+    def play(self, wave: Array | int, policies: Policies) -> Rollouts:
         count = policies.first.shape[1]
         chex.assert_shape(policies.later, (self.levels - 1, self.problem.action_space.size, None, count))
         keys, states = self._draw(wave, count)
@@ -141,9 +141,9 @@ class Simulator:
         assert steps.estimates is not None
         return steps.rewards + self.problem.discount * steps.estimates
 
-    def _draw(self, wave: Array, count: int) -> tuple[Array, State]:
+    def _draw(self, wave: Array | int, count: int) -> tuple[Array, State]:
         rows = 1 if self.common_noise else count
-        drawn = scenarios.draw_scenarios(jax.random.fold_in(self.key, wave + 1), self.particles, (rows, self.scenarios))
+        drawn = scenarios.draw_scenarios(self.wave_key(wave), self.particles, (rows, self.scenarios))
         if not self.references:
             return drawn
         fixed = scenarios.draw_scenarios(jax.random.fold_in(self.key, 0), self.particles, (1, self.references))

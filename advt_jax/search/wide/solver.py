@@ -31,6 +31,7 @@ from advt_jax.search.wide.shape import Shape
 from advt_jax.search.wide.simulation import Simulator
 from advt_jax.search.wide.waves import WAVES_PER_ROUND, Tree, Waves
 from advt_jax.search.wide.with_heuristic import HeuristicLookahead
+from advt_jax.search.wide.without_heuristic import PlanLookahead
 from advt_jax.xla.control import select, when
 
 DEPTH_BEFORE_HEURISTIC, DEPTH_BEFORE_ROLLOUT = 2, 5
@@ -137,7 +138,7 @@ class WideSolver(WaveSolver):
             sizes = population(WAVE_SHARE_WITH_HEURISTIC * wave)
             return HeuristicLookahead(waves, simulator, search(jnp.ones(len(steps)), *sizes, self.leaves), key)
         step_weights = jnp.where(steps >= waves.shape.levels, self.heuristic_weight, 1.0)
-        return Lookahead(waves, simulator, search(step_weights, *population(wave)), key)
+        return PlanLookahead(waves, simulator, search(step_weights, *population(wave)), key)
 
     def _with_first_sites(self, key: Array, simulator: Simulator, tree: Tree) -> Tree:
         """Starts the root's cells at the guide's proposals, or else at screened actions and the first action."""

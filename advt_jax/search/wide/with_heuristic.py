@@ -21,7 +21,7 @@ feedback may be worth much, and a plan has none."""
 
 
 class HeuristicLookahead(Lookahead):
-    """The search of one step, with a heuristic. It values the tree's leaves, and the end of each plan.
+    """A heuristic values the tree's leaves, and the end of each plan.
 
     The plans are a check on it. Under a true value, a step's reward and the next state's value add up to the last
     state's. What the tree's last step falls short by is the heuristic's *slip*, and the tree is charged with that at
@@ -52,7 +52,8 @@ class HeuristicLookahead(Lookahead):
 
     def _value_after_slips(self, memory: LookaheadMemory) -> Array:
         """Of the tree's best policy, up to the longest plan's horizon. At worst it stalls where it has got to."""
-        steps, discount = self._try_tree(memory).steps, self.waves.problem.discount
+        actions, cells = self._best_policy(memory)
+        steps, discount = self._try(memory.plans, actions[..., None], cells).steps, self.waves.problem.discount
         assert steps.estimates is not None
         rewards, estimates = steps.rewards[:, 0].mean(axis=1), steps.estimates[:, 0].mean(axis=1)
         levels, longest = len(rewards), len(memory.plans.stakes)
