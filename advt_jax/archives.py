@@ -40,8 +40,8 @@ def read_archive(path: File, kind: str, version: int) -> tuple[dict[str, Any], d
         raise InputError(f"{path} is not a saved {kind}, or is damaged") from None
     if found[0] != kind:
         raise InputError(f"{path} holds a saved {found[0]}, not a saved {kind}")
-    if found[1] != version:
-        raise InputError(f"{path} is in {kind} format {found[1]!r}, and this release reads format {version}")
+    if found[1] not in range(1, version + 1):
+        raise InputError(f"{path} is in {kind} format {found[1]!r}, and this release reads up to format {version}")
     return description, arrays
 
 

@@ -1,40 +1,54 @@
 """`advt learn`."""
 
+import ast
 import contextlib
 import json
-import os
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from advt_jax.cli import options
-from advt_jax.errors import InputError
+from advt_jax.learning.budget import Budget
 from advt_jax.learning.learn import Learner
 from advt_jax.model.registry import make_problem
 
 
 def learn(
     problem: options.ProblemName,
-    out: Annotated[Path, typer.Option(metavar="FILE", help="Where to save the guide.")] = Path("guide.npz"),
+    out: Annotated[Path, typer.Option(metavar="FILE", help="Where the guide is saved, as it improves.")] = Path(
+        "guide.npz"
+    ),
     minutes: Annotated[float | None, typer.Option(help="The whole budget; by default 5.")] = None,
     iterations: Annotated[int | None, typer.Option(help="A budget that repeats exactly, in place of minutes.")] = None,
     seed: Annotated[int, typer.Option(help="Fixes the random draws.")] = 0,
+    start: Annotated[Path | None, typer.Option(metavar="FILE", help="A guide to go on from.")] = None,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=LOW,HIGH", help="A parameter that the guide is to serve a range of. Repeatable."),
+    ] = None,
     variant: options.Variant = None,
     values: options.Assignments = None,
     as_json: options.Json = False,
 ) -> None:
     """Learn a guide from the model alone, for `--guide`. Ctrl-C stops early, and saves the best one so far."""
-    if out.is_dir() or not (out.parent.is_dir() and os.access(out.parent, os.W_OK)):
-        raise InputError(f"can't write {out}: it must name a file in a folder that exists and is writable")
     with contextlib.redirect_stdout(sys.stderr):  # A problem's own prints must not spoil the JSON.
         model = make_problem(problem, variant=variant, **options.assignments(values))
-        learner = Learner(model, minutes, iterations, seed, progress=True)
-        guide = learner.train()
-        guide.save(out)  # Whatever happens in the measurement, the guide is kept.
-        learner.measured(guide).save(out)
-    figures = {"guide": guide.digest, "file": str(out), "helps": guide.helps} | guide.report
+        learner = Learner(model, Budget(minutes, iterations), seed, True, start, _ranges(vary) if vary else None, out)
+        guide = learner.run()
+    figures = {"guide": guide.digest, "file": str(out), "helps": guide.helps, "use": guide.use} | guide.report
     print(json.dumps(figures) if as_json else f"{guide.summary()}\nsaved {out}")
     if learner.interrupted:
         raise typer.Exit(130)
+
+
+def _ranges(texts: list[str]) -> dict[str, Any]:
+    """Parses NAME=LOW,HIGH. A colon or two dots may part the ends, and brackets may hold them. Either may be a list."""
+    ranges = {}
+    for name, given in options.assignments(texts).items():
+        ranges[name] = given
+        if isinstance(given, str):
+            with contextlib.suppress(ValueError, SyntaxError):
+                ranges[name] = ast.literal_eval(given.replace("..", ",").replace(":", ","))
+    return ranges

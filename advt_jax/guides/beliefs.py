@@ -36,6 +36,11 @@ def belief_features(parts: Parts, states: StateValues, weights: Array) -> tuple[
     return features, scale * (mean[..., -1] + points[:, :1, -1])
 
 
+def feature_count(parts: Parts) -> int:
+    """Of `belief_features`."""
+    return len(parts.states.weights[0]) + len(parts.states.weights[-1]) + len(parts.encoding.centre) + 1
+
+
 def unweighted_features(parts: Parts, states: StateValues) -> tuple[Array, Array]:
     """`belief_features` for one row of equally weighted states."""
     count = states.value.size
@@ -78,5 +83,15 @@ def proposed_actions(
 ) -> tuple[Array, Array]:
     """A few actions [count, size], the likeliest first, and their deviations."""
     assert parts.proposals is not None
-    features = unweighted_features(parts, particle_values(parts, problem, key, particles, steps_left, SUMMARISED))[0]
+    features, _ = _summary(parts, problem, key, particles, steps_left)
     return Mixture.read(problem.action_space, parts.proposals(features)).modes(problem.action_space)
+
+
+def belief_value(parts: Parts, problem: Problem, key: Array, particles: State, steps_left: Array) -> Array:
+    assert parts.beliefs is not None
+    features, mean = _summary(parts, problem, key, particles, steps_left)
+    return mean + parts.beliefs(features)[0]
+
+
+def _summary(parts: Parts, problem: Problem, key: Array, particles: State, steps_left: Array) -> tuple[Array, Array]:
+    return unweighted_features(parts, particle_values(parts, problem, key, particles, steps_left, SUMMARISED))

@@ -6,21 +6,19 @@ import warnings
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from advt_jax.archives import File, by_name, read_archive, write_archive
-from advt_jax.errors import AdvtWarning, InputError
-from advt_jax.guides.encoding import Encoding
-from advt_jax.guides.networks import Network
+from advt_jax.archives import File, read_archive, write_archive
+from advt_jax.errors import AdvtWarning, InputError, lookup
+from advt_jax.guides import ranges, storage
+from advt_jax.guides.use import WAYS, Use
 from advt_jax.guides.values import Parts
 from advt_jax.model.identity import changed_values, changes
 from advt_jax.model.layout import require_layout
 from advt_jax.model.problem import Problem, defines
 from advt_jax.model.signatures import check_signatures
 
-FORMAT = 1
-LAYERS = 3
+FORMAT = 2
 
 
 @jax.tree_util.register_pytree_node_class
@@ -29,10 +27,20 @@ class Guide:
 
     Attributes:
       report: How it was learned and what it was measured to be worth, as plain values. `summary` puts it in words.
+      use: What `advt-wide` takes from it, as learning found best: "values", "plans", "proposals" or "nothing".
     """
 
-    def __init__(self, parts: Parts, problem: dict[str, Any], report: dict[str, Any] | None = None) -> None:
-        self.parts, self._problem, self.report = parts, problem, report or {}
+    def __init__(
+        self, parts: Parts, problem: dict[str, Any], report: dict[str, Any] | None = None, use: Use = Use.VALUES
+    ) -> None:
+        self.parts, self._problem, self.report, self.use = parts, problem, report or {}, use
+
+    def replaced(self, *, use: str | None = None, report: dict[str, Any] | None = None) -> "Guide":
+        """A copy for another `use`, or with another report."""
+        chosen = Use(lookup("use", use or self.use, list(Use)))
+        if chosen == Use.PROPOSALS and self.parts.proposals is None:
+            raise InputError("this guide has no proposals, since its learning stopped early")
+        return Guide(self.parts, self._problem, self.report if report is None else report, chosen)
 
     def save(self, path: File) -> None:
         """Writes a .npz file, which replaces any earlier one only once it is whole."""
@@ -57,17 +65,16 @@ class Guide:
         lines = [f"guide {self.digest} for {self._problem.get('name')}: {self.contents}"]
         if "seconds" in report:
             lines[0] += f", learned in {report['seconds']:.0f} s with seed {report['seed']}"
+        lines += [f"  {name} from {ranges.describe(*ends)}" for name, ends in (self.parts.ranges or {}).items()]
         if not (trial := report.get("trial")):
-            return "\n".join([*lines, "It was not measured."])
+            left_out = ", and advt-wide leaves it out, since it had not yet caught up" * (self.use == Use.NOTHING)
+            return "\n".join([*lines, f"It was not measured{left_out}."])
+        cut = f", cut to {trial['steps']:,} steps," if "steps" in trial else ""
         lines.append(
-            f"advt-wide over {trial['episodes']} fresh episodes of up to {trial['simulations']:,} simulations:"
+            f"advt-wide over {trial['episodes']} fresh episodes{cut} of up to {trial['simulations']:,} simulations:"
         )
-        lines += [f"  {name:<18}{mean:.5g} ± {width:.3g}" for name, (mean, width) in trial["returns"].items()]
-        gain, width = trial["gain"]
-        verdict = (
-            "helps" if self.helps else "does not help" + (" measurably" if gain >= -width else ", so leave it out")
-        )
-        return "\n".join([*lines, f"The guide {verdict}: it changes the return by {gain:+.4g} ± {width:.3g} (95%)."])
+        lines += [f"  {name:<26}{mean:.5g} ± {width:.3g}" for name, (mean, width) in trial["returns"].items()]
+        return "\n".join([*lines, self._verdict(*trial["gain"])])
 
     @property
     def helps(self) -> bool | None:
@@ -82,56 +89,75 @@ class Guide:
     def digest(self) -> str:
         """Tells guides apart by what they have learned."""
         leaves = (np.asarray(leaf, np.float32).tobytes() for leaf in jax.tree.leaves(self.parts))
-        return "g" + hashlib.sha256(b"".join(leaves)).hexdigest()[:12]
+        use = b"" if self.use == Use.VALUES else self.use.encode()  # Format 1 has no other.
+        return "g" + hashlib.sha256(b"".join(leaves) + use).hexdigest()[:12]
 
     def check(self, problem: Problem) -> None:
         """Raises `InputError` unless the guide can read this problem's states."""
         require_layout(self._problem["layout"], problem, "the guide is for another problem")
         if self.parts.heuristic is not None and not defines(problem, "heuristic"):
             raise InputError(f"the guide builds on a heuristic, and {type(problem).__name__} has none")
+        for name, ends in (self.parts.ranges or {}).items():
+            if name not in problem.parameters() or np.shape(problem.parameters()[name]) != ends.shape[1:]:
+                raise InputError(f"the guide reads the parameter {name}, which is missing or has another shape")
 
     def compare(self, problem: Problem, what: object = "the guide", parameters: bool = True) -> None:
         """Checks the guide, and warns if the problem is not the one that it was learned on."""
-        differences = changes(self._problem, problem, what) if "name" in self._problem else []
+        if "name" not in self._problem:
+            return self.check(problem)
+        require_layout(self._problem["layout"], problem, f"{what} is for another problem, {self._problem['name']}")
         self.check(problem)
-        if differences and not changed_values(self._problem, problem):
+        alike = self._without_variation(problem)
+        differences = changes(self._problem, alike, what)
+        if differences and not changed_values(self._problem, alike):
             _warn(differences)  # Its code has changed.
-        elif parameters:
+        if parameters:
             self.compare_parameters(problem)
 
     def compare_parameters(self, problem: Problem) -> None:
         """The part of `compare` that is quick enough for every use."""
-        if "name" in self._problem and (differences := changed_values(self._problem, problem)):
+        if "name" not in self._problem:
+            return
+        differences = changed_values(self._problem, self._without_variation(problem))
+        if differences := differences + ranges.outside(self.parts.ranges or {}, problem):
             _warn(differences)
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """A description and named arrays."""
-        return {"problem": self._problem, "report": self.report}, by_name("guide", self.parts)
+        return {"problem": self._problem, "report": self.report, "use": self.use}, storage.arrays_of(self.parts)
 
     @classmethod
     def restored(cls, description: dict[str, Any], arrays: dict[str, np.ndarray], path: object) -> "Guide":
-        blank = Network((0,) * LAYERS, (0,) * LAYERS, 0)
-        later = blank if "guide.beliefs.scale" in arrays else None
-        layout = Parts(Encoding(0, 0, 0, 0, 0), 0 if "guide.heuristic" in arrays else None, blank, later, later)
         try:
-            leaves = [np.asarray(arrays[name], jnp.result_type(float)) for name in by_name("guide", layout)]
-            if not all(np.isfinite(leaf).all() for leaf in leaves) or "layout" not in description["problem"]:
-                raise ValueError("it holds NaN, or doesn't describe its problem")
-            parts = jax.tree.unflatten(jax.tree.structure(layout), leaves)
-            return cls(parts, description["problem"], description["report"])
+            if "layout" not in description["problem"]:
+                raise ValueError("it doesn't describe its problem")
+            use = Use(description.get("use", Use.VALUES))  # Format 1 has none.
+            return cls(storage.parts_from(arrays), description["problem"], description["report"], use)
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"{path} is damaged: {error!r}") from None
 
     def tree_flatten(self) -> tuple[tuple[Parts], Any]:
-        """Only the layout stays with the arrays, so that another guide of the same shapes compiles nothing."""
-        return (self.parts,), tuple(self._problem["layout"].items())
+        """Only the layout and the use stay with the arrays, so that another guide like it compiles nothing."""
+        return (self.parts,), (tuple(self._problem["layout"].items()), self.use)
 
     @classmethod
-    def tree_unflatten(cls, layout: Any, children: tuple[Parts]) -> "Guide":
-        return cls(children[0], {"layout": dict(layout)})
+    def tree_unflatten(cls, static: Any, children: tuple[Parts]) -> "Guide":
+        return cls(children[0], {"layout": dict(static[0])}, use=static[1])
 
     def __repr__(self) -> str:
         return f"<Guide {self.digest if 'name' in self._problem else self.contents}>"
+
+    def _without_variation(self, problem: Problem) -> Problem:
+        return ranges.at_low_end(self.parts.ranges, problem) if self.parts.ranges else problem
+
+    def _verdict(self, gain: float, width: float) -> str:
+        if self.use == Use.NOTHING:
+            return "The guide does not help, so advt-wide leaves it out. Learning can go on from it, with start."
+        verdict = "helps" if self.helps else "does not help measurably"
+        if gain < -width:
+            verdict = "does not help, so leave it out"
+        way = "" if self.use == Use.VALUES else f" by {WAYS[self.use]}"
+        return f"The guide {verdict}:{way} it changes the return by {gain:+.4g} ± {width:.3g} (95%)."
 
 
 def _warn(differences: list[str]) -> None:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from advt_jax.guides.networks import Network
 from advt_jax.guides.values import Parts
 
 CHECKPOINTS = 10
@@ -17,15 +16,16 @@ RECENT_RETURNS, USUAL_QUANTILE = 64, 0.8
 
 class Checkpoint(NamedTuple):
     parts: Parts
-    state_proposals: Network
     returns: np.ndarray  # Of the evaluation episodes since the previous one.
 
 
 class Checkpoints:
-    def __init__(self, earlier_returns: np.ndarray) -> None:
+    """Returns are true ones. `level` is what the offset adds to each."""
+
+    def __init__(self, earlier_returns: np.ndarray, level: float) -> None:
         self._kept: list[Checkpoint] = []
         self._since_latest = np.zeros(0)
-        self._recent = earlier_returns[-RECENT_RETURNS:]
+        self._recent, self._level = earlier_returns[-RECENT_RETURNS:], level
 
     def record(self, returns: np.ndarray) -> None:
         self._since_latest = np.concatenate([self._since_latest, returns])
@@ -34,17 +34,21 @@ class Checkpoints:
     def is_due(self, progress: float) -> bool:
         return int(progress * CHECKPOINTS) > len(self._kept)
 
-    def keep(self, parts: Parts, state_proposals: Network) -> None:
-        self._kept.append(Checkpoint(parts, state_proposals, self._since_latest))
+    def keep(self, parts: Parts) -> None:
+        self._kept.append(Checkpoint(parts, self._since_latest))
         self._since_latest = np.zeros(0)
 
-    def best(self, parts: Parts, state_proposals: Network) -> Checkpoint:
+    def best(self, parts: Parts) -> Checkpoint:
         """These latest networks, unless earlier ones played clearly better."""
-        best = Checkpoint(parts, state_proposals, self._since_latest)
-        to_beat = best.returns if len(best.returns) >= FEWEST_RETURNS or not self._kept else self._kept[-1].returns
+        returns = self._since_latest
+        if len(returns) < FEWEST_RETURNS and self._kept:
+            returns = np.concatenate([self._kept[-1].returns, returns])
+        best = Checkpoint(parts, returns)
         for rival in reversed(self._kept):
-            if _clearly_better(rival.returns, to_beat):
-                best, to_beat = rival, rival.returns
+            if min(len(rival.returns), len(best.returns)) >= FEWEST_RETURNS and clearly_better(
+                rival.returns, best.returns
+            ):
+                best = rival
         return best
 
     @property
@@ -55,13 +59,11 @@ class Checkpoints:
 
     @property
     def usual_return(self) -> float:
-        """A size that returns seldom exceed; infinite until one is known."""
-        size = np.quantile(np.abs(self._recent), USUAL_QUANTILE) if len(self._recent) else 0
+        """A size that returns seldom exceed, with the offset taken off; infinite until one is known."""
+        size = np.quantile(np.abs(self._recent - self._level), USUAL_QUANTILE) if len(self._recent) else 0
         return float(size) or math.inf
 
 
-def _clearly_better(first: np.ndarray, second: np.ndarray) -> bool:
-    if min(len(first), len(second)) < FEWEST_RETURNS:
-        return False
+def clearly_better(first: np.ndarray, second: np.ndarray) -> bool:
     error = math.sqrt(first.var() / len(first) + second.var() / len(second))
     return bool(first.mean() - second.mean() > STANDARD_ERRORS * error)

@@ -1,6 +1,6 @@
 """How learning explores: by random actions that are kept up for a while, and no further than a system stays stable."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,7 @@ EVALUATION_SHARE = 1 / 4
 EPSILONS = 0.005, 0.25
 """The least and the greatest of the other lanes'."""
 LONGEST_REPEAT = 64
-COST_LIMIT_FACTOR = 30
-"""A step that costs so many times the usual may be part of a divergence."""
-GREATEST_ENTRY = 1e15
+CHARGED_STEPS, HOPELESS_FACTOR, GREATEST_ENTRY = 10, 1e6, 1e15
 
 
 class Repeat(NamedTuple):
@@ -44,10 +42,27 @@ def repeat_length(key: Array) -> Array:
     return (1 / jax.random.uniform(key, minval=1 / LONGEST_REPEAT)).astype(jnp.int32)
 
 
-def diverged(entries: Array, previous_reward: Array, reward: Array, cost_limit: Array) -> Array:
-    """Whether to explore no further: steps cost more than the limit and ever more, or the state is near overflow.
+class Runaway(NamedTuple):
+    """Tells where an unstable system runs away. Its values there are so large that a network would learn nothing else.
 
-    Beyond that an unstable system has values so large that a network would learn nothing else.
+    So training counts that as the end, at a cost far beyond any return that a planner is known to get.
     """
-    growing_cost = (previous_reward < -cost_limit) & (reward < previous_reward)
-    return growing_cost | jnp.any(jnp.abs(entries) > GREATEST_ENTRY)
+
+    usual_reward: Any  # Costs are counted from this.
+    cost_limit: Any
+    least_cost: Any  # That such an end is charged for each of its steps.
+
+    def has_begun(self, entries: Array, previous_reward: Array, reward: Array, factor: float = 1.0) -> Array:
+        """Whether steps cost more than the limit times the `factor` and ever more, or the state is near overflow."""
+        growing_cost = (self.usual_reward - previous_reward > factor * self.cost_limit) & (reward < previous_reward)
+        return growing_cost | jnp.any(jnp.abs(entries) > GREATEST_ENTRY)
+
+    def is_hopeless(self, entries: Array, previous_reward: Array, reward: Array) -> Array:
+        """Whether even an episode that is only measured must stop, before the model overflows."""
+        return self.has_begun(entries, previous_reward, reward, HOPELESS_FACTOR)
+
+    def within_limit(self, rewards: Any) -> Any:
+        return self.usual_reward - rewards <= self.cost_limit
+
+    def charge(self, reward: Array) -> Array:
+        return CHARGED_STEPS * jnp.maximum(self.usual_reward - reward, self.least_cost)

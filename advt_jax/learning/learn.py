@@ -1,29 +1,41 @@
-"""`learn`: divides the budget among the survey, the two stages and the trial."""
+"""`learn`: the opening episodes, the survey, the two stages and the closing trial, in their order."""
 
+import concurrent.futures
+import contextlib
 import math
+import os
 import sys
-import time
 import warnings
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from advt_jax.archives import File
 from advt_jax.errors import AdvtWarning, InputError
 from advt_jax.guides.guide import Guide
-from advt_jax.learning import trial
+from advt_jax.guides.ranges import at_low_end
+from advt_jax.guides.use import Use
+from advt_jax.guides.values import Parts
+from advt_jax.learning import initial
+from advt_jax.learning.budget import Budget
+from advt_jax.learning.checkpoints import CHECKPOINTS, Checkpoint, clearly_better
+from advt_jax.learning.family import Family, checked_ranges, members
+from advt_jax.learning.signals import before_termination
 from advt_jax.learning.stages import Stage
 from advt_jax.learning.survey import Survey, survey
+from advt_jax.learning.trial import Trial
 from advt_jax.model.identity import identity
-from advt_jax.model.parameters import coerce, whole_number
+from advt_jax.model.parameters import whole_number
 from advt_jax.model.problem import Problem
 from advt_jax.planning.evaluation import LAST_SEED
 from advt_jax.planning.preflight import preflight
 from advt_jax.search.wide.solver import WideSolver
+from advt_jax.xla.settings import JaxSettings
 
-MINUTES = 5.0
-FIRST_STAGE, TRIAL = 0.3, 0.1
-"""The first stage's share of the time that is left when it starts, and the trial's share of the whole."""
-TRIAL_COMPILING = 1.5
-"""How long the trial compiles, in multiples of what the first stage took."""
+FIRST_STAGE = 0.3
+"""Its share of the time that is left for training."""
 REPORTS = 5
 """Lines of progress for each stage."""
 
@@ -35,11 +47,14 @@ def learn(
     iterations: int | None = None,
     seed: int = 0,
     progress: bool = True,
+    start: Guide | File | None = None,
+    vary: Mapping[str, Any] | None = None,
+    out: File | None = None,
 ) -> Guide:
     """Learns a guide from the model alone: values of states and of beliefs, and proposals for actions.
 
-    It ends by measuring `advt-wide` with and without the guide, and warns if the guide doesn't help. Ctrl-C ends the
-    learning with the best guide so far, and a second one skips the measurement.
+    It ends by measuring `advt-wide` with and without the guide, records in it the use that played best, and warns if it
+    doesn't help. Ctrl-C ends the learning with the best guide so far, and a second one skips the measurement.
 
     Args:
       problem: The POMDP. If it has a heuristic, the values start from that.
@@ -47,9 +62,13 @@ def learn(
       iterations: A budget for each of the two stages, in place of `minutes`. The same call then gives the same guide.
       seed: From 0 to 2³² − 1.
       progress: Whether to report on standard error.
+      start: A guide to go on from, or its file. The model may have changed, but not its shapes.
+      vary: The least and the greatest value of each parameter that the guide is to serve a range of, as in
+        `{"slip": (0.05, 0.5)}`. By default, those of `start`.
+      out: A file to which the guide is saved as it improves, on SIGTERM, and in the end.
     """
-    learner = Learner(problem, minutes, iterations, seed, progress)
-    guide = learner.measured(learner.train())
+    learner = Learner(problem, Budget(minutes, iterations), seed, progress, start, vary, out)
+    guide = learner.run()
     learner.say(guide.summary())
     if guide.helps is False:
         warnings.warn(guide.summary().splitlines()[-1], AdvtWarning, stacklevel=2)
@@ -57,79 +76,169 @@ def learn(
 
 
 class Learner:
-    """The two halves of `learn`, between which the command saves the guide."""
+    """One run of `learn`, which describes the arguments. Making it only checks them."""
 
     def __init__(
-        self, problem: Problem, minutes: float | None, iterations: int | None, seed: int, progress: bool
+        self,
+        problem: Problem,
+        budget: Budget,
+        seed: int = 0,
+        progress: bool = False,
+        start: Guide | File | None = None,
+        vary: Mapping[str, Any] | None = None,
+        out: File | None = None,
     ) -> None:
-        if minutes is not None and iterations is not None:
-            raise InputError("give learn a budget in minutes or in iterations, not both")
-        self._seconds = 60 * coerce("minutes", MINUTES if minutes is None else minutes, "float")
-        if self._seconds <= 0:
-            raise InputError(f"minutes must be positive, not {minutes}")
-        self._iterations = None if iterations is None else whole_number("iterations", iterations, 1)
-        self._seed, self._progress, self._started = whole_number("seed", seed, 0, LAST_SEED), progress, time.monotonic()
+        self._budget, self._seed, self._progress = budget, whole_number("seed", seed, 0, LAST_SEED), progress
+        self._out = None if out is None else _writable(Path(out))
         preflight(problem, WideSolver())
-        self._problem, self._random = problem, np.random.default_rng(self._seed)
+        self._start = _checked_start(start, problem)
+        inherited = self._start.parts.ranges if self._start else None
+        self._ranges = (inherited or {}) if vary is None else checked_ranges(problem, vary)
+        self._random = np.random.default_rng(self._seed)
+        problems = members(problem, self._ranges, self._random)
+        self._problem, self._family = problems[0], Family.of(problems)
+        self._identity = identity(at_low_end(self._ranges, problem))
+        # Far from the small seeds that results are reported on.
+        self._trial = Trial(problems, int(self._random.integers(2**31, 2**32)), budget.seconds)
+        self._stages: list[Stage] = []
+        self._earlier: tuple[Guide, np.ndarray] | None = None  # The start and its returns, if it is worth using.
         self.interrupted = False
 
+    def run(self) -> Guide:
+        with before_termination(self._save_best) if self._out else contextlib.nullcontext():
+            self.train()
+            self._save_best()
+            guide = self.measured()
+        if self._out:
+            guide.save(self._out)
+        return guide
+
     def train(self) -> Guide:
-        self.say("exploring the model, and compiling")
-        found, about = survey(self._problem, self._random), identity(self._problem)
-        before = time.monotonic()
-        stages = [Stage(self._problem, found, self._random)]
+        """The best guide so far, before any trial."""
+        self.say("playing without a guide, exploring the model, and compiling")
+        found = survey(self._family, self._trial.open(), self._random)
+        parts = self._first_parts(found)
         try:
-            self._run_stages(stages, found, compile_seconds=time.monotonic() - before)
+            self._run_stages(found, parts)
         except KeyboardInterrupt:
-            if not stages[0].iterations:
+            if not self._has_trained:
                 raise
             self.interrupted = True
             self.say("stopped, with the best guide so far; Ctrl-C again skips its measurement")
-        trained = [stage for stage in stages if stage.iterations]
-        iterations = [stages[0].iterations, sum(stage.iterations for stage in stages[1:])]
-        report = {"seed": self._seed, "iterations": iterations, "seconds": time.monotonic() - self._started}
-        return Guide(trained[-1].best().parts, about, report)
+        return self._best_guide()
 
-    def measured(self, guide: Guide) -> Guide:
-        # Far from the small seeds that results are reported on.
-        seed = int(np.random.default_rng([self._seed, 1]).integers(2**31, 2**32))
-        deadline = None if self._iterations or self.interrupted else self._started + self._seconds
+    def measured(self) -> Guide:
         try:
             self.say("measuring the planner with and without the guide")
-            guide.report["trial"] = trial.measure(self._problem, guide, seed, deadline)
+            latest, earlier = self._guide(self._best_checkpoint().parts), self._earlier and self._earlier[0]
+            return self._trial.close(latest, earlier or None, None if self.interrupted else self._budget.deadline)
         except KeyboardInterrupt:
             self.interrupted = True
-        return guide
+            return self._best_guide()
 
     def say(self, text: str) -> None:
         if self._progress and sys.stderr is not None:
             print(text, file=sys.stderr, flush=True)
 
-    def _run_stages(self, stages: list[Stage], found: Survey, compile_seconds: float) -> None:
-        """Runs the stage of states and, if there is time, adds that of beliefs to the list and runs it."""
-        end = self._started + (1 - TRIAL) * self._seconds - TRIAL_COMPILING * compile_seconds
-        now = time.monotonic()
-        if not self._iterations and end - now <= 2 * compile_seconds:
-            self._run(stages[0], "states", deadline=end)
-            self.say("the budget leaves no time for the values of beliefs")
-            return
-        # The second stage compiles for about as long as the first.
-        self._run(stages[0], "states", deadline=now + FIRST_STAGE * (end - now - compile_seconds))
-        stages.append(Stage(self._problem, found, self._random, earlier=stages[0].best()))
-        self._run(stages[1], "beliefs", deadline=end)
+    def _first_parts(self, found: Survey) -> Parts:
+        if self._start is None:
+            return initial.fresh_parts(self._problem, found, self._ranges, self._random)
+        parts = initial.with_ranges(self._start.parts, self._ranges)
+        parts = initial.with_state_proposals(self._problem, parts, self._random)
+        if self._start.use != Use.NOTHING:
+            earlier = self._guide(parts, self._start.use)
+            self._earlier = earlier, self._trial.earlier_returns(earlier)
+        return parts
 
-    def _run(self, stage: Stage, name: str, deadline: float) -> None:
-        started, progress = time.monotonic(), 0.0
+    def _run_stages(self, found: Survey, parts: Parts) -> None:
+        start = Checkpoint(parts._replace(beliefs=None, proposals=None), np.zeros(0))
+        states = Stage(self._family, found, self._random, start)
+        with _in_background(lambda: self._compile_the_rest(found, parts)):
+            if self._start is None and found.estimates is not None and parts.heuristic is None:
+                states.imitate_heuristic()
+            self._run(states, FIRST_STAGE)
+            learned, returns = states.best()
+            learned = learned._replace(beliefs=parts.beliefs, proposals=parts.proposals)
+            learned = initial.with_beliefs(self._problem, learned, self._random)
+            self._run(Stage(self._family, found, self._random, Checkpoint(learned, returns)), 1)
+
+    def _compile_the_rest(self, found: Survey, parts: Parts) -> None:
+        """The second stage and the trial, on stand-ins of the right shapes, while a core would otherwise idle."""
+        random = np.random.default_rng(0)
+        parts = initial.with_beliefs(self._problem, parts, random)
+        Stage(self._family, found, random, Checkpoint(parts, np.zeros(0)))
+        self._trial.compile(self._guide(parts))
+
+    def _run(self, stage: Stage, share: float) -> None:
+        self._stages.append(stage)
+        meter, progress = self._budget.meter(share, kept=self._trial.closing_seconds()), 0.0
         while progress < 1:
             stage.iterate(progress)
-            before = progress
-            if self._iterations:
-                progress = stage.iterations / self._iterations
-            else:
-                progress = min((time.monotonic() - started) / max(deadline - started, 1e-9), 1)
+            before, progress = progress, meter(stage.iterations)
             if stage.iterations == 1 or int(REPORTS * progress) > int(REPORTS * before):
-                self._report(name, progress, stage.checkpoints.recent_return)
+                recent = stage.checkpoints.recent_return
+                shown = "" if math.isnan(recent) else f", recent return {recent:.5g}"
+                self.say(f"{self._budget.spent:4.0f} s  values of {stage.name}: {progress:.0%}{shown}")
+            if int(CHECKPOINTS * progress) > int(CHECKPOINTS * before):
+                self._save_best()
 
-    def _report(self, name: str, progress: float, recent_return: float) -> None:
-        recent = "" if math.isnan(recent_return) else f", recent return {recent_return:.4g}"
-        self.say(f"{time.monotonic() - self._started:4.0f} s  values of {name}: {progress:.0%}{recent}")
+    @property
+    def _has_trained(self) -> bool:
+        return any(stage.iterations for stage in self._stages)
+
+    def _best_checkpoint(self) -> Checkpoint:
+        return [stage for stage in self._stages if stage.iterations][-1].best()
+
+    def _best_guide(self) -> Guide:
+        """Before the trial, a guide is judged by its returns in training. Those with the state known don't count."""
+        parts, returns = self._best_checkpoint()
+        comparable = parts.beliefs is not None and len(returns) > 0
+        if self._earlier and (not comparable or clearly_better(self._earlier[1], returns)):
+            return self._earlier[0]
+        caught_up = comparable and returns.mean() >= self._trial.unguided_returns().mean()
+        return self._guide(parts, Use.VALUES if caught_up else Use.NOTHING)
+
+    def _guide(self, parts: Parts, use: Use = Use.VALUES) -> Guide:
+        iterations = [
+            sum(each.iterations for each in self._stages if each.name == name) for name in ("states", "beliefs")
+        ]
+        report: dict[str, Any] = {"seed": self._seed, "iterations": iterations, "seconds": self._budget.spent}
+        if self._start:
+            report["start"] = self._start.digest
+        return Guide(parts, self._identity, report, use)
+
+    def _save_best(self) -> None:
+        if self._out and self._has_trained:
+            self._best_guide().save(self._out)
+
+
+def _checked_start(start: Guide | File | None, problem: Problem) -> Guide | None:
+    if start is None:
+        return None
+    if not isinstance(start, Guide | str | os.PathLike):
+        raise InputError(f"start must be a guide or the name of its file, not {start!r}")
+    guide = start if isinstance(start, Guide) else Guide.read(start)
+    guide.check(problem)
+    return guide
+
+
+def _writable(out: Path) -> Path:
+    if out.is_dir() or not (out.parent.is_dir() and os.access(out.parent, os.W_OK)):
+        raise InputError(f"can't write {out}: it must name a file in a folder that exists and is writable")
+    return out
+
+
+@contextlib.contextmanager
+def _in_background(task: Callable[[], None]) -> Iterator[None]:
+    """For a task that only saves time. Whoever needs its work does it again, and meets any error then."""
+    settings, pool = JaxSettings.current(), concurrent.futures.ThreadPoolExecutor(1)
+
+    def run() -> None:
+        with settings.applied():
+            task()
+
+    pool.submit(run)
+    try:
+        yield
+    finally:
+        pool.shutdown(wait=False)

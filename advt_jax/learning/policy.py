@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from advt_jax.guides import beliefs
-from advt_jax.guides.networks import Network
+from advt_jax.guides.offset import worth
 from advt_jax.guides.proposals import Mixture
 from advt_jax.guides.values import Parts
 from advt_jax.model.problem import Problem, State
@@ -24,7 +24,7 @@ WIDENINGS = np.array([[0.7], [1.0], [1.4], [3.0]])
 
 
 class Features(NamedTuple):
-    """Of a belief, whose value is `base` plus the network's output for `inputs`."""
+    """Of a belief. Its value is `base` plus the network's output for `inputs`, plus the offset's worth."""
 
     inputs: Array
     base: Array
@@ -36,23 +36,22 @@ class GreedyPolicy:
     """Plays with the networks as they stand.
 
     Attributes:
-      state_proposals: The proposals for a state that is known.
       scenarios: How many value each candidate.
       summarised: How many particles give a belief's features.
     """
 
     problem: Problem
     parts: Parts
-    state_proposals: Network
     scenarios: int
     summarised: int
 
     def features(self, key: Array, particles: State, steps_left: Array) -> Features:
         states = beliefs.particle_values(self.parts, self.problem, key, particles, steps_left, self.summarised)
         one_state = states.inputs[0, self.summarised // 2]
-        if self.parts.beliefs is None:
-            return Features(one_state, states.base[0, 0], one_state)
-        return Features(*beliefs.unweighted_features(self.parts, states), one_state)
+        inputs, base = one_state, states.base[0, 0]
+        if self.parts.beliefs is not None:
+            inputs, base = beliefs.unweighted_features(self.parts, states)
+        return Features(inputs, base - worth(self.parts.offset, self.problem, steps_left), one_state)
 
     def candidates(self, key: Array, features: Features) -> Array:
         """[candidates, size]: two modes of the proposals, two uniform actions, and draws from the proposals."""
@@ -60,7 +59,8 @@ class GreedyPolicy:
         if not space.continuous.any() and space.choice_count <= MOST_ENUMERATED:
             return jnp.asarray(_every_action(space))
         first_key, second_key, mixture_key = jax.random.split(key, 3)
-        mixture = Mixture.read(space, self.state_proposals(features.of_one_state))
+        assert self.parts.state_proposals is not None
+        mixture = Mixture.read(space, self.parts.state_proposals(features.of_one_state))
         modes = mixture.modes(space)[0][:2]
         if self.parts.proposals is not None:  # The best action if the state were known stays a candidate.
             mixture = Mixture.read(space, self.parts.proposals(features.inputs))

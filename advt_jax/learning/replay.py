@@ -40,9 +40,9 @@ def store(buffer: Experience, segments: Experience, stored: Array) -> Experience
     return changed
 
 
-def sample(key: Array, buffer: Experience, stored: Array, latest: int, count: int) -> Experience:
-    """Draws `count` segments from the `latest` ones."""
-    ages = jax.random.uniform(key, (count,)) * jnp.minimum(stored, latest)
-    rows = (stored - 1 - ages.astype(jnp.int32)) % len(buffer.reward)
-    drawn: Experience = jax.tree.map(lambda leaf: leaf[rows], buffer)
-    return drawn
+def sample(key: Array, columns: tuple[Array, ...], stored: Array, latest: int, count: int) -> tuple[Array, ...]:
+    """Draws `count` steps from the `latest` segments. Each column starts with [segments, steps], like the buffer's."""
+    segments, steps = columns[0].shape[:2]
+    ages = jax.random.uniform(key, (count,)) * jnp.minimum(stored, latest) * steps
+    rows = (stored % segments * steps - 1 - ages.astype(jnp.int32)) % (segments * steps)
+    return tuple(column.reshape(segments * steps, *column.shape[2:])[rows] for column in columns)

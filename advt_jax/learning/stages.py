@@ -6,24 +6,21 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from advt_jax.guides import beliefs, proposals, values
-from advt_jax.guides.networks import Network
+from advt_jax.guides.offset import worth
 from advt_jax.guides.values import Parts
-from advt_jax.learning import replay, training
+from advt_jax.learning import initial, replay, training
 from advt_jax.learning.checkpoints import Checkpoint, Checkpoints
-from advt_jax.learning.policy import GreedyPolicy
+from advt_jax.learning.family import Family
 from advt_jax.learning.replay import SEGMENT_STEPS, Experience
-from advt_jax.learning.rollouts import UNSTARTED, Collector, Lane, Log, first_lane
-from advt_jax.learning.starts import Starts, useful_starts
+from advt_jax.learning.rollouts import UNSTARTED, Collector, Lane, Limits, Log, Sizes
+from advt_jax.learning.starts import Starts, counted_steps, useful_starts
 from advt_jax.learning.survey import Survey, draw_seed, raise_first_fault
 from advt_jax.learning.training import Hyperparameters, TrainState
 from advt_jax.model.calls import key_shape
-from advt_jax.model.problem import Problem
 from advt_jax.model.spaces import Space
-from advt_jax.xla.compiling import Packed, compiled, on_host, zeros
+from advt_jax.xla.compiling import compiled, on_host, zeros
 from advt_jax.xla.devices import backend, local_devices, placement, workers
 from advt_jax.xla.settings import JaxSettings
 
@@ -34,60 +31,69 @@ BUFFER_SEGMENTS, BUFFER_BYTES = 1024, 2**27
 """The most that the replay buffer holds."""
 TRACES_PER_HORIZON, MOST_TRACE_DECAY = 10, 0.95
 """λ looks ahead for this fraction of the steps over which rewards still count."""
-BELIEF_SCALE_SHARE, LEAST_SCALE_SHARE = 1 / 4, 1 / 20
-"""The first scale of the beliefs' network as a share of the states', and the least of any as a share of a reward."""
+LEAST_SCALE_SHARE = 1 / 20
+"""The least scale of a network, as a share of a reward."""
 IMITATION_ITERATIONS = 8
-
-
-class Sizes(NamedTuple):
-    lanes: int
-    particles: int
-    scenarios: int  # That value each candidate.
-    summarised: int  # The particles that give a belief's features.
 
 
 class Config(NamedTuple):
     sizes: Sizes
-    width: int  # Of both hidden layers.
     updates: int  # Of the critic in one iteration. The actor gets half as many.
     least_trace_decay: float
+    critic: str  # The names of the parts that are trained.
+    actor: str
 
 
-STATES = Config(Sizes(lanes=256, particles=1, scenarios=2, summarised=1), width=64, updates=96, least_trace_decay=0.0)
-BELIEFS = Config(
-    Sizes(lanes=32, particles=1024, scenarios=64, summarised=128), width=128, updates=64, least_trace_decay=0.5
-)
+STATES = Config(Sizes(lanes=256, particles=1, scenarios=2, summarised=1), 96, 0.0, "states", "state_proposals")
+BELIEFS = Config(Sizes(lanes=32, particles=1024, scenarios=64, summarised=128), 64, 0.5, "beliefs", "proposals")
 
 
 class Stage:
-    """Learns the values of states or, after the `earlier` stage's result, those of beliefs. Making it compiles."""
+    """Trains the networks for beliefs if the checkpoint has any, and otherwise those for states. Making it compiles."""
 
-    def __init__(
-        self, problem: Problem, survey: Survey, random: np.random.Generator, earlier: Checkpoint | None = None
-    ) -> None:
-        self._problem, self._model, self._survey, self._random = problem, Packed.of(problem), survey, random
-        self._earlier, self._config = earlier, BELIEFS if earlier else STATES
-        self._archive = None if earlier else survey.archive
-        self._fixed_parts = earlier.parts if earlier else _first_parts(survey)
+    def __init__(self, family: Family, survey: Survey, random: np.random.Generator, start: Checkpoint) -> None:
+        self._family, self._problem, self._survey, self._random = family, family.first.open(), survey, random
+        self._parts, self._config = start.parts, STATES if start.parts.beliefs is None else BELIEFS
+        self._archive = survey.archive if start.parts.beliefs is None else None
+        self._limits = Limits(survey.runaway, np.int32(counted_steps(self._problem)))
         self._devices = workers(serial=True) if backend() == "cpu" else local_devices()[:1]
-        self.checkpoints = Checkpoints(earlier.returns if earlier else np.zeros(0))
-        self.iterations = 0
+        level = jax.jit(worth)(start.parts.offset, self._problem, self._problem.horizon)
+        self.checkpoints, self.iterations = Checkpoints(start.returns, float(level)), 0
 
-        features = _belief_features if earlier else _state_features
-        feature_count = jax.eval_shape(features, problem, self._fixed_parts, survey.archive.take(np.arange(1))).size
-        self._critic, self._actor = self._first_networks(feature_count)
+        critic, actor = (getattr(start.parts, name) for name in (self._config.critic, self._config.actor))
+        self._critic, self._actor = self._put(TrainState.of(critic)), self._put(TrainState.of(actor))
+        feature_count = len(critic.weights[0])
         self._lanes = [self._put(self._unstarted_lanes()) for _ in range(SHARDS)]
         self._buffer, self._stored = self._put(self._empty_buffer(feature_count)), 0
+        self._segments = Experience.shapes(self._config.sizes.lanes, feature_count, self._problem.action_space.size)
+        self._compile()
 
-        segments = Experience.shapes(self._config.sizes.lanes, feature_count, problem.action_space.size)
-        self._compile(segments)
-        if not earlier and survey.estimates is not None and self._fixed_parts.heuristic is None:
-            self._imitate_heuristic(survey.estimates, segments)
+    @property
+    def name(self) -> str:
+        return self._config.critic
+
+    def imitate_heuristic(self) -> None:
+        """Fits the values to a heuristic that is too noisy to build on, as if each were an episode's only reward."""
+        typical, problem = self._survey.typical, self._problem
+        rows = self._random.integers(len(typical.steps), size=self._segments.reward.shape)
+        features = np.asarray(initial.state_features(problem, self._parts, typical.take(rows.ravel())))
+        estimates = initial.detrended_estimates(problem, self._survey, self._parts.offset)
+        self._add_to_buffer(
+            zeros(self._segments)._replace(
+                features=features.reshape(*rows.shape, -1),
+                reward=estimates[rows].astype(features.dtype),
+                greedy=np.ones(rows.shape, bool),
+            )
+        )
+        for _ in range(IMITATION_ITERATIONS):
+            hyper = self._hyper(self._config.updates, FIRST_LEARNING_RATE)
+            self._critic = self._fit_values(self._critic, self._buffer, hyper)
+        self._stored = 0
 
     def iterate(self, progress: float) -> None:
         """Plays all lanes on, and meanwhile trains on what they played before. `progress` runs from 0 to 1."""
         if self.checkpoints.is_due(progress):
-            self.checkpoints.keep(*on_host(self._networks()))
+            self.checkpoints.keep(on_host(self._current_parts()))
         rate = LAST_LEARNING_RATE + (FIRST_LEARNING_RATE - LAST_LEARNING_RATE) * (1 - progress)
         updates = self._config.updates if self._stored else 0
         tasks = [functools.partial(self._collect, *self._collector_arguments(shard)) for shard in range(SHARDS)]
@@ -105,25 +111,22 @@ class Stage:
         self.iterations += 1
 
     def best(self) -> Checkpoint:
-        return self.checkpoints.best(*on_host(self._networks()))
+        return self.checkpoints.best(on_host(self._current_parts()))
 
-    def _first_networks(self, feature_count: int) -> tuple[TrainState, TrainState]:
-        hidden = feature_count, self._config.width, self._config.width
-        scale = self._survey.reward_scale
-        if self._earlier:
-            scale = BELIEF_SCALE_SHARE * float(self._earlier.parts.states.scale)
-        critic = Network.fresh(self._random, (*hidden, 1), scale)
-        actor = Network.fresh(self._random, (*hidden, proposals.output_size(self._problem.action_space)))
-        return self._put(TrainState.of(critic)), self._put(TrainState.of(actor))
+    def _current_parts(self) -> Parts:
+        trained = {self._config.critic: self._critic.target_network, self._config.actor: self._actor.target_network}
+        return self._parts._replace(**trained)  # type: ignore[arg-type]
 
     def _unstarted_lanes(self) -> Lane:
         sizes = self._config.sizes
 
-        def first_lanes(key: jax.Array) -> Lane:
-            keys = jax.random.split(key, sizes.lanes)
-            return jax.vmap(lambda key: first_lane(self._problem, key, sizes.particles))(keys)
+        def first_lane(family: Family, parts: Parts, limits: Limits, key: jax.Array) -> Lane:
+            return Collector(family, parts, sizes, limits).first_lane(key)
 
-        lanes: Lane = zeros(jax.eval_shape(first_lanes, key_shape(self._problem)))
+        one = jax.eval_shape(first_lane, self._family, self._parts, self._limits, key_shape(self._problem))
+        lanes: Lane = zeros(
+            jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((sizes.lanes, *leaf.shape), leaf.dtype), one)
+        )
         return lanes._replace(step=lanes.step + UNSTARTED)
 
     def _empty_buffer(self, feature_count: int) -> Experience:
@@ -132,11 +135,11 @@ class Stage:
         buffer: Experience = zeros(Experience.shapes(segments, feature_count, self._problem.action_space.size))
         return buffer
 
-    def _compile(self, segments: Experience) -> None:
+    def _compile(self) -> None:
         program, arguments = functools.partial(compiled, device=self._devices[0]), self._collector_arguments(0)
         hyper, space = self._hyper(0, 0), self._problem.action_space
         self._collect = program(_collector(self._config.sizes), *arguments)
-        self._store = program(replay.store, self._buffer, segments, np.int32(0), donated=(0,))
+        self._store = program(replay.store, self._buffer, self._segments, np.int32(0), donated=(0,))
         self._fit_values = program(training.fit_values, self._critic, self._buffer, hyper)
         self._fit_proposals = program(_proposal_fitter(space), self._actor, self._buffer, hyper)
         programs = self._collect, self._store, self._fit_values, self._fit_proposals
@@ -145,16 +148,9 @@ class Stage:
         for each in programs:
             each.wait()
 
-    def _networks(self) -> tuple[Parts, Network]:
-        """The guide's parts, and the proposals for known states."""
-        critic, actor = self._critic.target_network, self._actor.target_network
-        if self._earlier:
-            return self._fixed_parts._replace(beliefs=critic, proposals=actor), self._earlier.state_proposals
-        return self._fixed_parts._replace(states=critic), actor
-
     def _collector_arguments(self, shard: int) -> tuple[Any, ...]:
         starts, seed = self._draw_starts(), draw_seed(self._random)
-        return self._model, *self._networks(), np.float32(self._survey.cost_limit), seed, self._lanes[shard], starts
+        return self._family, self._current_parts(), self._limits, seed, self._lanes[shard], starts
 
     def _draw_starts(self) -> Starts | None:
         """One for each lane: half from the archive's frontier, and half typical."""
@@ -162,6 +158,8 @@ class Stage:
             return None
         half = self._config.sizes.lanes // 2
         starts = self._archive.draw_rare(self._random, half).joined(self._survey.typical.draw(self._random, half))
+        if not self._survey.has_clock:
+            starts = starts.delayed(self._random, self._problem.horizon)
         return starts.take(self._random.permutation(2 * half))
 
     def _hyper(self, updates: int, learning_rate: float) -> Hyperparameters:
@@ -187,57 +185,17 @@ class Stage:
     def _add_to_archive(self, experience: Experience, log: Log) -> None:
         if self._archive is None or log.visited is None:
             return
-        stable = np.asarray(experience.goes_on) & (np.asarray(experience.reward) >= -self._survey.cost_limit)
+        stable = np.asarray(experience.goes_on) & log.stable
         self._archive = self._archive.joined(useful_starts(self._problem, log.visited, stable)).thinned(self._random)
-
-    def _imitate_heuristic(self, estimates: np.ndarray, segments: Experience) -> None:
-        """Fits the values to a heuristic that is too noisy to build on, as if each were an episode's only reward."""
-        typical = self._survey.typical
-        rows = self._random.integers(len(typical.steps), size=segments.reward.shape)
-        features = np.asarray(_state_features(self._problem, self._fixed_parts, typical.take(rows.ravel())))
-        self._add_to_buffer(
-            zeros(segments)._replace(
-                features=features.reshape(*rows.shape, -1),
-                reward=estimates.mean(axis=0)[rows],
-                greedy=np.ones(rows.shape, bool),
-            )
-        )
-        for _ in range(IMITATION_ITERATIONS):
-            hyper = self._hyper(self._config.updates, FIRST_LEARNING_RATE)
-            self._critic = self._fit_values(self._critic, self._buffer, hyper)
-        self._stored = 0
 
     def _put(self, arrays: Any) -> Any:
         return jax.device_put(on_host(arrays), placement(self._devices[0]))
 
 
-def _first_parts(survey: Survey) -> Parts:
-    """The values build on a heuristic that gives the same estimate twice."""
-    parts = Parts(survey.encoding, None, None)  # type: ignore[arg-type]
-    if survey.estimates is None or np.any(survey.estimates[0] != survey.estimates[1]):
-        return parts
-    scale = survey.estimates[0].std(dtype=float) or survey.reward_scale
-    return parts._replace(heuristic=np.array([survey.estimates[0].mean(dtype=float), scale], survey.estimates.dtype))
-
-
-@jax.jit
-def _state_features(problem: Problem, parts: Parts, starts: Starts) -> Any:
-    """As if any heuristic that the values build on were 0."""
-    bases = jnp.zeros(len(starts.steps))
-    return values.inputs_of(parts, problem, starts.entries, bases, problem.horizon - starts.steps)
-
-
-def _belief_features(problem: Problem, parts: Parts, starts: Starts) -> Any:
-    bases = jnp.zeros((1, len(starts.steps)))
-    states = values.values_of_entries(parts, problem, starts.entries[None], bases, jnp.int32(1))
-    return beliefs.unweighted_features(parts, states)[0]
-
-
 @functools.cache  # Programs are shared by the identity of their function.
 def _collector(sizes: Sizes) -> Callable[..., Any]:
-    def collect(model: Packed, parts: Parts, state_proposals: Network, cost_limit: Any, *inputs: Any) -> Any:
-        policy = GreedyPolicy(model.open(), parts, state_proposals, sizes.scenarios, sizes.summarised)
-        return Collector(policy, sizes.particles, cost_limit).collect(*inputs)
+    def collect(family: Family, parts: Parts, limits: Limits, *inputs: Any) -> Any:
+        return Collector(family, parts, sizes, limits).collect(*inputs)
 
     return collect
 

@@ -1,5 +1,6 @@
 """An archive of states to start from, kept evenly spread over all that learning has reached, as in Go-Explore."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ RANGE_SAMPLES, RANGE_QUANTILES = 256, (0.02, 0.98)
 FINENESS_STEPS = 4, 2, 1, 0.5, 0.25
 """Of the bisection for the log₂ of a grid's divisions."""
 NEGLIGIBLE = 0.01
-"""A state that can't be reached before the discount has fallen so low is no place to start from."""
+"""Once the discount has fallen so low, the rest of an episode is not played, and is no place to start from."""
 
 
 class Starts(NamedTuple):
@@ -36,6 +37,11 @@ class Starts(NamedTuple):
     def joined(self, other: "Starts") -> "Starts":
         starts: Starts = concatenated([self, other])
         return starts
+
+    def delayed(self, random: np.random.Generator, horizon: int) -> "Starts":
+        """Half of them at a later step, since a state can always be reached later, but not sooner."""
+        delays = np.maximum(random.uniform(-1, 1, len(self.steps)), 0) * (horizon - self.steps)
+        return self._replace(steps=self.steps + delays.astype(np.int32))
 
     def thinned(self, random: np.random.Generator) -> "Starts":
         """Keeps the soonest reached state in each cell of the finest grid that leaves no more than MOST_STARTS."""
@@ -68,6 +74,14 @@ class Starts(NamedTuple):
         return numbers, firsts
 
 
+def counted_steps(problem: Problem) -> int:
+    """Those of an episode before its horizon, or before the discount has made the rest negligible."""
+    discount = max(float(problem.discount), NEGLIGIBLE)
+    return (
+        min(problem.horizon, math.ceil(math.log(NEGLIGIBLE) / math.log(discount))) if discount < 1 else problem.horizon
+    )
+
+
 def useful_starts(problem: Problem, visited: Starts, alive: np.ndarray) -> Starts:
     """Flattens two leading axes, and keeps the living states that are worth starting from."""
-    return visited.take(alive & (float(problem.discount) ** visited.steps > NEGLIGIBLE))
+    return visited.take(alive & (visited.steps < counted_steps(problem)))

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,83 +9,144 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from advt_jax.belief import bootstrap
-from advt_jax.guides.encoding import Encoding, entries_of
-from advt_jax.learning.exploration import COST_LIMIT_FACTOR
+from advt_jax.guides.encoding import entries_of
+from advt_jax.guides.offset import AT_HORIZON
+from advt_jax.learning.episodes import Trajectory
+from advt_jax.learning.exploration import Runaway
+from advt_jax.learning.family import Family, draw_member
 from advt_jax.learning.starts import Starts, useful_starts
-from advt_jax.learning.walks import Walks, planned_walks, random_walks
+from advt_jax.learning.walks import random_walks
 from advt_jax.model import calls
 from advt_jax.model.calls import Fault, raise_fault
 from advt_jax.model.problem import Problem, defines
 from advt_jax.xla.compiling import compiled, on_host
+from advt_jax.xla.leaves import concatenated
 
-RANDOM_WALKS, PLANNED_WALKS, ROUNDS = 512, 6, 96
+WALKS, ROUNDS = 512, 96
 FIRST_STEPS = 2
 """So many random steps stay near their origin, even in an unstable system."""
 MOSTLY, SELDOM = 3072, 1024
 """How many of the typical states come from each source."""
+LIMIT_FACTORS = 30, 3e5
+"""The limit on a step's cost is a whole return of the unguided search, within these multiples of a first step's."""
+GREATEST_STAKES = 1e15
+"""Where the unguided search runs away itself, the square of its cost must still fit in a float32."""
+CLOCK_CORRELATION = 0.9999
 
 
 class Survey(NamedTuple):
-    encoding: Encoding
     archive: Starts  # Spread evenly over all that was reached.
-    reward_scale: float
-    cost_limit: float  # See `exploration.diverged`.
     typical: Starts
+    first: Starts
+    length: float | None  # Of every episode, if none was seen to end at another step.
+    reward_scale: float
+    runaway: Runaway
+    has_clock: bool  # Whether the state counts the steps.
     estimates: np.ndarray | None  # Two draws of the heuristic for each typical state, if there is one.
 
 
-def survey(problem: Problem, random: np.random.Generator) -> Survey:
-    """Typical states are mostly where the planner goes without a guide, since random actions may run far away."""
-    explorer = _Explorer(problem, random)
-    first = on_host(_first_states(problem, draw_seed(random)))
+def survey(family: Family, trajectories: list[Trajectory], random: np.random.Generator) -> Survey:
+    """Typical states are mostly those of the unguided search's `trajectories`, since random actions may run away."""
+    problem, explorer = family.first.open(), _Explorer(family, random)
+    first = on_host(_first_states(family, draw_seed(random)))
     if not np.isfinite(first.entries).all():
         raise_fault(Fault.INITIAL_STATE, None)
     explorer.explore(first, steps=FIRST_STEPS)
-    explorer.cost_limit = COST_LIMIT_FACTOR * explorer.mean_reward_size(otherwise=math.inf)
+    explorer.runaway = _runaway(problem, explorer.rewards(), trajectories)
 
-    planned = explorer.explore(first.draw(random, PLANNED_WALKS), planned_walks)
-    near_planned = explorer.explore(planned.draw(random, RANDOM_WALKS), steps=FIRST_STEPS)
+    planned = explorer.follow(first, trajectories)
+    near_planned = explorer.explore(planned.draw(random, WALKS), steps=FIRST_STEPS)
     early = explorer.explore(first)
-    reward_scale = explorer.mean_reward_size(otherwise=1.0)
+    rewards = explorer.rewards()
 
-    archive = early
+    archive = early.joined(planned)
     for _ in range(ROUNDS):
-        archive = archive.joined(explorer.explore(archive.draw_rare(random, RANDOM_WALKS))).thinned(random)
+        archive = archive.joined(explorer.explore(archive.draw_rare(random, WALKS))).thinned(random)
 
     sources = (planned, MOSTLY), (near_planned, MOSTLY), (early, SELDOM), (archive, SELDOM)
     typical = functools.reduce(Starts.joined, (source.draw(random, count) for source, count in sources))
-    encoding, estimates = Encoding.of(typical.entries.astype(float)), _heuristic_estimates(problem, random, typical)
-    return Survey(encoding, archive, reward_scale, explorer.cost_limit, typical, estimates)
+    length, usual_reward = explorer.length(), float(explorer.runaway.usual_reward)
+    reward_scale = _mean_size(rewards - (usual_reward if length else 0), otherwise=1.0)
+    estimates = _heuristic_estimates(problem, random, typical)
+    return Survey(archive, typical, first, length, reward_scale, explorer.runaway, _has_clock(typical), estimates)
 
 
 class _Explorer:
-    """Runs walks, and notes the sizes of the rewards that they meet."""
+    """Runs walks, and notes the rewards that they meet and the steps at which they end."""
 
-    def __init__(self, problem: Problem, random: np.random.Generator) -> None:
-        self._problem, self._random = problem, random
-        self._reward_sizes = np.zeros(0)
-        self.cost_limit = math.inf
+    def __init__(self, family: Family, random: np.random.Generator) -> None:
+        self._family, self._problem, self._random = family, family.first.open(), random
+        self._rewards: list[np.ndarray] = []
+        self._ends: set[int] = set()
+        self._longest = 0
+        self.runaway = Runaway(*np.array([0, math.inf, 0], np.float32))
 
-    def explore(self, origins: Starts, walk: Callable[..., Walks] = random_walks, steps: int | None = None) -> Starts:
+    def explore(self, origins: Starts, steps: int | None = None) -> Starts:
         """The origins, and the useful states of the first `steps` of a walk from each."""
-        arguments = self._problem, draw_seed(self._random), origins, np.float32(self.cost_limit)
-        walks = jax.tree.map(lambda leaf: leaf[:, :steps], on_host(compiled(walk, *arguments)(*arguments)))
+        arguments = self._family, draw_seed(self._random), origins, self.runaway
+        walks = jax.tree.map(lambda leaf: leaf[:, :steps], on_host(compiled(random_walks, *arguments)(*arguments)))
         raise_first_fault(walks.faults, walks.actions)
-        self._reward_sizes = np.append(self._reward_sizes, np.abs(walks.rewards[walks.rewards != 0]))
-        stable = walks.alive & (walks.rewards >= -self.cost_limit)
+        self._rewards.append(walks.rewards[walks.played])
+        self._ends |= set(walks.visited.steps[walks.terminal].tolist())
+        self._longest = max(self._longest, walks.visited.steps[walks.alive].max(initial=0))
+        stable = walks.alive & self.runaway.within_limit(walks.rewards)
         return origins.joined(useful_starts(self._problem, walks.visited, stable))
 
-    def mean_reward_size(self, otherwise: float) -> float:
-        """Of those so far that were not 0."""
-        return float(self._reward_sizes.mean()) if self._reward_sizes.size else otherwise
+    def follow(self, first: Starts, trajectories: list[Trajectory]) -> Starts:
+        """The useful states of the trajectories, with a few of the `first` ones."""
+        states = concatenated([jax.tree.map(lambda leaf: leaf[1:], each.states) for each in trajectories])
+        steps = np.concatenate([1 + np.arange(len(each.rewards), dtype=np.int32) for each in trajectories])
+        goes_on = np.concatenate([1 + np.arange(len(each.rewards)) < len(each.rewards) for each in trajectories])
+        rewards = np.concatenate([each.rewards for each in trajectories])
+        stable = self.runaway.within_limit(rewards)
+        self._rewards.append(rewards[stable])
+        self._ends |= {len(each.rewards) for each in trajectories if each.ended}
+        self._longest = max(self._longest, steps[goes_on].max(initial=0))
+        visited = Starts(states, steps, np.asarray(jax.jit(jax.vmap(entries_of))(states)))
+        return first.take(np.arange(len(trajectories))).joined(useful_starts(self._problem, visited, goes_on & stable))
+
+    def rewards(self) -> np.ndarray:
+        return np.concatenate(self._rewards)
+
+    def length(self) -> float | None:
+        ends = self._ends - {self._problem.horizon}
+        if not ends:
+            return AT_HORIZON
+        return float(max(ends)) if len(self._ends) == 1 and self._longest < max(ends) else None
+
+
+def _runaway(problem: Problem, first_rewards: np.ndarray, trajectories: list[Trajectory]) -> Runaway:
+    """The usual reward is the median of the trajectories', unless those ran away themselves."""
+    first_usual = _median(first_rewards)
+    least, most = _mean_size(first_rewards - first_usual, otherwise=math.inf) * np.array(LIMIT_FACTORS)
+    planned = np.concatenate([each.rewards for each in trajectories])
+    usual = _median(planned[first_usual - planned <= least], otherwise=first_usual)
+    discount = float(problem.discount)
+    stakes = max(np.abs(each.rewards - usual) @ discount ** np.arange(len(each.rewards)) for each in trajectories)
+    return Runaway(*np.array([usual, np.clip(stakes, least, most), min(stakes, GREATEST_STAKES)], np.float32))
+
+
+def _median(rewards: np.ndarray, otherwise: float = 0.0) -> float:
+    """One of the rewards itself, so that its like are exactly 0 once it is taken off."""
+    return float(np.quantile(rewards, 0.5, method="higher")) if rewards.size else otherwise
+
+
+def _mean_size(rewards: np.ndarray, otherwise: float) -> float:
+    """Of those that are not 0."""
+    return float(np.abs(rewards[rewards != 0]).mean(dtype=float)) if rewards.any() else otherwise
+
+
+def _has_clock(typical: Starts) -> bool:
+    steps, entries = (each - each.mean(axis=0, dtype=float) for each in (typical.steps, typical.entries))
+    norms = np.linalg.norm(steps) * np.linalg.norm(entries, axis=0)
+    return bool(np.any(np.abs(steps @ entries) > CLOCK_CORRELATION * norms))
 
 
 @jax.jit
-def _first_states(problem: Problem, seed: Array) -> Starts:
-    keys = jax.random.split(calls.model_key(problem, jax.random.key(seed)), RANDOM_WALKS)
-    states = bootstrap.draw_starts(problem, keys, None)
-    return Starts(states, jnp.zeros(RANDOM_WALKS, jnp.int32), jax.vmap(entries_of)(states))
+def _first_states(family: Family, seed: Array) -> Starts:
+    keys = jax.random.split(calls.model_key(family.first.open(), jax.random.key(seed)), WALKS)
+    states = jax.vmap(lambda key: calls.initial_state(family.member(draw_member(key)), key))(keys)
+    return Starts(states, jnp.zeros(WALKS, jnp.int32), jax.vmap(entries_of)(states))
 
 
 def _heuristic_estimates(problem: Problem, random: np.random.Generator, starts: Starts) -> np.ndarray | None:

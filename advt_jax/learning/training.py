@@ -16,21 +16,22 @@ from advt_jax.model.spaces import Space
 from advt_jax.xla.compiling import zeros
 from advt_jax.xla.random import FAST
 
-BATCH_SEGMENTS = 16
+BATCH_STEPS, OPT = 256, 0
 POLYAK_RATE = 0.015
 """How fast the target network follows. It plays, gives the targets, and goes into the guide. If it moved far while an
 action stayed in the buffer, one that goes nowhere would be backed up again and again, and drag its value to 0."""
-FAR_WORSE = 4
+FAR_WORSE = 0.1
 """Where a value is so many times worse than a usual return, only its relative error matters."""
 GREATEST_TARGET = 1e9
 """In units of the network's scale, so that its square is finite."""
 BASE_SHARE = 0.01
 """The scale stays above this share of the base's size."""
 SCALE_EXPONENT, SCALE_FACTORS = 0.15, (0.8, 2)
-"""In one call the scale grows by the targets' mean square to this power, within these limits."""
+"""In one call the scale grows by the targets' mean square to this power, within these limits,"""
+GREATEST_LAG = 2
+"""and further if the targets would still be so many times greater."""
 
-Loss = Callable[[Network, Network, Experience], tuple[Array, Array]]
-"""Of the network and the target network. It also returns a figure to be averaged."""
+Loss = Callable[[Network, tuple[Array, ...]], Array]
 
 
 def _optimiser() -> Any:
@@ -77,47 +78,59 @@ def lambda_returns(network: Network, steps: Experience, trace_decay: Any) -> Arr
 
 
 def fit_values(state: TrainState, buffer: Experience, hyper: Hyperparameters) -> TrainState:
-    def loss(network: Network, target_network: Network, steps: Experience) -> tuple[Array, Array]:
-        scale = target_network.scale
-        targets = jnp.where(steps.greedy, lambda_returns(target_network, steps, hyper.trace_decay) - steps.base, 0)
-        targets = jnp.clip(targets / scale, -GREATEST_TARGET, GREATEST_TARGET)
-        outputs = network(steps.features)[..., 0]
+    """The targets are worked out once, for the whole buffer, so that a batch can draw steps from anywhere in it."""
+    targets = jnp.where(buffer.greedy, lambda_returns(state.target_network, buffer, hyper.trace_decay) - buffer.base, 0)
+    state = _rescaled(state, buffer, targets, hyper)
+    scale = state.network.scale
+    targets = jnp.clip(targets, -GREATEST_TARGET * scale, GREATEST_TARGET * scale)
 
-        better_value = steps.base + jnp.maximum(jax.lax.stop_gradient(outputs), targets * scale)
-        badness = -better_value / (FAR_WORSE * hyper.usual_return)
-        weights = steps.greedy / jnp.maximum(badness, 1) ** 2
-        mean_square = jnp.mean(weights * (targets**2 + (BASE_SHARE * steps.base / scale) ** 2))
-        return jnp.mean(weights * (outputs / scale - targets) ** 2), mean_square
+    def loss(network: Network, steps: tuple[Array, ...]) -> Array:
+        features, base, greedy, target = steps
+        values = network(features)[..., 0]
+        weights = greedy * _importance(
+            base + (jnp.maximum(jax.lax.stop_gradient(values), target) if OPT else jax.lax.stop_gradient(values)), hyper
+        )
+        return jnp.mean(weights * ((values - target) / scale) ** 2)
 
-    state, mean_square = _fit(loss, state, buffer, hyper, latest=len(buffer.reward))
-    # The scale follows the targets' size, as in Pop-Art, so that any unit of rewards learns alike.
-    factor = jnp.where(mean_square > 0, jnp.clip(mean_square**SCALE_EXPONENT, *SCALE_FACTORS), 1)
-    scale = jnp.maximum(state.network.scale * factor, hyper.least_scale)
-    return state._replace(network=state.network.rescaled(scale), target_network=state.target_network.rescaled(scale))
+    return _fit(loss, state, (buffer.features, buffer.base, buffer.greedy, targets), hyper, latest=len(targets))
 
 
 def fit_proposals(space: Space, state: TrainState, buffer: Experience, hyper: Hyperparameters) -> TrainState:
-    def loss(network: Network, target_network: Network, steps: Experience) -> tuple[Array, Array]:
-        mixture = Mixture.read(space, network(steps.features))
-        return -mixture.log_density(space, steps.best_action).mean(), jnp.zeros(())
+    def loss(network: Network, steps: tuple[Array, ...]) -> Array:
+        features, best_action = steps
+        return -Mixture.read(space, network(features)).log_density(space, best_action).mean()
 
-    return _fit(loss, state, buffer, hyper, latest=len(buffer.reward) // 2)[0]
+    return _fit(loss, state, (buffer.features, buffer.best_action), hyper, latest=len(buffer.reward) // 2)
 
 
-def _fit(
-    loss: Loss, state: TrainState, buffer: Experience, hyper: Hyperparameters, latest: int
-) -> tuple[TrainState, Array]:
-    """Trains on the `latest` segments. Also returns the mean of the loss's second output."""
+def _importance(values: Array, hyper: Hyperparameters) -> Array:
+    return 1 / jnp.maximum(-values / (FAR_WORSE * hyper.usual_return), 1) ** 2
 
-    def update(number: Array, carry: tuple[TrainState, Array]) -> tuple[TrainState, Array]:
-        state, total = carry
+
+def _rescaled(state: TrainState, buffer: Experience, targets: Array, hyper: Hyperparameters) -> TrainState:
+    """The scale follows the targets' size, as in Pop-Art, so that any unit of rewards learns alike.
+
+    It must not lag far behind, or the hidden layers grow to make up for it, and never learn fine differences again.
+    """
+    scale, filled = state.network.scale, jnp.arange(len(targets)) < hyper.stored
+    sizes = jnp.minimum(jnp.abs(targets) / scale, GREATEST_TARGET) ** 2 + (BASE_SHARE * buffer.base / scale) ** 2
+    weights = buffer.greedy * filled[:, None] * _importance(buffer.base + targets, hyper)
+    mean_square = jnp.sum(weights * sizes) / jnp.maximum(filled.sum() * targets.shape[1], 1)
+    factor = jnp.maximum(jnp.clip(mean_square**SCALE_EXPONENT, *SCALE_FACTORS), jnp.sqrt(mean_square) / GREATEST_LAG)
+    scale = jnp.maximum(scale * jnp.where(mean_square > 0, factor, 1), hyper.least_scale)
+    return state._replace(network=state.network.rescaled(scale), target_network=state.target_network.rescaled(scale))
+
+
+def _fit(loss: Loss, state: TrainState, columns: tuple[Array, ...], hyper: Hyperparameters, latest: int) -> TrainState:
+    """Trains on the `latest` segments of these columns of the buffer."""
+
+    def update(number: Array, state: TrainState) -> TrainState:
         key = jax.random.fold_in(jax.random.key(hyper.seed, impl=FAST), number)
-        batch = replay.sample(key, buffer, hyper.stored, latest, BATCH_SEGMENTS)
-        gradients, figure = jax.grad(loss, has_aux=True)(state.network, state.target_network, batch)
-        return _apply_gradients(state, gradients, hyper.learning_rate), total + figure
+        batch = replay.sample(key, columns, hyper.stored, latest, BATCH_STEPS)
+        return _apply_gradients(state, jax.grad(loss)(state.network, batch), hyper.learning_rate)
 
-    state, total = jax.lax.fori_loop(0, hyper.updates, update, (state, jnp.zeros(())))
-    return state, total / jnp.maximum(hyper.updates, 1)
+    fitted: TrainState = jax.lax.fori_loop(0, hyper.updates, update, state)
+    return fitted
 
 
 def _apply_gradients(state: TrainState, gradients: Network, learning_rate: Array) -> TrainState:

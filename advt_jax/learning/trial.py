@@ -1,77 +1,128 @@
-"""Measures the wide search with and without a guide, and the guide's proposals alone, on the same fresh episodes."""
+"""Measures the ways to use a guide against the search without it, on the same fresh episodes, and keeps the best."""
 
+import math
 import time
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from advt_jax.errors import ModelError
-from advt_jax.guides import beliefs
 from advt_jax.guides.guide import Guide
+from advt_jax.guides.use import WAYS, Use
+from advt_jax.learning.episodes import MOST_EPISODES, TRACED_EPISODES, Episodes, Trajectory
 from advt_jax.model.problem import Problem
-from advt_jax.planning.batch import Batch
-from advt_jax.planning.preflight import Setup
 from advt_jax.planning.results import half_width
-from advt_jax.planning.shard import Job
-from advt_jax.search.contract import Memory, Planner, Situation
-from advt_jax.search.leaves import steps_to_horizon
-from advt_jax.search.wide.base import allowed_near
 from advt_jax.search.wide.solver import WideSolver
 
 SIMULATIONS = 2**14
-ENOUGH_EPISODES, ENOUGH_STEPS = 32, 2000
-"""Either is the least that a trial runs, whatever its deadline, since a verdict from less would mean little."""
-MOST_EPISODES = 512
+UNGUIDED, EARLIER = WAYS[Use.NOTHING], "the earlier guide"
+FEWEST_EPISODES, FEWEST_STEPS = 4, 300
+"""A trial plays so many whatever its deadline. The steps count only until it has enough episodes."""
+ENOUGH_EPISODES, ENOUGH_STEPS = 32, 1000
+"""Without a deadline, either ends the trial."""
+CONVINCING_EPISODES = 16
+"""With fewer, a guide is used only if its whole interval is above the unguided search."""
+OPENING_SHARE, EPISODE_SHARE = 0.03, 0.06
+"""Of the budget: for more than the fewest episodes before learning, and the most for any one episode."""
+CLOSING_SHARES = 0.1, 0.25
+"""The least and the most of the budget that is kept for the end."""
+COST_OF_ALL_WAYS = 2.0
+"""An episode under all of them, in multiples of an unguided one."""
 
 
-class Proposals(Planner):
-    """Plays the guide's likeliest proposal, with no search."""
+class Trial:
+    """`seconds` is the whole budget of learning. Without one, the same seed gives the same trial."""
 
-    takes_guide = True
+    def __init__(self, problems: list[Problem], seed: int, seconds: float | None) -> None:
+        self._episodes, self._seconds = Episodes(problems, seed, timed=seconds is not None), seconds
+        unguided = WideSolver().with_default_budget(problems[0])
+        self._unguided = unguided.replace(simulations=min(unguided.simulations, SIMULATIONS))
+        self._episode_seconds = 0.0
 
-    def act(self, problem: Problem, memory: Memory, situation: Situation) -> tuple[Array, Memory]:
-        assert self.learned is not None
-        key, particles, steps_left = situation.key, situation.particles, steps_to_horizon(problem, situation.step)
-        actions = beliefs.proposed_actions(self.learned, problem, key, particles, steps_left)[0]
-        action, _ = allowed_near(problem, jax.random.fold_in(key, 1), particles, actions.T, -jnp.arange(len(actions)))
-        return action, memory
+    def open(self) -> list[Trajectory]:
+        """Plays the first episodes without a guide, before learning, which starts from where they went."""
+        size, started = self._episodes.batch(self._unguided).size, time.monotonic()
+        allowance = math.inf if self._seconds is None else EPISODE_SHARE * self._seconds
+        count = FEWEST_EPISODES if self._seconds is None else max(FEWEST_EPISODES, size)
+        played = self._episodes.trajectories(UNGUIDED, self._unguided, count, allowance)
+        self._episode_seconds = (time.monotonic() - started) / count
+        wanted = ENOUGH_STEPS * count // max(self._episodes.steps_played(UNGUIDED), 1)
+        if self._seconds is not None:
+            wanted = int(OPENING_SHARE * self._seconds / self._episode_seconds)
+        return played + self._episodes.trajectories(UNGUIDED, self._unguided, min(wanted, TRACED_EPISODES), allowance)
+
+    def unguided_returns(self) -> np.ndarray:
+        return self._episodes.returns(UNGUIDED)
+
+    def earlier_returns(self, guide: Guide) -> np.ndarray:
+        """Of the guide that learning starts from, on the episodes so far."""
+        self._episodes.play(EARLIER, _guided(guide), len(self.unguided_returns()))
+        return self._episodes.returns(EARLIER)
+
+    def closing_seconds(self) -> float:
+        """The time to keep for `close`."""
+        least, most = (share * (self._seconds or 0) for share in CLOSING_SHARES)
+        return min(max(ENOUGH_EPISODES * COST_OF_ALL_WAYS * self._episode_seconds, least), most)
+
+    def compile(self, guide: Guide) -> None:
+        """For any guide of these shapes."""
+        for way in _ways(guide).values():
+            self._episodes.batch(_guided(way))
+
+    def close(self, guide: Guide, earlier: Guide | None, deadline: float | None) -> Guide:
+        """The better of the two guides, under its best use and with its report. The deadline is `time.monotonic`'s."""
+        ways = _ways(guide) | ({EARLIER: earlier} if earlier else {})
+        solvers = {UNGUIDED: self._unguided} | {name: _guided(way) for name, way in ways.items()}
+        count, wanted = 0, max(FEWEST_EPISODES, self._episodes.batch(self._unguided).size * (deadline is not None))
+        while wanted > count:
+            started = time.monotonic()
+            for name, solver in solvers.items():
+                self._episodes.play(name, solver, wanted)
+            seconds_each = max((time.monotonic() - started) / (wanted - count), self._episode_seconds)
+            count, wanted = wanted, self._next_count(wanted, seconds_each, deadline)
+
+        returns = {name: self._episodes.returns(name, count) for name in solvers}
+        name = best_way(returns)
+        best = ways.get(name) or guide.replaced(use=Use.NOTHING)
+        return best.replaced(report=guide.report | {"trial": self._report(returns, name)})
+
+    def _next_count(self, count: int, seconds_each: float, deadline: float | None) -> int:
+        enough_steps = ENOUGH_STEPS if deadline is None else FEWEST_STEPS
+        mean_steps = self._episodes.steps_played(UNGUIDED) / len(self.unguided_returns())
+        least = min(math.ceil(enough_steps / max(mean_steps, 1)), ENOUGH_EPISODES)
+        if deadline is None:
+            return least
+        affordable = int((deadline - time.monotonic()) / seconds_each)
+        return max(least, min(count + min(affordable // 2 * 2, count), MOST_EPISODES))
+
+    def _report(self, returns: dict[str, np.ndarray], best: str) -> dict[str, Any]:
+        return ({"steps": self._episodes.steps} if self._episodes.cut else {}) | {
+            "episodes": len(returns[best]),
+            "seed": self._episodes.seed,
+            "simulations": WideSolver(simulations=SIMULATIONS).budget,
+            "returns": {name: _interval(each) for name, each in (returns | {"with the guide": returns[best]}).items()},
+            "gain": _interval(returns[best] - returns[UNGUIDED]),
+        }
 
 
-def measure(problem: Problem, guide: Guide, seed: int, deadline: float | None) -> dict[str, Any]:
-    """Runs episodes until the `deadline` on `time.monotonic`, if there is one."""
-    guided, plain = WideSolver(simulations=SIMULATIONS, guide=guide), WideSolver().with_default_budget(problem)
-    plain = plain.replace(simulations=min(plain.simulations, SIMULATIONS))
-    solvers: dict[str, Planner] = {"without the guide": plain, "with the guide": guided}
-    if guide.parts.proposals is not None:
-        solvers["proposals alone"] = Proposals(guide=guide)
-    setups = {name: Setup.checked(problem, solver) for name, solver in solvers.items()}
-    most = MOST_EPISODES if deadline else ENOUGH_EPISODES
-    batches = {name: Batch(setup, most) for name, setup in setups.items()}
-    returns, done, steps = {name: np.zeros(most) for name in setups}, 0, 0
-    together = max(4, *(2 * batch.size for batch in batches.values()))
-    while done < most:
-        has_enough = done >= ENOUGH_EPISODES or steps >= ENOUGH_STEPS
-        if has_enough and (deadline is None or time.monotonic() >= deadline):
-            break
-        episodes = range(done, min(done + together, most))
-        done = episodes.stop
-        for name, setup in setups.items():
-            for job, record in batches[name].run(Job(setup, seed, episode) for episode in episodes):
-                if isinstance(record, ModelError):
-                    raise record
-                returns[name][job.episode] = record["return"]
-                steps += int(record["steps"])
-    gains = returns["with the guide"] - returns["without the guide"]
-    return {
-        "episodes": done,
-        "seed": seed,
-        "simulations": guided.budget,
-        "returns": {name: _interval(values[:done]) for name, values in returns.items()},
-        "gain": _interval(gains[:done]),
-    }
+def best_way(returns: dict[str, np.ndarray]) -> str:
+    """From paired returns. The ways come in the order of preference, and a later one must win by a standard error."""
+    best, *rivals = (name for name in returns if name != UNGUIDED)
+    for rival in rivals:
+        gains = returns[rival] - returns[best]
+        if gains.mean() > gains.std(ddof=1) / math.sqrt(len(gains)):
+            best = rival
+    gains = returns[best] - returns[UNGUIDED]
+    doubt = half_width(gains) if len(gains) < CONVINCING_EPISODES else 0
+    return best if gains.mean() >= doubt else UNGUIDED
+
+
+def _ways(guide: Guide) -> dict[str, Guide]:
+    uses = [Use.PLANS] if guide.parts.beliefs is None else [Use.VALUES, Use.PROPOSALS]
+    return {WAYS[use]: guide.replaced(use=use) for use in uses}
+
+
+def _guided(guide: Guide) -> WideSolver:
+    return WideSolver(simulations=SIMULATIONS, guide=guide)
 
 
 def _interval(values: np.ndarray) -> list[float]:

@@ -5,17 +5,18 @@ don't depend on the number of devices, as they would under `shard_map`, whose pr
 """
 
 import concurrent.futures
+import functools
 import math
 import queue
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from advt_jax.model.parameters import whole_number
 from advt_jax.model.problem import Problem
 from advt_jax.planning.preflight import Setup, preflight, require_memory
 from advt_jax.planning.programs import Programs
-from advt_jax.planning.shard import Finished, Job, Shard
+from advt_jax.planning.shard import Finished, Job, Lane, Shard
 from advt_jax.search.contract import Planner
 from advt_jax.xla.compiling import OutOfMemoryError
 from advt_jax.xla.devices import backend, device_memory, is_serial, workers
@@ -106,8 +107,8 @@ class Batch:
         rounds = sum(shard.rounds for shard in self._shards)
         return sum(shard.live_steps for shard in self._shards) / max(rounds * self.size // self.devices, 1)
 
-    def run(self, jobs: Iterable[Job]) -> Iterator[Finished]:
-        """Yields each job as it finishes, with its record or with the fault of its model."""
+    def run(self, jobs: Iterable[Job], watch: Callable[[Shard, Lane], None] | None = None) -> Iterator[Finished]:
+        """Yields each job as it finishes, with its record or with the fault of its model. See `Shard` for `watch`."""
         jobs, lock, stop = iter(jobs), threading.Lock(), threading.Event()
         finished: queue.SimpleQueue[Finished | concurrent.futures.Future[None]] = queue.SimpleQueue()
 
@@ -116,6 +117,7 @@ class Batch:
                 return next(jobs, None)
 
         def work(shard: Shard) -> None:
+            shard.watch = functools.partial(watch, shard) if watch else None
             with self._settings.applied():
                 for item in shard.run(next_job, stop):
                     finished.put(item)

@@ -16,7 +16,8 @@ from advt_jax.version import VERSION
 from advt_jax.xla.compiling import on_host, zeros
 from advt_jax.xla.leaves import unwrapped, wrapped
 
-FORMAT = 1
+FORMAT = 2
+"""It differs from format 1 only in its guide, so an agent without one is still written as that."""
 _STORED_AS = {"belief.distinct": "belief.variety", "belief.effective_size": "belief.worth"}
 """The arrays whose names in the format are not their paths."""
 
@@ -57,7 +58,7 @@ def save(path: File, problem: Problem, solver: Planner, counters: dict[str, Any]
     if solver.guide is not None:
         description["guide"], learned = solver.guide.stored()
         arrays |= learned
-    write_archive(path, "agent", FORMAT, description, arrays)
+    write_archive(path, "agent", 1 if solver.guide is None else FORMAT, description, arrays)
 
 
 def load(path: File, problem: Problem, solver: Planner | None) -> Saved:

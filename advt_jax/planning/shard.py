@@ -13,6 +13,7 @@ import numpy as np
 from advt_jax.belief.filter import BeliefStatus, needs_rebuild
 from advt_jax.errors import ModelError
 from advt_jax.model.calls import fault_error
+from advt_jax.model.problem import State
 from advt_jax.planning.episode import FIRST_READING, Outcome, Request, StepKeys
 from advt_jax.planning.preflight import Setup
 from advt_jax.planning.programs import Programs
@@ -63,7 +64,8 @@ class Shard:
     """The lanes of one device, of which at most `most_live` run at once.
 
     Attributes:
-      watch: Is called with a lane at the start of its episode and after each step.
+      watch: Is called with a lane at the start of its episode and after each step. It may end the episode, by
+        setting `live` to false.
       compile_seconds: What compiling the belief's rebuild has taken.
     """
 
@@ -84,6 +86,10 @@ class Shard:
                 return
             if any(lane.live for lane in self._lanes):
                 yield from self._step()
+
+    def true_state(self, lane: Lane) -> State:
+        index = next(index for index, other in enumerate(self._lanes) if other is lane)
+        return self._of_lanes(on_host(self.worlds.state), [index])[0]
 
     def _begin(self, fresh: dict[int, Job]) -> Iterator[Finished]:
         programs, starting = self._programs, list(fresh)
@@ -174,7 +180,7 @@ class Shard:
         error = error or fault_error(lane.outcome.update.fault, lane.action)
         if self.watch and not error:
             self.watch(lane)
-        if error or lane.outcome.ended:
+        if error or lane.outcome.ended or not lane.live:
             lane.live = False
             values = {**lane.totals, "episode": lane.job.episode, "steps": lane.steps, "success": lane.outcome.success}
             yield lane.job, error or np.array(tuple(values.get(name, 0) for name in EPISODE.names or ()), EPISODE)

@@ -1,8 +1,11 @@
 """The action that the wide search plays in the end."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from advt_jax.guides import beliefs
+from advt_jax.model.calls import Fault
 from advt_jax.search.contract import PlanInfo
 from advt_jax.search.wide.base import allowed_near
 from advt_jax.search.wide.cells import lower_bounds
@@ -28,3 +31,16 @@ def final_choice(key: Array, simulator: Simulator, memory: Tree | LookaheadMemor
         depth = verdict.horizon
     action, fault = allowed_near(simulator.problem, key, simulator.particles, sites, ranking)
     return action, tree.faults.info(value, visits, jnp.minimum(depth, simulator.steps_left), nodes, fault)
+
+
+def proposed_choice(key: Array, simulator: Simulator, tree: Tree) -> tuple[Array, Tree, PlanInfo]:
+    """The guide's likeliest proposal, with no search. It becomes the site of the root's first cell, to be explained."""
+    problem, guide, particles = simulator.problem, simulator.leaves.guide, simulator.particles
+    assert guide is not None
+    actions, _ = beliefs.proposed_actions(guide, problem, key, particles, simulator.steps_left)
+    action, fault = allowed_near(problem, jax.random.fold_in(key, 1), particles, actions.T, -jnp.arange(len(actions)))
+    value = beliefs.belief_value(guide, problem, key, particles, simulator.steps_left)
+    cells = tree.cells._replace(sites=tree.cells.sites.at[:, 0, 0].set(action))
+    values = jnp.full_like(tree.root_values, -jnp.inf).at[0].set(value)
+    fault |= Fault.GUIDE.unless(jnp.isfinite(value))
+    return action, tree._replace(cells=cells, root_values=values), tree.faults.info(value, jnp.int32(0), 0, 1, fault)

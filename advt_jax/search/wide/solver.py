@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -10,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from advt_jax.errors import canonical
+from advt_jax.errors import AdvtWarning, canonical
 from advt_jax.guides import beliefs
+from advt_jax.guides.use import Use
+from advt_jax.guides.values import Parts
 from advt_jax.model import calls
 from advt_jax.model.parameters import require
 from advt_jax.model.problem import Problem
@@ -21,7 +24,7 @@ from advt_jax.search.leaves import LONG_PLANS, steps_to_horizon
 from advt_jax.search.wide import sizing
 from advt_jax.search.wide.base import WaveSolver
 from advt_jax.search.wide.cells import with_proposals, with_site
-from advt_jax.search.wide.choice import final_choice
+from advt_jax.search.wide.choice import final_choice, proposed_choice
 from advt_jax.search.wide.explaining import read_tree, with_plan
 from advt_jax.search.wide.horizons import horizons
 from advt_jax.search.wide.lookahead import Lookahead, LookaheadMemory
@@ -49,7 +52,8 @@ class WideSolver(WaveSolver):
 
     Attributes:
       max_depth: The actions in a simulation. By default 2 before a heuristic, and otherwise 5.
-        If it is given, there are no long plans, and the heuristic or a random rollout alone values the leaves.
+        If it is given, there are no long plans, and the heuristic, the guide or a random rollout alone values the
+        leaves.
       cells: The Voronoi cells of each node. By default 4, or more for choices. With 1, a node has one Gaussian.
       spread: The deviation that a cell's Gaussian starts with, as a share of each range.
       lipschitz: L, in units of how much the returns at a node differ.
@@ -64,10 +68,23 @@ class WideSolver(WaveSolver):
     def round_size(self) -> int:
         return WAVES_PER_ROUND * self._wave_size
 
+    @property
+    def learned(self) -> Parts | None:
+        """Those of the guide's parts that are used."""
+        if self.guide is None or self._use == Use.NOTHING:
+            return None
+        return self.guide.parts._replace(beliefs=None) if self._use == Use.PLANS else self.guide.parts
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if self.guide is not None and self._use == Use.NOTHING:
+            message = f"{self.name} leaves the guide out, since learning found that it plans no worse without it"
+            warnings.warn(message, AdvtWarning, stacklevel=1)
+
     def shape(self, problem: Problem) -> Shape:
         space, levels = problem.action_space, min(self.max_depth or self._default_depth(problem), problem.horizon)
-        shape = sizing.plain_shape(space, self.simulations, levels, self.cells, guided=self.learned is not None)
-        if self.learned is None:
+        shape = sizing.plain_shape(space, self.simulations, levels, self.cells, guided=self._trusts_guide)
+        if self.learned is None or not self._trusts_guide:
             return sizing.with_room_to_explore(shape)
         return shape if self.learned.beliefs is None else sizing.for_beliefs(space, shape, self.cells)
 
@@ -90,7 +107,10 @@ class WideSolver(WaveSolver):
         return solver
 
     def leaf_values(self, problem: Problem) -> str:
-        return LONG_PLANS if self._plans_value_leaves(problem) else super().leaf_values(problem)
+        if self._use == Use.PROPOSALS:
+            return "a guide's proposals alone"
+        source = LONG_PLANS if self._plans_value_leaves(problem) else super().leaf_values(problem)
+        return source + ", with the guide left out" * (self.guide is not None and self._use == Use.NOTHING)
 
     def memory(self, problem: Problem) -> Memory:
         return jax.eval_shape(_first_memory, problem, self)
@@ -118,6 +138,8 @@ class WideSolver(WaveSolver):
             shape.levels,
             estimates_every_level=self._has_heuristic(problem),
         ).with_codebook(shape.branches)
+        if self._use == Use.PROPOSALS:
+            return proposed_choice(choice_key, simulator, waves.first_tree())
         rounds = start // self.round_size, stop // self.round_size
         if isinstance(memory, LookaheadMemory):
             lookahead, last = self._lookahead(waves, simulator), memory
@@ -141,16 +163,17 @@ class WideSolver(WaveSolver):
         return PlanLookahead(waves, simulator, search(step_weights, *population(wave)), key)
 
     def _with_first_sites(self, key: Array, simulator: Simulator, tree: Tree) -> Tree:
-        """Starts the root's cells at the guide's proposals, or else at screened actions and the first action."""
+        """Starts the root's cells at screened actions, and at the guide's proposals or else the first action."""
         problem, particles, steps_left = simulator.problem, simulator.particles, simulator.steps_left
         space = problem.action_space
         if self.shape(problem).enumerates(space):
             return tree
-        if self.learned is not None and self.learned.proposals is not None:
-            proposed = beliefs.proposed_actions(self.learned, problem, key, particles, steps_left)
-            return tree._replace(cells=with_proposals(space, tree.cells, *proposed))
-        if self.learned is None:
+        if not self._trusts_guide:
             tree = screened(jax.random.fold_in(key, 2), simulator, tree, self.round_size)
+        if self.learned is not None and self.learned.proposals is not None:
+            actions, deviations = beliefs.proposed_actions(self.learned, problem, key, particles, steps_left)
+            count = len(actions) if self._trusts_guide else 1
+            return tree._replace(cells=with_proposals(space, tree.cells, actions[:count], deviations[:count]))
         if not self.leaves.tries_first_action(problem):
             return tree
         first, fault = calls.first_action(problem, key, particles)
@@ -189,14 +212,26 @@ class WideSolver(WaveSolver):
 
     @property
     def _may_have_plans(self) -> bool:
-        return self.guide is None and self.max_depth is None and self.random_rollout is None
+        return not self._trusts_guide and self.max_depth is None and self.random_rollout is None
+
+    @property
+    def _use(self) -> Use:
+        """A given `max_depth` asks for a search on the guide's values, whatever learning found."""
+        if self.guide is None:
+            return Use.NOTHING
+        return self.guide.use if self.max_depth is None else Use.VALUES
+
+    @property
+    def _trusts_guide(self) -> bool:
+        """Whether the search does without screening and long plans."""
+        return self._use in (Use.VALUES, Use.PROPOSALS)
 
     def _assign(self, values: dict[str, Any]) -> None:
         budget_given = any(canonical(name) == "simulations" for name in values)
         super()._assign(values)
         if budget_given:
             vars(self).pop(_BUDGET_IS_FOR_PLANS, None)
-        elif not self._may_have_plans and vars(self).pop(_BUDGET_IS_FOR_PLANS, False):
+        elif (self.learned or not self._may_have_plans) and vars(self).pop(_BUDGET_IS_FOR_PLANS, False):
             del vars(self)["simulations"]
 
 

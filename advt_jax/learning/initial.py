@@ -1,0 +1,103 @@
+"""The parts that learning starts from: fresh ones that suit the survey, or an earlier guide's."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from advt_jax.guides import beliefs, proposals, values
+from advt_jax.guides.encoding import Encoding
+from advt_jax.guides.networks import Network
+from advt_jax.guides.offset import Offset, detrended
+from advt_jax.guides.ranges import Ranges
+from advt_jax.guides.values import Parts
+from advt_jax.learning.scenes import find_scene
+from advt_jax.learning.starts import Starts
+from advt_jax.learning.survey import Survey
+from advt_jax.model.problem import Problem
+
+STATE_WIDTH, BELIEF_WIDTH = 64, 128
+"""Of both hidden layers."""
+BELIEF_SCALE_SHARE = 1 / 4
+"""The first scale of the beliefs' network, as a share of the states'."""
+
+
+def fresh_parts(problem: Problem, survey: Survey, ranges: Ranges, random: np.random.Generator) -> Parts:
+    """With the networks for states. The values build on a heuristic that gives the same estimate twice."""
+    scene, entries = find_scene(problem, survey), survey.typical.entries.astype(float)
+    encoding = Encoding.of(entries if scene is None else entries @ scene.others)
+    offset, heuristic = _offset(problem, survey), None
+    if survey.estimates is not None and np.all(survey.estimates[0] == survey.estimates[1]):
+        estimates = detrended_estimates(problem, survey, offset)
+        heuristic = np.array([estimates.mean(), estimates.std() or survey.reward_scale], survey.estimates.dtype)
+    parts = Parts(encoding, heuristic, None, offset=offset, ranges=ranges or None, scene=scene)  # type: ignore[arg-type]
+    count = jax.eval_shape(state_features, problem, parts, survey.first).shape[1]
+    states = Network.fresh(random, (count, STATE_WIDTH, STATE_WIDTH, 1), survey.reward_scale)
+    return with_state_proposals(problem, parts._replace(states=states), random)
+
+
+def with_state_proposals(problem: Problem, parts: Parts, random: np.random.Generator) -> Parts:
+    """Fresh ones, unless it has them."""
+    if parts.state_proposals is not None:
+        return parts
+    sizes = len(parts.states.weights[0]), STATE_WIDTH, STATE_WIDTH, proposals.output_size(problem.action_space)
+    return parts._replace(state_proposals=Network.fresh(random, sizes))
+
+
+def with_beliefs(problem: Problem, parts: Parts, random: np.random.Generator) -> Parts:
+    """With fresh networks for beliefs, unless it has them."""
+    if parts.beliefs is not None:
+        return parts
+    hidden = beliefs.feature_count(parts), BELIEF_WIDTH, BELIEF_WIDTH
+    return parts._replace(
+        beliefs=Network.fresh(random, (*hidden, 1), BELIEF_SCALE_SHARE * float(parts.states.scale)),
+        proposals=Network.fresh(random, (*hidden, proposals.output_size(problem.action_space))),
+    )
+
+
+def with_ranges(parts: Parts, ranges: Ranges) -> Parts:
+    """An earlier guide's parts for other ranges. A parameter that it read keeps its weights, and a new one has none."""
+    earlier, end = parts.ranges or {}, len(parts.states.weights[0])
+    start = end - sum(ends[0].size for ends in earlier.values())
+
+    def adapted(network: Network | None) -> Network | None:
+        if network is None:
+            return None
+        first, bias = network.weights[0], network.biases[0]
+        blocks = np.split(first[start:end], np.cumsum([earlier[name][0].size for name in sorted(earlier)]))
+        rows = {name: np.zeros((ends[0].size, len(bias)), first.dtype) for name, ends in ranges.items()}
+        rows |= {name: block for name, block in zip(sorted(earlier), blocks, strict=False) if name in ranges}
+        first = np.concatenate([first[:start], *(rows[name] for name in sorted(ranges)), first[end:]])
+        return network._replace(weights=(first, *network.weights[1:]))
+
+    networks = {name: adapted(getattr(parts, name)) for name in ("states", "state_proposals", "beliefs", "proposals")}
+    return parts._replace(ranges=ranges or None, **networks)  # type: ignore[arg-type]
+
+
+def detrended_estimates(problem: Problem, survey: Survey, offset: Offset | None) -> np.ndarray:
+    """The heuristic's, for the typical states."""
+    assert survey.estimates is not None
+    estimates = survey.estimates.mean(axis=0)
+    return np.asarray(jax.jit(detrended)(offset, problem, estimates, problem.horizon - survey.typical.steps), float)
+
+
+@jax.jit
+def state_features(problem: Problem, parts: Parts, starts: Starts) -> jax.Array:
+    """As if any heuristic that the values build on were 0."""
+    return values.inputs_of(
+        parts, problem, starts.entries, jnp.zeros(len(starts.steps)), problem.horizon - starts.steps
+    )
+
+
+def _offset(problem: Problem, survey: Survey) -> Offset | None:
+    if survey.length is None:
+        return None
+    dtype = jnp.result_type(float)
+    offset = Offset(
+        np.asarray(survey.runaway.usual_reward, dtype), np.asarray(survey.length, dtype), np.zeros(2, dtype)
+    )
+    if survey.estimates is None:
+        return offset
+    weights = np.asarray(jax.jit(Offset.weight_left)(offset, problem, problem.horizon - survey.typical.steps), float)
+    spread, estimates = weights - weights.mean(), survey.estimates.mean(axis=0, dtype=float)
+    slope = spread @ estimates / (spread @ spread) if spread.std() > 1e-3 * weights.mean() else 0.0
+    return offset._replace(trend=np.array([estimates.mean() - slope * weights.mean(), slope], dtype))
