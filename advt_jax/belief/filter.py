@@ -14,6 +14,7 @@ from advt_jax.belief.history import History, Record, Use, empty_history
 from advt_jax.belief.readings import needs_kernel
 from advt_jax.belief.rebuild import chain_count, rebuild
 from advt_jax.belief.resampling import effective_share
+from advt_jax.belief.tape import is_random
 from advt_jax.model import calls
 from advt_jax.model.calls import Fault
 from advt_jax.model.problem import Problem, State
@@ -22,6 +23,8 @@ from advt_jax.xla.control import select, when
 DISTINCT_LOSS, EFFECTIVE_LOSS = 4, 2
 """A model with few states never has many distinct particles. So a belief is thin only once their number, or its
 effective size, has also fallen by this factor since it was built."""
+DISCRETE_SHARE = 1 / 16
+"""The share of `refresh_below` that counts for a discrete state that moves at random."""
 
 
 class BeliefStatus(enum.IntEnum):
@@ -125,6 +128,8 @@ def filter_belief(
     distinct = particles.distinct_count(states)
     by_weights = count * effective_share(bootstrap.or_uniform(log_weights))
     thin = _is_thin(belief, distinct, jnp.minimum(by_weights, particles.effective_size(states)), refresh_below)
+    if _has_discrete_noise(problem, keys.move, before, action):
+        thin = by_weights < DISCRETE_SHARE * refresh_below
     status = jnp.where(thin, BeliefStatus.REFRESHED, BeliefStatus.FILTERED)
     status = jnp.where(jnp.any(log_weights > -jnp.inf), status, BeliefStatus.RECOVERED)
     belief = belief._replace(particles=states, history=belief.history.appended(record, previous), previous=previous)
@@ -166,6 +171,13 @@ def _is_thin(before: Belief, distinct: Array, effective_size: Array, refresh_bel
     least_size = jnp.minimum(refresh_below, before.effective_size / EFFECTIVE_LOSS)
     least_size = jnp.where(before.effective_size > 0, least_size, refresh_below * particles.count(before.particles))
     return (distinct < least_distinct) | (effective_size < least_size)
+
+
+def _has_discrete_noise(problem: Problem, key: Array, states: State, action: Array) -> bool:
+    """Then copies are no sign of a thin belief: it may truly lie on a few states, and the next step parts them."""
+    if any(map(calls.is_continuous, jax.tree.leaves(states))):
+        return False
+    return is_random(calls.transition, problem, key, particles.take(states, 0), action)
 
 
 def _bandwidth(problem: Problem, key: Array, states: State, action: Array, use: Array) -> Array | None:

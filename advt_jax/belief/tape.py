@@ -53,6 +53,10 @@ def taped(sample: Callable[..., Any], key: Array, *arguments: Any) -> tuple[Call
     return replay, sum(map(len, words))
 
 
+def is_random(sample: Callable[..., Any], *arguments: Any) -> bool:
+    return any(map(_draws, jaxprs.body(jax.make_jaxpr(sample)(*arguments)).eqns))
+
+
 def _lay_out(program: jaxprs.Program, inputs: list[Any]) -> tuple[list[int | None], list[Array]]:
     """Where each draw starts on the tape, or None if it isn't there, and the bits of those that are."""
     draws: list[_Draw] = []

@@ -14,8 +14,8 @@ from jax import Array
 
 from advt_jax.xla.control import barrier
 
-REACH = 3
-"""A view has so many cells on each side of its centre. They lie 1, 3 and 7 units away."""
+REACH, FAR = 3, 6
+"""A view has so many cells on each side of its centre. They lie a unit apart, but the last is `FAR` units away."""
 CELLS = np.mgrid[-REACH : REACH + 1, -REACH : REACH + 1].reshape(2, -1)
 MOST_GROUPS = 16
 """The sum over objects is written out in so many terms, which a CPU adds five times as fast as an axis."""
@@ -30,7 +30,8 @@ class View(NamedTuple):
     def __call__(self, entries: Array) -> Array:
         """[..., cells]. An object is shared among the four cells around it."""
         places, weights = (jnp.matmul(entries, part[:-1], precision="highest") + part[-1] for part in self)
-        warped = barrier(lambda: jnp.sign(places) * jnp.minimum(jnp.log2(1 + jnp.abs(places)), REACH))
+        near = jnp.clip(places, 1 - REACH, REACH - 1)
+        warped = barrier(lambda: near + jnp.clip((places - near) / (FAR - REACH + 1), -1, 1))
         x, y = jnp.split(warped[..., None], 2, axis=-2)
 
         def counts(group: slice) -> Array:

@@ -19,6 +19,8 @@ from advt_jax.xla.leaves import concatenated
 MOST_EPISODES, TRACED_EPISODES = 512, 32
 FEWEST_STEPS, MOST_UNTIMED_STEPS = 200, 1000
 """No episode is cut shorter than the first. Without a budget in time, none is longer than the second."""
+HOPELESS_RETURN = -1e15
+"""An episode ends there, before a system that has run away overflows."""
 
 Watch = Callable[[Shard, Lane], None]
 
@@ -73,6 +75,8 @@ class Episodes:
             if watch:
                 watch(shard, lane)
             totals.setdefault(lane.job.episode, []).append(lane.totals["return"])
+            if lane.totals["return"] < HOPELESS_RETURN:
+                lane.live = False
             if lane.steps >= self.steps and not lane.outcome.ended:
                 lane.live = False
                 self.cut |= self.steps < self._counted

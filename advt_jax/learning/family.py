@@ -10,6 +10,7 @@ from jax import Array
 
 from advt_jax.errors import InputError, lookup
 from advt_jax.guides.ranges import Ranges
+from advt_jax.model.calls import is_continuous
 from advt_jax.model.layout import layout
 from advt_jax.model.problem import Problem
 from advt_jax.xla.compiling import Packed, signature
@@ -68,7 +69,7 @@ def checked_ranges(problem: Problem, vary: Mapping[str, Any]) -> Ranges:
 
 def _checked_range(problem: Problem, name: str, given: Any) -> np.ndarray:
     current = problem.parameters()[name]
-    if not isinstance(current, float | np.ndarray | jax.Array) or not jnp.issubdtype(jnp.result_type(current), float):
+    if not (isinstance(current, float | np.ndarray | jax.Array) and is_continuous(np.asarray(current))):
         raise InputError(f"only a real number or an array of them can vary, and {name} is {current!r}")
     try:
         low, high = (np.broadcast_to(np.asarray(end, jnp.result_type(float)), np.shape(current)) for end in given)

@@ -29,8 +29,6 @@ MOSTLY, SELDOM = 3072, 1024
 """How many of the typical states come from each source."""
 LIMIT_FACTORS = 30, 3e5
 """The limit on a step's cost is a whole return of the unguided search, within these multiples of a first step's."""
-GREATEST_STAKES = 1e15
-"""Where the unguided search runs away itself, the square of its cost must still fit in a float32."""
 CLOCK_CORRELATION = 0.9999
 
 
@@ -116,14 +114,19 @@ class _Explorer:
 
 
 def _runaway(problem: Problem, first_rewards: np.ndarray, trajectories: list[Trajectory]) -> Runaway:
-    """The usual reward is the median of the trajectories', unless those ran away themselves."""
+    """From the trajectories' rewards, as far as they had not run away themselves."""
     first_usual = _median(first_rewards)
     least, most = _mean_size(first_rewards - first_usual, otherwise=math.inf) * np.array(LIMIT_FACTORS)
     planned = np.concatenate([each.rewards for each in trajectories])
     usual = _median(planned[first_usual - planned <= least], otherwise=first_usual)
-    discount = float(problem.discount)
-    stakes = max(np.abs(each.rewards - usual) @ discount ** np.arange(len(each.rewards)) for each in trajectories)
-    return Runaway(*np.array([usual, np.clip(stakes, least, most), min(stakes, GREATEST_STAKES)], np.float32))
+
+    def stakes_of(costs: np.ndarray) -> float:
+        ran_away = len(costs) > 1 and most < costs[-2] < costs[-1]
+        counted = np.where(ran_away & (costs > least), 0, np.abs(costs))
+        return float(counted @ float(problem.discount) ** np.arange(len(costs)))
+
+    stakes = max(stakes_of(usual - each.rewards) for each in trajectories)
+    return Runaway(*np.array([usual, np.clip(stakes, least, most), stakes], np.float32))
 
 
 def _median(rewards: np.ndarray, otherwise: float = 0.0) -> float:

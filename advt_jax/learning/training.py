@@ -16,12 +16,12 @@ from advt_jax.model.spaces import Space
 from advt_jax.xla.compiling import zeros
 from advt_jax.xla.random import FAST
 
-BATCH_STEPS, OPT = 256, 0
+BATCH_STEPS = 256
 POLYAK_RATE = 0.015
 """How fast the target network follows. It plays, gives the targets, and goes into the guide. If it moved far while an
 action stayed in the buffer, one that goes nowhere would be backed up again and again, and drag its value to 0."""
 FAR_WORSE = 0.1
-"""Where a value is so many times worse than a usual return, only its relative error matters."""
+"""Where a value is a loss of more than this share of a usual return, only its relative error matters."""
 GREATEST_TARGET = 1e9
 """In units of the network's scale, so that its square is finite."""
 BASE_SHARE = 0.01
@@ -87,9 +87,7 @@ def fit_values(state: TrainState, buffer: Experience, hyper: Hyperparameters) ->
     def loss(network: Network, steps: tuple[Array, ...]) -> Array:
         features, base, greedy, target = steps
         values = network(features)[..., 0]
-        weights = greedy * _importance(
-            base + (jnp.maximum(jax.lax.stop_gradient(values), target) if OPT else jax.lax.stop_gradient(values)), hyper
-        )
+        weights = greedy * _importance(base + jax.lax.stop_gradient(values), hyper)
         return jnp.mean(weights * ((values - target) / scale) ** 2)
 
     return _fit(loss, state, (buffer.features, buffer.base, buffer.greedy, targets), hyper, latest=len(targets))

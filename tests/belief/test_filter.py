@@ -86,6 +86,34 @@ def test_a_thin_belief_is_rebuilt_to_the_true_posterior():
     assert stats.kstest(particles[:, 1], "uniform").statistic < 0.25
 
 
+class Ring(aj.Problem):
+    """A walker on 1,000 cells slips now and then. A reading tells its block, as wide as the action says."""
+
+    action_space = aj.Choice([1.0, 100.0])
+
+    def initial_state(self, key):
+        return jax.random.randint(key, (), 0, 1000)
+
+    def transition(self, key, state, action):
+        return (state + jax.random.bernoulli(key, 0.001)) % 1000
+
+    def observe(self, key, state, action, next_state):
+        return next_state // action[0].astype(int)
+
+    def reward(self, state, action, next_state):
+        return 0.0
+
+    def terminal(self, state):
+        return False
+
+
+@pytest.mark.parametrize(("count", "status"), [(50_000, Status.FILTERED), (5000, Status.UNRELIABLE)])
+def test_a_discrete_belief_may_sharpen_without_a_rebuild_while_enough_particles_explain_it(count, status):
+    particles, statuses = run(Ring(), count, [(1.0, 345), (100.0, 3)], refresh_below=400)
+    assert statuses == [status, Status.FILTERED]
+    assert np.mean(particles == 345) > 0.99
+
+
 def test_an_observation_that_no_particle_explains_is_recovered():
     steps, low, high = bisection(0.61234, 14)
     particles, statuses = run(Needle(), 1, steps)

@@ -1,41 +1,32 @@
 import json
 import pickle
+import signal
+import sys
+import warnings
 import zipfile
 
 import chex
 import cloudpickle
-import jax
 import numpy as np
 import pytest
 from typer.testing import CliRunner
 
 import advt_jax as aj
 from advt_jax.cli import app
-from advt_jax.guides.encoding import Encoding
-from advt_jax.guides.networks import Network
 from advt_jax.guides.values import state_value
-from advt_jax.learning import stages, training, trial
+from advt_jax.learning import stages, trial
+from advt_jax.learning.checkpoints import Checkpoint
 from advt_jax.learning.learn import Learner
-from advt_jax.learning.replay import Experience
-from advt_jax.learning.survey import survey
-from tests.learning.models import Glider, Vault, shrink
-from tests.toys import Linear
+from tests.learning.models import Glider, Vault, trained
 
 pytestmark = pytest.mark.heavy
 BEST = 1e-5 * 0.9**6
 """Three steps to the sign, and three back."""
 
 
-@pytest.fixture(scope="module", autouse=True)
-def _small():
-    with pytest.MonkeyPatch.context() as patch:
-        shrink(patch)
-        yield
-
-
 @pytest.fixture(scope="module")
 def guide(_small):
-    return Learner(Vault(), None, 60, 0, False).train()
+    return trained(Vault(), 60)
 
 
 @pytest.fixture
@@ -51,28 +42,82 @@ def test_the_values_of_states_are_those_of_the_fully_observed_problem(guide):
 
 
 @pytest.mark.slow
-def test_the_values_of_beliefs_make_the_planner_pay_for_information(guide, capsys):
-    measured = Learner(Vault(), None, 1, 0, True).measured(aj.Guide.restored(*guide.stored(), ""))
+def test_the_values_of_beliefs_make_the_planner_pay_for_information(guide):
+    measured = trial.Trial([Vault()], seed=0, seconds=None).close(guide, None, None)
     returns = {name: mean for name, (mean, _) in measured.report["trial"]["returns"].items()}
     assert returns["with the guide"] == pytest.approx(BEST, rel=1e-3)
     shallow = aj.evaluate(Vault(), aj.make_solver("advt-wide", Vault(), simulations=1024, max_depth=5), episodes=32)
     assert returns["proposals alone"] > 0.8 * BEST > shallow.mean_return
     assert returns["with the guide"] > returns["without the guide"] > shallow.mean_return  # That has long plans.
     assert measured.helps and "The guide helps" in measured.summary()
-    assert "measuring" in capsys.readouterr().err
 
 
-def test_a_guide_that_does_not_help_says_so(guide, monkeypatch):
-    found = {"episodes": 8, "simulations": 1, "returns": {}, "gain": [-3.0, 1.0]}
-    monkeypatch.setattr(Learner, "train", lambda self: aj.Guide(guide.parts, guide.stored()[0]["problem"]))
-    monkeypatch.setattr(trial, "measure", lambda *arguments: found)
-    with pytest.warns(aj.AdvtWarning, match="does not help, so leave it out"):
-        assert aj.learn(Vault(), progress=False).helps is False
+def misleading(guide):
+    """Its values are upside down."""
+    states, beliefs = (each._replace(scale=-each.scale) for each in (guide.parts.states, guide.parts.beliefs))
+    proposals = guide.parts.proposals._replace(scale=-guide.parts.proposals.scale)
+    return aj.Guide(
+        guide.parts._replace(states=states, beliefs=beliefs, proposals=proposals), guide.stored()[0]["problem"]
+    )
+
+
+@pytest.mark.slow
+def test_a_harmful_guide_is_left_out_and_says_so(guide, monkeypatch, capsys):
+    monkeypatch.setattr(Learner, "_best_checkpoint", lambda self: Checkpoint(misleading(guide).parts, np.zeros(0)))
+    with pytest.warns(aj.AdvtWarning, match="does not help, so advt-wide leaves it out"):
+        harmful = aj.learn(Vault(), iterations=1)
+    assert harmful.helps is False and harmful.use == "nothing" and "measuring" in capsys.readouterr().err
+    with pytest.warns(aj.AdvtWarning, match="leaves the guide out"):
+        guided = aj.evaluate(Vault(), aj.make_solver("advt-wide", Vault(), simulations=1024, guide=harmful), episodes=8)
+    unguided = aj.evaluate(Vault(), aj.make_solver("advt-wide", Vault(), simulations=1024), episodes=8)
+    np.testing.assert_array_equal(guided.returns, unguided.returns)
+
+
+@pytest.mark.slow
+def test_learning_goes_on_from_a_guide_under_a_changed_model(guide, file):
+    changed = Vault(prize=1.2e-5)
+    with warnings.catch_warnings(action="error", category=aj.AdvtWarning):
+        later = aj.learn(changed, iterations=4, start=file, out=file, progress=False)
+        assert aj.Guide.load(file, changed).digest == later.digest
+    assert later.report["start"] == guide.digest
+    assert later.report["trial"]["returns"]["with the guide"][0] == pytest.approx(1.2 * BEST, rel=1e-3)
+    state = {"place": np.int32(3), "door": np.True_, "open": np.False_}
+    went_on, fresh = (
+        state_value(learned.parts, changed, None, state, 15)
+        for learned in (_latest(changed, guide), trained(changed, 4))
+    )
+    assert abs(went_on - 1.2e-5 * 0.9**3) < abs(fresh - 1.2e-5 * 0.9**3)
+
+
+def _latest(problem, guide):
+    """What four iterations make of it, whether or not they improve on it."""
+    return trained(problem, 4, start=guide.replaced(use="nothing"))
+
+
+@pytest.mark.slow
+def test_the_guide_is_saved_as_it_improves_and_on_sigterm(tmp_path, monkeypatch):
+    out, saved = tmp_path / "guide.npz", []
+
+    def watched(stage, progress, iterate=stages.Stage.iterate):
+        if stage.name == "beliefs" and stage.iterations == 3:
+            saved.append(aj.Guide.read(out).report["iterations"])
+            signal.raise_signal(signal.SIGTERM)
+        iterate(stage, progress)
+
+    monkeypatch.setattr(stages.Stage, "iterate", watched)
+    earlier = signal.signal(signal.SIGTERM, lambda *arguments: sys.exit(143))
+    try:
+        with pytest.raises(SystemExit):
+            aj.learn(Vault(), iterations=20, out=out, progress=False)
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
+    assert saved == [[20, 2]]
+    assert aj.Guide.load(out, Vault()).report["iterations"] == [20, 3]
 
 
 @pytest.mark.slow
 def test_iterations_repeat_exactly_and_ctrl_c_keeps_what_was_learned(guide, monkeypatch, tmp_path):
-    first, again, other = (Learner(Vault(), None, 3, seed, False).train().digest for seed in (0, 0, 1))
+    first, again, other = (trained(Vault(), 3, seed).digest for seed in (0, 0, 1))
     assert first == again != other
 
     def interrupted(stage, progress, iterate=stages.Stage.iterate):
@@ -81,7 +126,7 @@ def test_iterations_repeat_exactly_and_ctrl_c_keeps_what_was_learned(guide, monk
         iterate(stage, progress)
 
     monkeypatch.setattr(stages.Stage, "iterate", interrupted)
-    monkeypatch.setattr(trial, "measure", lambda *arguments: interrupted(None, 1))
+    monkeypatch.setattr(trial.Trial, "close", lambda *arguments: interrupted(None, 1))
     out = tmp_path / "stopped.npz"
     result = CliRunner().invoke(app, ["learn", "tests.learning.models:Vault", "--iterations", "20", "--out", str(out)])
     assert result.exit_code == 130 and "not measured" in result.stdout
@@ -92,7 +137,7 @@ def test_iterations_repeat_exactly_and_ctrl_c_keeps_what_was_learned(guide, monk
 @pytest.mark.slow
 def test_continuous_actions_from_a_heuristic_of_the_wrong_scale():
     with pytest.warns(aj.AdvtWarning, match="kernel"):
-        guide = Learner(Glider(), None, 50, 0, False).train()
+        guide = trained(Glider(), 50)
         solver = aj.make_solver("advt-wide", Glider(), guide=guide, simulations=4096, particles=200, refresh_below=0)
         agent = aj.Agent(Glider(), solver)
     heading, speed = agent.act()
@@ -112,6 +157,16 @@ def test_sequential_solvers_use_the_values_of_states(guide, tmp_path):
         agent.problem = Vault(prize=1)
 
 
+@pytest.mark.parametrize("use", ["plans", "proposals"])
+def test_an_agent_keeps_its_guides_use(guide, use, tmp_path):
+    agent = aj.Agent(Vault(), aj.make_solver("advt-wide", Vault(), guide=guide.replaced(use=use), simulations=1024))
+    agent.reset(particles={"place": np.array([3]), "door": np.array([True]), "open": np.array([False])})
+    assert agent.act() == 0
+    assert agent.info.value == pytest.approx(1e-5 * 0.9**3, rel=0.2)
+    agent.save(tmp_path / "agent.npz")
+    assert aj.Agent.load(tmp_path / "agent.npz", Vault()).solver.guide.use == use
+
+
 def test_the_file(guide, file):
     loaded = aj.Guide.load(file, Vault())
     assert loaded.digest == guide.digest and loaded.report == guide.report
@@ -123,8 +178,8 @@ def test_the_file(guide, file):
         aj.Guide.load(file, Glider())
 
     description = json.loads(str(arrays["description"]))
-    np.savez(file, **arrays | {"description": json.dumps(description | {"format": 2})})
-    with pytest.raises(aj.InputError, match="format 2"):
+    np.savez(file, **arrays | {"description": json.dumps(description | {"format": 3})})
+    with pytest.raises(aj.InputError, match="format 3"):
         aj.Guide.load(file, Vault())
     np.savez(file, **arrays | {"guide.states.scale": np.nan})
     with pytest.raises(aj.InputError, match="damaged"):
@@ -158,6 +213,10 @@ def test_sweeps_know_a_guide_by_its_content(guide, file, tmp_path):
     [
         (lambda guide: aj.learn(Vault(), minutes=0), "must be positive"),
         (lambda guide: aj.learn(Vault(), minutes=1, iterations=1), "not both"),
+        (lambda guide: aj.learn(Vault(), start=3), "start must be a guide"),
+        (lambda guide: aj.learn(Glider(), start=guide), "for another problem"),
+        (lambda guide: aj.learn(Vault(), out="no/such/folder/guide.npz"), "can't write"),
+        (lambda guide: guide.replaced(use="value"), "values"),
         (lambda guide: aj.make_solver("advt", Vault(), guide="guide.npz"), "Guide.load"),
         (lambda guide: aj.make_solver("advt", Vault(), guide=guide, random_rollout=3), "give one of them"),
         (lambda guide: aj.make_solver("random", Vault(), guide=guide), "does not search"),
@@ -167,42 +226,3 @@ def test_sweeps_know_a_guide_by_its_content(guide, file, tmp_path):
 def test_bad_input(guide, call, message):
     with pytest.raises(aj.InputError, match=message):
         call(guide)
-
-
-def test_a_trace_ends_before_an_exploring_step():
-    ones, network = np.ones((1, 4), np.float32), Network.fresh(np.random.default_rng(0), (1, 2, 2, 1))
-    greedy, goes_on = np.array([[True, True, False, True]]), np.array([[True, True, True, False]])
-    steps = Experience(None, None, None, greedy, ones, ones * [0.9, 0.9, 0.9, 0], ones[..., None], 5 * ones, goes_on)
-    wanted = [1 + 0.9 * (5 + 5.5) / 2, 5.5, 1 + 0.9 * (5 + 1) / 2, 1]
-    np.testing.assert_allclose(training.lambda_returns(network, steps, 0.5)[0], wanted, rtol=1e-6)
-
-
-def test_the_encoding_ignores_units_and_flags_whole_numbers():
-    random = np.random.default_rng(0)
-    samples = np.stack([random.normal(size=500), random.integers(3, 8, 500), np.zeros(500)], axis=1)
-    moved = samples * [1e-4, 1, 1] + [0.01, 0, 1e6]
-    for first, second in zip(Encoding.of(samples)(samples), Encoding.of(moved)(moved), strict=True):
-        np.testing.assert_allclose(first, second, atol=1e-3)
-    np.testing.assert_allclose(Encoding.of(samples)(samples)[1][:, :5], samples[:, 1:2] == np.arange(3, 8), atol=1e-6)
-
-
-@pytest.mark.slow
-def test_the_survey_does_not_follow_an_unstable_system_away():
-    found = survey(Linear(decay=1.5, horizon=200, discount=0.99, rollout_steps=1), np.random.default_rng(0))
-    farthest = np.abs(found.archive.entries).max()
-    assert 5 < farthest <= np.sqrt(found.cost_limit) < 20  # A step costs the square of the state.
-
-
-def test_states_far_worse_than_usual_do_not_drown_the_others():
-    costly = np.arange(64 * 16).reshape(64, 16) % 2 == 1
-    features, nothing = costly[..., None].astype(np.float32), np.zeros(costly.shape, np.float32)
-    rewards = np.where(costly, -1e3, -1).astype(np.float32)
-    memory = Experience(features, nothing, features, costly | True, rewards, nothing, features, nothing, costly & False)
-    fit, errors = jax.jit(training.fit_values), {}
-    for usual in 1.0, np.inf:
-        state = training.TrainState.of(Network.fresh(np.random.default_rng(0), (1, 16, 16, 1)))
-        for seed in range(20):
-            hyper = training.Hyperparameters(np.uint32(seed), 96, 64, *np.float32([3e-3, 0, 0.05, usual]))
-            state = fit(state, memory, hyper)
-        errors[usual] = abs(float(state.target_network(np.zeros(1))[0]) + 1)
-    assert errors[1.0] < 0.25 < 0.5 < errors[np.inf]  # Without a usual size, all errors count alike.

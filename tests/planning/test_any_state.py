@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import pytest
 
 import advt_jax as aj
-from advt_jax.learning.learn import Learner
 from advt_jax.model.layout import layout
 from advt_jax.xla.leaves import unwrapped
 from tests.commands import as_a_user
-from tests.learning.models import shrink
+from tests.learning.models import shrink, trained
 from tests.toys import Linear
 
 
@@ -119,7 +118,7 @@ def test_long_plans_carry_them():
 @pytest.mark.slow
 def test_a_guide_is_learned_and_used(monkeypatch, tmp_path):
     shrink(monkeypatch)
-    Learner(Odd(), None, 20, 0, False).train().save(tmp_path / "guide.npz")
+    trained(Odd(), 20).save(tmp_path / "guide.npz")
     guide = aj.Guide.load(tmp_path / "guide.npz", Odd())
     agent = aj.Agent(Odd(), aj.make_solver("advt-wide", Odd(), guide=guide, simulations=4096))
     agent.observe([0.0], 1.0)
