@@ -36,9 +36,8 @@ class Obstacles2D(aj.Problem):
 
     def initial_state(self, key: Array) -> State:
         map_key, place_key = jax.random.split(key)
-        return self.initial_state_given(
-            place_key, LEAST + (GREATEST - LEAST) * jax.random.uniform(map_key, (OBSTACLES, 3))
-        )
+        obstacles = LEAST + (GREATEST - LEAST) * jax.random.uniform(map_key, (OBSTACLES, 3))
+        return self.initial_state_given(place_key, obstacles)
 
     def known_at_start(self, state: State) -> Array:
         return state.obstacles

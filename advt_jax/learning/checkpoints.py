@@ -1,4 +1,8 @@
-"""Keeps the networks of a stage at intervals, with the returns that they earned, and picks the best."""
+"""Keeps the networks of a stage at intervals, with the returns that they earned, and picks the best.
+
+An episode is credited to the iteration in which it began, and counts once all that began with it have ended. Those that
+end first are no fair sample: at a goal they are the lucky ones, and they would make untrained networks look best.
+"""
 
 import math
 from typing import NamedTuple
@@ -16,45 +20,48 @@ RECENT_RETURNS, USUAL_QUANTILE = 64, 0.8
 
 class Checkpoint(NamedTuple):
     parts: Parts
-    returns: np.ndarray  # Of the evaluation episodes since the previous one.
+    returns: np.ndarray  # Of the evaluation episodes that began since the previous one.
 
 
 class Checkpoints:
-    """Returns are true ones. `level` is what the offset adds to each."""
+    """Follows so many evaluation `lanes`. Returns are true ones, and `level` is what the offset adds to each."""
 
-    def __init__(self, earlier_returns: np.ndarray, level: float) -> None:
-        self._kept: list[Checkpoint] = []
-        self._since_latest = np.zeros(0)
+    def __init__(self, lanes: int, earlier_returns: np.ndarray, level: float) -> None:
+        self._kept: list[Parts] = []
+        self._kept_at = [0]  # The stage's start, and the iteration of each checkpoint.
+        self._returns: list[list[float]] = []  # For each iteration, of the episodes that began in it.
+        self._began = np.zeros(lanes, int)  # The iteration, for each lane's running episode.
         self._recent, self._level = earlier_returns[-RECENT_RETURNS:], level
 
     def record(self, returns: np.ndarray) -> None:
-        self._since_latest = np.concatenate([self._since_latest, returns])
-        self._recent = np.concatenate([self._recent, returns])[-RECENT_RETURNS:]
+        """An iteration's [lanes, steps], which are NaN but where an episode has ended."""
+        self._returns.append([])
+        ended = ~np.isnan(returns)
+        for lane, step in np.argwhere(ended):
+            self._returns[self._began[lane]].append(returns[lane, step])
+            self._began[lane] = len(self._returns) - 1
+        self._recent = np.concatenate([self._recent, returns[ended]])[-RECENT_RETURNS:]
 
     def is_due(self, progress: float) -> bool:
         return int(progress * CHECKPOINTS) > len(self._kept)
 
     def keep(self, parts: Parts) -> None:
-        self._kept.append(Checkpoint(parts, self._since_latest))
-        self._since_latest = np.zeros(0)
+        self._kept.append(parts)
+        self._kept_at.append(len(self._returns))
 
     def best(self, parts: Parts) -> Checkpoint:
         """These latest networks, unless earlier ones played clearly better."""
-        returns = self._since_latest
-        if len(returns) < FEWEST_RETURNS and self._kept:
-            returns = np.concatenate([self._kept[-1].returns, returns])
-        best = Checkpoint(parts, returns)
-        for rival in reversed(self._kept):
-            if min(len(rival.returns), len(best.returns)) >= FEWEST_RETURNS and clearly_better(
-                rival.returns, best.returns
-            ):
-                best = rival
+        best = Checkpoint(parts, self._latest_returns())
+        for number in reversed(range(len(self._kept))):
+            returns = self._counted(*self._kept_at[number : number + 2])
+            if min(len(returns), len(best.returns)) >= FEWEST_RETURNS and clearly_better(returns, best.returns):
+                best = Checkpoint(self._kept[number], returns)
         return best
 
     @property
     def recent_return(self) -> float:
-        """The mean since the last checkpoint but one; NaN until an evaluation episode has ended."""
-        returns = np.concatenate([*(each.returns for each in self._kept[-1:]), self._since_latest])
+        """NaN until an evaluation episode counts."""
+        returns = self._latest_returns()
         return float(returns.mean()) if len(returns) else math.nan
 
     @property
@@ -62,6 +69,19 @@ class Checkpoints:
         """A size that returns seldom exceed, with the offset taken off; infinite until one is known."""
         size = np.quantile(np.abs(self._recent - self._level), USUAL_QUANTILE) if len(self._recent) else 0
         return float(size) or math.inf
+
+    def _latest_returns(self) -> np.ndarray:
+        """Since the latest checkpoint after which there are enough."""
+        for first in reversed(self._kept_at):
+            returns = self._counted(first, len(self._returns))
+            if len(returns) >= FEWEST_RETURNS:
+                break
+        return returns
+
+    def _counted(self, first: int, end: int) -> np.ndarray:
+        """The returns of the episodes that began in this range of iterations, as far as they count."""
+        whole = self._returns[first : min(end, self._began.min())]
+        return np.array([value for returns in whole for value in returns], float)
 
 
 def clearly_better(first: np.ndarray, second: np.ndarray) -> bool:

@@ -12,7 +12,9 @@ from advt_jax.guides.offset import worth
 from advt_jax.guides.values import Parts
 from advt_jax.learning import initial, replay, training
 from advt_jax.learning.checkpoints import Checkpoint, Checkpoints
+from advt_jax.learning.exploration import epsilons
 from advt_jax.learning.family import Family
+from advt_jax.learning.policy import tries_every_action
 from advt_jax.learning.replay import SEGMENT_STEPS, Experience
 from advt_jax.learning.rollouts import UNSTARTED, Collector, Lane, Limits, Log, Sizes
 from advt_jax.learning.starts import Starts, counted_steps, useful_starts
@@ -34,6 +36,9 @@ TRACES_PER_HORIZON, MOST_TRACE_DECAY = 10, 0.95
 LEAST_SCALE_SHARE = 1 / 20
 """The least scale of a network, as a share of a reward."""
 IMITATION_ITERATIONS = 8
+WARM_UP = 0.4
+"""The share of a stage in which only the proposals learn, if the values start from a heuristic. Values that are fitted
+to the returns of untrained proposals forget the heuristic, and with it the way to a goal that is seldom reached."""
 
 
 class Config(NamedTuple):
@@ -58,7 +63,9 @@ class Stage:
         self._limits = Limits(survey.runaway, np.int32(counted_steps(self._problem)))
         self._devices = workers(serial=True) if backend() == "cpu" else local_devices()[:1]
         level = jax.jit(worth)(start.parts.offset, self._problem, self._problem.horizon)
-        self.checkpoints, self.iterations = Checkpoints(start.returns, float(level)), 0
+        self._evaluates = epsilons(self._config.sizes.lanes) == 0
+        self.checkpoints = Checkpoints(SHARDS * int(self._evaluates.sum()), start.returns, float(level))
+        self.iterations, self._warm_up = 0, 0.0
 
         critic, actor = (getattr(start.parts, name) for name in (self._config.critic, self._config.actor))
         self._critic, self._actor = self._put(TrainState.of(critic)), self._put(TrainState.of(actor))
@@ -72,7 +79,40 @@ class Stage:
     def name(self) -> str:
         return self._config.critic
 
-    def imitate_heuristic(self) -> None:
+    def start_from_heuristic(self) -> None:
+        """For fresh networks on a problem that has one."""
+        if self._parts.heuristic is None:
+            self._imitate_heuristic()
+        if not tries_every_action(self._problem.action_space):
+            self._warm_up = WARM_UP
+
+    def iterate(self, progress: float) -> None:
+        """Plays all lanes on, and meanwhile trains on what they played before. `progress` runs from 0 to 1."""
+        if self.checkpoints.is_due(progress):
+            self.checkpoints.keep(on_host(self._current_parts()))
+        rate = LAST_LEARNING_RATE + (FIRST_LEARNING_RATE - LAST_LEARNING_RATE) * (1 - progress)
+        updates = self._config.updates if self._stored else 0
+        critic_updates = updates if progress >= self._warm_up else 0
+        tasks = [functools.partial(self._collect, *self._collector_arguments(shard)) for shard in range(SHARDS)]
+        tasks.append(functools.partial(self._fit_values, self._critic, self._buffer, self._hyper(critic_updates, rate)))
+        tasks.append(functools.partial(self._fit_proposals, self._actor, self._buffer, self._hyper(updates // 2, rate)))
+        *collected, self._critic, self._actor = _in_threads(tasks, len(self._devices))
+
+        returns = []
+        for shard, (lanes, experience, log) in enumerate(collected):
+            self._lanes[shard], log = lanes, on_host(log)
+            raise_first_fault(log.faults, log.fault_actions)
+            self._add_to_buffer(experience)
+            returns.append(log.returns[self._evaluates])
+            if shard == 0:
+                self._add_to_archive(experience, log)
+        self.checkpoints.record(np.concatenate(returns))
+        self.iterations += 1
+
+    def best(self) -> Checkpoint:
+        return self.checkpoints.best(on_host(self._current_parts()))
+
+    def _imitate_heuristic(self) -> None:
         """Fits the values to a heuristic that is too noisy to build on, as if each were an episode's only reward."""
         typical, problem = self._survey.typical, self._problem
         rows = self._random.integers(len(typical.steps), size=self._segments.reward.shape)
@@ -89,29 +129,6 @@ class Stage:
             hyper = self._hyper(self._config.updates, FIRST_LEARNING_RATE)
             self._critic = self._fit_values(self._critic, self._buffer, hyper)
         self._stored = 0
-
-    def iterate(self, progress: float) -> None:
-        """Plays all lanes on, and meanwhile trains on what they played before. `progress` runs from 0 to 1."""
-        if self.checkpoints.is_due(progress):
-            self.checkpoints.keep(on_host(self._current_parts()))
-        rate = LAST_LEARNING_RATE + (FIRST_LEARNING_RATE - LAST_LEARNING_RATE) * (1 - progress)
-        updates = self._config.updates if self._stored else 0
-        tasks = [functools.partial(self._collect, *self._collector_arguments(shard)) for shard in range(SHARDS)]
-        tasks.append(functools.partial(self._fit_values, self._critic, self._buffer, self._hyper(updates, rate)))
-        tasks.append(functools.partial(self._fit_proposals, self._actor, self._buffer, self._hyper(updates // 2, rate)))
-        *collected, self._critic, self._actor = _in_threads(tasks, len(self._devices))
-
-        for shard, (lanes, experience, log) in enumerate(collected):
-            self._lanes[shard], log = lanes, on_host(log)
-            raise_first_fault(log.faults, log.fault_actions)
-            self._add_to_buffer(experience)
-            self.checkpoints.record(log.returns[~np.isnan(log.returns)])
-            if shard == 0:
-                self._add_to_archive(experience, log)
-        self.iterations += 1
-
-    def best(self) -> Checkpoint:
-        return self.checkpoints.best(on_host(self._current_parts()))
 
     def _current_parts(self) -> Parts:
         trained = {self._config.critic: self._critic.target_network, self._config.actor: self._actor.target_network}

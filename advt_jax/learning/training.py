@@ -20,8 +20,9 @@ BATCH_STEPS = 256
 POLYAK_RATE = 0.015
 """How fast the target network follows. It plays, gives the targets, and goes into the guide. If it moved far while an
 action stayed in the buffer, one that goes nowhere would be backed up again and again, and drag its value to 0."""
-FAR_WORSE = 0.1
-"""Where a value is a loss of more than this share of a usual return, only its relative error matters."""
+FAR_WORSE, HEAVY_TAIL = 0.1, 10
+"""Where a value is a loss of more than the first share of a usual return, only its relative error matters. That holds
+only if some loss is the second many times a usual return, since otherwise none drowns the rest."""
 GREATEST_TARGET = 1e9
 """In units of the network's scale, so that its square is finite."""
 BASE_SHARE = 0.01
@@ -80,14 +81,16 @@ def lambda_returns(network: Network, steps: Experience, trace_decay: Any) -> Arr
 def fit_values(state: TrainState, buffer: Experience, hyper: Hyperparameters) -> TrainState:
     """The targets are worked out once, for the whole buffer, so that a batch can draw steps from anywhere in it."""
     targets = jnp.where(buffer.greedy, lambda_returns(state.target_network, buffer, hyper.trace_decay) - buffer.base, 0)
-    state = _rescaled(state, buffer, targets, hyper)
+    worst_loss = jnp.max(jnp.where(buffer.greedy, -(buffer.base + targets), 0))
+    far_loss = jnp.where(worst_loss > HEAVY_TAIL * hyper.usual_return, FAR_WORSE * hyper.usual_return, jnp.inf)
+    state = _rescaled(state, buffer, targets, _importance(buffer.base + targets, far_loss), hyper)
     scale = state.network.scale
     targets = jnp.clip(targets, -GREATEST_TARGET * scale, GREATEST_TARGET * scale)
 
     def loss(network: Network, steps: tuple[Array, ...]) -> Array:
         features, base, greedy, target = steps
         values = network(features)[..., 0]
-        weights = greedy * _importance(base + jax.lax.stop_gradient(values), hyper)
+        weights = greedy * _importance(base + jax.lax.stop_gradient(values), far_loss)
         return jnp.mean(weights * ((values - target) / scale) ** 2)
 
     return _fit(loss, state, (buffer.features, buffer.base, buffer.greedy, targets), hyper, latest=len(targets))
@@ -101,18 +104,20 @@ def fit_proposals(space: Space, state: TrainState, buffer: Experience, hyper: Hy
     return _fit(loss, state, (buffer.features, buffer.best_action), hyper, latest=len(buffer.reward) // 2)
 
 
-def _importance(values: Array, hyper: Hyperparameters) -> Array:
-    return 1 / jnp.maximum(-values / (FAR_WORSE * hyper.usual_return), 1) ** 2
+def _importance(values: Array, far_loss: Array) -> Array:
+    return 1 / jnp.maximum(-values / far_loss, 1) ** 2
 
 
-def _rescaled(state: TrainState, buffer: Experience, targets: Array, hyper: Hyperparameters) -> TrainState:
+def _rescaled(
+    state: TrainState, buffer: Experience, targets: Array, importance: Array, hyper: Hyperparameters
+) -> TrainState:
     """The scale follows the targets' size, as in Pop-Art, so that any unit of rewards learns alike.
 
     It must not lag far behind, or the hidden layers grow to make up for it, and never learn fine differences again.
     """
     scale, filled = state.network.scale, jnp.arange(len(targets)) < hyper.stored
     sizes = jnp.minimum(jnp.abs(targets) / scale, GREATEST_TARGET) ** 2 + (BASE_SHARE * buffer.base / scale) ** 2
-    weights = buffer.greedy * filled[:, None] * _importance(buffer.base + targets, hyper)
+    weights = buffer.greedy * filled[:, None] * importance
     mean_square = jnp.sum(weights * sizes) / jnp.maximum(filled.sum() * targets.shape[1], 1)
     factor = jnp.maximum(jnp.clip(mean_square**SCALE_EXPONENT, *SCALE_FACTORS), jnp.sqrt(mean_square) / GREATEST_LAG)
     scale = jnp.maximum(scale * jnp.where(mean_square > 0, factor, 1), hyper.least_scale)

@@ -53,17 +53,14 @@ def test_the_values_of_beliefs_make_the_planner_pay_for_information(guide):
 
 
 def misleading(guide):
-    """Its values are upside down."""
-    states, beliefs = (each._replace(scale=-each.scale) for each in (guide.parts.states, guide.parts.beliefs))
-    proposals = guide.parts.proposals._replace(scale=-guide.parts.proposals.scale)
-    return aj.Guide(
-        guide.parts._replace(states=states, beliefs=beliefs, proposals=proposals), guide.stored()[0]["problem"]
-    )
+    """Its parts, with the values upside down."""
+    networks = {name: getattr(guide.parts, name) for name in ("states", "beliefs", "proposals")}
+    return guide.parts._replace(**{name: each._replace(scale=-each.scale) for name, each in networks.items()})
 
 
 @pytest.mark.slow
 def test_a_harmful_guide_is_left_out_and_says_so(guide, monkeypatch, capsys):
-    monkeypatch.setattr(Learner, "_best_checkpoint", lambda self: Checkpoint(misleading(guide).parts, np.zeros(0)))
+    monkeypatch.setattr(Learner, "_best_checkpoint", lambda self: Checkpoint(misleading(guide), np.zeros(0)))
     with pytest.warns(aj.AdvtWarning, match="does not help, so advt-wide leaves it out"):
         harmful = aj.learn(Vault(), iterations=1)
     assert harmful.helps is False and harmful.use == "nothing" and "measuring" in capsys.readouterr().err
@@ -82,16 +79,11 @@ def test_learning_goes_on_from_a_guide_under_a_changed_model(guide, file):
     assert later.report["start"] == guide.digest
     assert later.report["trial"]["returns"]["with the guide"][0] == pytest.approx(1.2 * BEST, rel=1e-3)
     state = {"place": np.int32(3), "door": np.True_, "open": np.False_}
-    went_on, fresh = (
-        state_value(learned.parts, changed, None, state, 15)
-        for learned in (_latest(changed, guide), trained(changed, 4))
-    )
-    assert abs(went_on - 1.2e-5 * 0.9**3) < abs(fresh - 1.2e-5 * 0.9**3)
 
+    def error(start):
+        return abs(state_value(trained(changed, 4, start=start).parts, changed, None, state, 15) - 1.2e-5 * 0.9**3)
 
-def _latest(problem, guide):
-    """What four iterations make of it, whether or not they improve on it."""
-    return trained(problem, 4, start=guide.replaced(use="nothing"))
+    assert error(guide.replaced(use="nothing")) < error(None)  # A start of no use is never handed back as it was.
 
 
 @pytest.mark.slow
