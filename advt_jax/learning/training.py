@@ -20,7 +20,7 @@ BATCH_STEPS = 256
 POLYAK_RATE = 0.015
 """How fast the target network follows. It plays, gives the targets, and goes into the guide. If it moved far while an
 action stayed in the buffer, one that goes nowhere would be backed up again and again, and drag its value to 0."""
-FAR_WORSE, HEAVY_TAIL = 0.1, 10
+FAR_WORSE, HEAVY_TAIL = 0.1, 4
 """Where a value is a loss of more than the first share of a usual return, only its relative error matters. That holds
 only if some loss is the second many times a usual return, since otherwise none drowns the rest."""
 GREATEST_TARGET = 1e9
