@@ -42,7 +42,7 @@ def test_it_warns_outside_its_range_and_for_other_parameters(guide):
 @pytest.mark.slow
 def test_a_further_range_leaves_what_was_learned(guide):
     wider = initial.with_ranges(guide.parts, guide.parts.ranges | {"discount": np.float32([0.9, 1])})
-    state = {"x": np.float32(1), "t": np.int32(6)}
+    state = {"x": np.float32(0), "t": np.int32(6)}  # Two steps short of the dock in the end.
     before, after = (float(state_value(parts, Docking(), None, state, 2)) for parts in (guide.parts, wider))
     assert after == pytest.approx(before, rel=1e-5) and before < -0.5
 

@@ -78,7 +78,7 @@ class WideSolver(WaveSolver):
     def check(self, problem: Problem) -> None:
         super().check(problem)
         if self.guide is not None and self._use == Use.NOTHING:
-            message = f"{self.name} leaves the guide out, since learning found that it plans no worse without it"
+            message = "advt-wide leaves the guide out, since learning found that it plans no worse without it"
             warnings.warn(message, AdvtWarning, stacklevel=1)
 
     def shape(self, problem: Problem) -> Shape:
