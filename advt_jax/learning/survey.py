@@ -14,7 +14,7 @@ from advt_jax.guides.offset import AT_HORIZON
 from advt_jax.learning.episodes import Trajectory
 from advt_jax.learning.exploration import Runaway
 from advt_jax.learning.family import Family, draw_member
-from advt_jax.learning.starts import Starts, useful_starts
+from advt_jax.learning.starts import Starts, counted_steps, useful_starts
 from advt_jax.learning.walks import random_walks
 from advt_jax.model import calls
 from advt_jax.model.calls import Fault, raise_fault
@@ -52,12 +52,12 @@ def survey(family: Family, trajectories: list[Trajectory], random: np.random.Gen
     explorer.explore(first, steps=FIRST_STEPS)
     explorer.runaway = _runaway(problem, explorer.rewards(), trajectories)
 
-    planned = explorer.follow(first, trajectories)
+    reached, planned = explorer.follow(first, trajectories)
     near_planned = explorer.explore(planned.draw(random, WALKS), steps=FIRST_STEPS)
     early = explorer.explore(first)
     rewards = explorer.rewards()
 
-    archive = early.joined(planned)
+    archive = early.joined(reached)
     for _ in range(ROUNDS):
         archive = archive.joined(explorer.explore(archive.draw_rare(random, WALKS))).thinned(random)
 
@@ -90,8 +90,8 @@ class _Explorer:
         stable = walks.alive & self.runaway.within_limit(walks.rewards)
         return origins.joined(useful_starts(self._problem, walks.visited, stable))
 
-    def follow(self, first: Starts, trajectories: list[Trajectory]) -> Starts:
-        """The useful states of the trajectories, with a few of the `first` ones."""
+    def follow(self, first: Starts, trajectories: list[Trajectory]) -> tuple[Starts, Starts]:
+        """The useful states of the trajectories, with a `first` one for each, and draws from those by occupancy."""
         states = concatenated([jax.tree.map(lambda leaf: leaf[1:], each.states) for each in trajectories])
         steps = np.concatenate([1 + np.arange(len(each.rewards), dtype=np.int32) for each in trajectories])
         goes_on = np.concatenate([1 + np.arange(len(each.rewards)) < len(each.rewards) for each in trajectories])
@@ -101,7 +101,11 @@ class _Explorer:
         self._ends |= {len(each.rewards) for each in trajectories if each.ended}
         self._longest = max(self._longest, steps[goes_on].max(initial=0))
         visited = Starts(states, steps, np.asarray(jax.jit(jax.vmap(entries_of))(states)))
-        return first.take(np.arange(len(trajectories))).joined(useful_starts(self._problem, visited, goes_on & stable))
+        numbers, useful = np.arange(len(trajectories)), goes_on & stable & (steps < counted_steps(self._problem))
+        reached = first.take(numbers).joined(visited.take(useful))
+        episodes = np.repeat(numbers, [len(each.rewards) for each in trajectories])[useful]
+        shares = occupancy(np.concatenate([numbers, episodes]), reached.steps, float(self._problem.discount))
+        return reached, reached.take(self._random.choice(len(shares), MOSTLY, p=shares))
 
     def rewards(self) -> np.ndarray:
         return np.concatenate(self._rewards)
@@ -111,6 +115,13 @@ class _Explorer:
         if not ends:
             return AT_HORIZON
         return float(max(ends)) if len(self._ends) == 1 and self._longest < max(ends) else None
+
+
+def occupancy(episodes: np.ndarray, steps: np.ndarray, discount: float) -> np.ndarray:
+    """Each state's share, by its discount. Episodes count alike, or a few that wander off would set all the scales."""
+    weights = discount ** steps.astype(float)
+    shares: np.ndarray = weights / np.bincount(episodes, weights)[episodes]
+    return shares / shares.sum()
 
 
 def _runaway(problem: Problem, first_rewards: np.ndarray, trajectories: list[Trajectory]) -> Runaway:
