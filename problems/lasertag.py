@@ -102,7 +102,9 @@ def ranges(state: State) -> list[Array]:
 
 
 def _steps_to_wall(place: Array, direction: int, size: int) -> Array | int:
-    return {1: size - place, -1: place + 1, 0: int(SIZE.max())}[direction]
+    if direction == 0:
+        return int(SIZE.max())
+    return size - place if direction > 0 else place + 1
 
 
 def _moved(cell: Array, move: Array, obstacles: Array) -> Array:

@@ -2,6 +2,7 @@
 
 An episode is credited to the iteration in which it began, and counts once all that began with it have ended. Those that
 end first are no fair sample: at a goal they are the lucky ones, and they would make untrained networks look best.
+Within an iteration a lane begins all its episodes from one start. Only the first counts, or easy starts would prevail.
 """
 
 import math
@@ -31,15 +32,18 @@ class Checkpoints:
         self._kept_at = [0]  # The stage's start, and the iteration of each checkpoint.
         self._returns: list[list[float]] = []  # For each iteration, of the episodes that began in it.
         self._began = np.zeros(lanes, int)  # The iteration, for each lane's running episode.
+        self._is_repeat = np.zeros(lanes, bool)  # Whether it has the start of the one before.
         self._recent, self._level = earlier_returns[-RECENT_RETURNS:], level
 
     def record(self, returns: np.ndarray) -> None:
         """An iteration's [lanes, steps], which are NaN but where an episode has ended."""
         self._returns.append([])
-        ended = ~np.isnan(returns)
+        iteration, ended = len(self._returns) - 1, ~np.isnan(returns)
         for lane, step in np.argwhere(ended):
-            self._returns[self._began[lane]].append(returns[lane, step])
-            self._began[lane] = len(self._returns) - 1
+            if not self._is_repeat[lane]:
+                self._returns[self._began[lane]].append(returns[lane, step])
+            self._is_repeat[lane] = self._began[lane] == iteration
+            self._began[lane] = iteration
         self._recent = np.concatenate([self._recent, returns[ended]])[-RECENT_RETURNS:]
 
     def is_due(self, progress: float) -> bool:

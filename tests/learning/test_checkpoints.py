@@ -32,3 +32,11 @@ def test_lucky_episodes_that_end_first_do_not_make_an_untrained_checkpoint_best(
 def test_a_checkpoint_from_before_a_collapse_is_best():
     best = played([0.2, 0.9, 0.2, 0.2, 0.2]).best("latest")
     assert best.parts == 1 and best.returns.mean() == pytest.approx(0.9, abs=0.1)
+
+
+def test_an_easy_start_counts_once_however_often_it_is_replayed():
+    checkpoints, returns = Checkpoints(2, np.zeros(0), level=0), np.full((2, STEPS), np.nan)
+    returns[0, 1::2], returns[1, -1] = 90, -18  # Eight quick successes in one lane, and one slow failure in the other.
+    checkpoints.record(returns)
+    checkpoints.record(returns)
+    assert checkpoints.recent_return == (90 - 18) / 2
