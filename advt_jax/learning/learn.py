@@ -173,10 +173,11 @@ class Learner:
         self._stages.append(stage)
         meter, progress = self._budget.meter(share, kept=self._trial.closing_seconds()), 0.0
         while progress < 1:
+            had_no_return = math.isnan(stage.checkpoints.recent_return)
             stage.iterate(progress)
-            before, progress = progress, meter(stage.iterations)
-            if stage.iterations == 1 or int(REPORTS * progress) > int(REPORTS * before):
-                recent = stage.checkpoints.recent_return
+            before, progress, recent = progress, meter(stage.iterations), stage.checkpoints.recent_return
+            is_first = stage.iterations == 1 or (had_no_return and not math.isnan(recent))
+            if is_first or int(REPORTS * progress) > int(REPORTS * before):
                 shown = "" if math.isnan(recent) else f", recent return {recent:.5g}"
                 self.say(f"{self._budget.spent:4.0f} s  values of {stage.name}: {progress:.0%}{shown}")
             if int(CHECKPOINTS * progress) > int(CHECKPOINTS * before):

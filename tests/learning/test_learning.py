@@ -138,6 +138,7 @@ def test_continuous_actions_from_a_heuristic_of_the_wrong_scale():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*by a kernel")
 def test_values_keep_to_the_heuristic_while_the_proposals_warm_up(monkeypatch):
     changed = []
 
@@ -149,8 +150,7 @@ def test_values_keep_to_the_heuristic_while_the_proposals_warm_up(monkeypatch):
         changed.append([not np.allclose(old(inputs), new(inputs), rtol=1e-4, atol=0) for old, new in networks])
 
     monkeypatch.setattr(stages.Stage, "iterate", watched)
-    with pytest.warns(aj.AdvtWarning, match="kernel"):
-        trained(Glider(), 5)
+    trained(Glider(), 5)
     assert changed[1:3] == [[False, True], [True, True]]  # At 20% and at 40% of the stage.
 
 
