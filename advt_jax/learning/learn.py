@@ -154,8 +154,8 @@ class Learner:
         start = Checkpoint(parts._replace(beliefs=None, proposals=None), np.zeros(0))
         states = Stage(self._family, found, self._random, start)
         with _in_background(lambda: self._compile_the_rest(found, parts)):
-            if self._start is None and found.estimates is not None:
-                states.start_from_heuristic()
+            if self._start is None and found.estimates is not None and parts.heuristic is None:
+                states.imitate_heuristic()
             self._run(states, FIRST_STAGE)
             learned, returns = states.best()
             learned = learned._replace(beliefs=parts.beliefs, proposals=parts.proposals)

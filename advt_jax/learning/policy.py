@@ -56,7 +56,7 @@ class GreedyPolicy:
     def candidates(self, key: Array, features: Features) -> Array:
         """[candidates, size]: two modes of the proposals, two uniform actions, and draws from the proposals."""
         space = self.problem.action_space
-        if tries_every_action(space):
+        if _tries_every_action(space):
             return jnp.asarray(_every_action(space))
         first_key, second_key, mixture_key = jax.random.split(key, 3)
         assert self.parts.state_proposals is not None
@@ -87,7 +87,7 @@ class GreedyPolicy:
         return values, rollouts.faults
 
 
-def tries_every_action(space: Space) -> bool:
+def _tries_every_action(space: Space) -> bool:
     return not space.continuous.any() and space.choice_count <= MOST_ENUMERATED
 
 

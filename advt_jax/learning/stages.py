@@ -14,7 +14,6 @@ from advt_jax.learning import initial, replay, training
 from advt_jax.learning.checkpoints import Checkpoint, Checkpoints
 from advt_jax.learning.exploration import epsilons
 from advt_jax.learning.family import Family
-from advt_jax.learning.policy import tries_every_action
 from advt_jax.learning.replay import SEGMENT_STEPS, Experience
 from advt_jax.learning.rollouts import UNSTARTED, Collector, Lane, Limits, Log, Sizes
 from advt_jax.learning.starts import Starts, counted_steps, useful_starts
@@ -36,21 +35,22 @@ TRACES_PER_HORIZON, MOST_TRACE_DECAY = 10, 0.95
 LEAST_SCALE_SHARE = 1 / 20
 """The least scale of a network, as a share of a reward."""
 IMITATION_ITERATIONS = 8
-WARM_UP = 0.4
-"""The share of a stage in which only the proposals learn, if the values start from a heuristic. Values that are fitted
-to the returns of untrained proposals forget the heuristic, and with it the way to a goal that is seldom reached."""
+OPTIMISM_LASTS = 0.8
+"""The share of a stage over which its expectile falls to a half. Values that are fitted to the mean returns of
+untrained proposals lose the way to a goal that lies among hazards, and settle on doing nothing."""
 
 
 class Config(NamedTuple):
     sizes: Sizes
     updates: int  # Of the critic in one iteration. The actor gets half as many.
     least_trace_decay: float
+    first_expectile: float
     critic: str  # The names of the parts that are trained.
     actor: str
 
 
-STATES = Config(Sizes(lanes=256, particles=1, scenarios=2, summarised=1), 96, 0.0, "states", "state_proposals")
-BELIEFS = Config(Sizes(lanes=32, particles=1024, scenarios=64, summarised=128), 64, 0.5, "beliefs", "proposals")
+STATES = Config(Sizes(lanes=256, particles=1, scenarios=2, summarised=1), 96, 0.0, 0.95, "states", "state_proposals")
+BELIEFS = Config(Sizes(lanes=32, particles=1024, scenarios=64, summarised=128), 64, 0.5, 0.5, "beliefs", "proposals")
 
 
 class Stage:
@@ -65,7 +65,7 @@ class Stage:
         level = jax.jit(worth)(start.parts.offset, self._problem, self._problem.horizon)
         self._evaluates = epsilons(self._config.sizes.lanes) == 0
         self.checkpoints = Checkpoints(SHARDS * int(self._evaluates.sum()), start.returns, float(level))
-        self.iterations, self._warm_up = 0, 0.0
+        self.iterations = 0
 
         critic, actor = (getattr(start.parts, name) for name in (self._config.critic, self._config.actor))
         self._critic, self._actor = self._put(TrainState.of(critic)), self._put(TrainState.of(actor))
@@ -79,23 +79,16 @@ class Stage:
     def name(self) -> str:
         return self._config.critic
 
-    def start_from_heuristic(self) -> None:
-        """For fresh networks on a problem that has one."""
-        if self._parts.heuristic is None:
-            self._imitate_heuristic()
-        if not tries_every_action(self._problem.action_space):
-            self._warm_up = WARM_UP
-
     def iterate(self, progress: float) -> None:
         """Plays all lanes on, and meanwhile trains on what they played before. `progress` runs from 0 to 1."""
         if self.checkpoints.is_due(progress):
             self.checkpoints.keep(on_host(self._current_parts()))
-        rate = LAST_LEARNING_RATE + (FIRST_LEARNING_RATE - LAST_LEARNING_RATE) * (1 - progress)
         updates = self._config.updates if self._stored else 0
-        critic_updates = updates if progress >= self._warm_up else 0
         tasks = [functools.partial(self._collect, *self._collector_arguments(shard)) for shard in range(SHARDS)]
-        tasks.append(functools.partial(self._fit_values, self._critic, self._buffer, self._hyper(critic_updates, rate)))
-        tasks.append(functools.partial(self._fit_proposals, self._actor, self._buffer, self._hyper(updates // 2, rate)))
+        tasks.append(functools.partial(self._fit_values, self._critic, self._buffer, self._hyper(updates, progress)))
+        tasks.append(
+            functools.partial(self._fit_proposals, self._actor, self._buffer, self._hyper(updates // 2, progress))
+        )
         *collected, self._critic, self._actor = _in_threads(tasks, len(self._devices))
 
         returns = []
@@ -112,7 +105,7 @@ class Stage:
     def best(self) -> Checkpoint:
         return self.checkpoints.best(on_host(self._current_parts()))
 
-    def _imitate_heuristic(self) -> None:
+    def imitate_heuristic(self) -> None:
         """Fits the values to a heuristic that is too noisy to build on, as if each were an episode's only reward."""
         typical, problem = self._survey.typical, self._problem
         rows = self._random.integers(len(typical.steps), size=self._segments.reward.shape)
@@ -126,7 +119,7 @@ class Stage:
             )
         )
         for _ in range(IMITATION_ITERATIONS):
-            hyper = self._hyper(self._config.updates, FIRST_LEARNING_RATE)
+            hyper = self._hyper(self._config.updates, 0)._replace(expectile=np.float32(0.5))
             self._critic = self._fit_values(self._critic, self._buffer, hyper)
         self._stored = 0
 
@@ -179,7 +172,7 @@ class Stage:
             starts = starts.delayed(self._random, self._problem.horizon)
         return starts.take(self._random.permutation(2 * half))
 
-    def _hyper(self, updates: int, learning_rate: float) -> Hyperparameters:
+    def _hyper(self, updates: int, progress: float) -> Hyperparameters:
         effective_horizon = min(self._problem.horizon, 1 / max(1 - float(self._problem.discount), 1e-9))
         trace_decay = np.clip(
             1 - TRACES_PER_HORIZON / effective_horizon, self._config.least_trace_decay, MOST_TRACE_DECAY
@@ -189,10 +182,11 @@ class Stage:
             seed=draw_seed(self._random),
             updates=np.int32(updates),
             stored=np.int32(self._stored),
-            learning_rate=np.float32(learning_rate),
+            learning_rate=np.float32(np.interp(progress, (0, 1), (FIRST_LEARNING_RATE, LAST_LEARNING_RATE))),
             trace_decay=np.float32(trace_decay),
             least_scale=np.float32(min(LEAST_SCALE_SHARE * self._survey.reward_scale, usual)),
             usual_return=np.float32(usual),
+            expectile=np.float32(np.interp(progress, (0, OPTIMISM_LASTS), (self._config.first_expectile, 0.5))),
         )
 
     def _add_to_buffer(self, experience: Experience) -> None:

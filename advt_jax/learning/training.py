@@ -61,6 +61,7 @@ class Hyperparameters(NamedTuple):
     trace_decay: Any  # λ: how much of a target comes from later steps' own targets, and not from the network.
     least_scale: Any
     usual_return: Any  # A size that the evaluation episodes' returns seldom exceed.
+    expectile: Any = 0.5  # Of the targets, that values are fitted to. A half gives their mean, and more is optimistic.
 
 
 def lambda_returns(network: Network, steps: Experience, trace_decay: Any) -> Array:
@@ -91,6 +92,7 @@ def fit_values(state: TrainState, buffer: Experience, hyper: Hyperparameters) ->
         features, base, greedy, target = steps
         values = network(features)[..., 0]
         weights = greedy * _importance(base + jax.lax.stop_gradient(values), far_loss)
+        weights *= 2 * jnp.where(target > values, hyper.expectile, 1 - hyper.expectile)
         return jnp.mean(weights * ((values - target) / scale) ** 2)
 
     return _fit(loss, state, (buffer.features, buffer.base, buffer.greedy, targets), hyper, latest=len(targets))

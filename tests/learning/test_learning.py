@@ -137,23 +137,6 @@ def test_continuous_actions_from_a_heuristic_of_the_wrong_scale():
     assert agent.info.value == pytest.approx(1e6 * 0.95**2, rel=0.07)
 
 
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*by a kernel")
-def test_values_keep_to_the_heuristic_while_the_proposals_warm_up(monkeypatch):
-    changed = []
-
-    def watched(stage, progress, iterate=stages.Stage.iterate):
-        before = stage.best().parts
-        iterate(stage, progress)
-        after, inputs = stage.best().parts, np.ones(len(before.states.weights[0]), np.float32)
-        networks = (before.states, after.states), (before.state_proposals, after.state_proposals)
-        changed.append([not np.allclose(old(inputs), new(inputs), rtol=1e-4, atol=0) for old, new in networks])
-
-    monkeypatch.setattr(stages.Stage, "iterate", watched)
-    trained(Glider(), 5)
-    assert changed[1:3] == [[False, True], [True, True]]  # At 20% and at 40% of the stage.
-
-
 def test_sequential_solvers_use_the_values_of_states(guide, tmp_path):
     solver = aj.make_solver("advt", Vault(), guide=guide, simulations=50, max_depth=1, particles=8)
     agent = aj.Agent(Vault(), solver)

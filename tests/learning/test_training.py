@@ -58,7 +58,8 @@ def test_states_far_worse_than_usual_do_not_drown_the_others():
     assert errors[1.0] < 0.25 < 0.5 < errors[np.inf]  # Without a usual size, all errors count alike.
 
 
-def test_a_gamble_is_valued_at_its_mean():
+@pytest.mark.parametrize("expectile", [0.5, 0.95])
+def test_a_gamble_is_valued_at_its_mean_or_optimistically(expectile):
     lost = np.random.default_rng(0).random((64, 16)) < 0.25
     features, nothing = np.ones((64, 16, 1), np.float32), np.zeros(lost.shape, np.float32)
     rewards = np.where(lost, -100, -1).astype(np.float32)
@@ -66,8 +67,10 @@ def test_a_gamble_is_valued_at_its_mean():
     state = training.TrainState.of(Network.fresh(np.random.default_rng(0), (1, 16, 16, 1)))
     fit = jax.jit(training.fit_values)
     for seed in range(20):
-        state = fit(state, memory, training.Hyperparameters(np.uint32(seed), 96, 64, *np.float32([1e-3, 0, 0.05, 1])))
-    assert state.target_network(np.ones(1))[0] == pytest.approx(rewards.mean(), rel=0.1)
+        rates = np.float32([1e-3, 0, 0.05, 1, expectile])
+        state = fit(state, memory, training.Hyperparameters(np.uint32(seed), 96, 64, *rates))
+    expected = np.average(rewards, weights=np.where(lost, 1 - expectile, expectile))
+    assert state.target_network(np.ones(1))[0] == pytest.approx(expected, rel=0.1)
 
 
 @pytest.mark.parametrize(("stored", "latest", "rows"), [(2, 4, {0, 1}), (5, 2, {3, 0}), (9, 4, {0, 1, 2, 3})])
