@@ -27,7 +27,11 @@ from advt_jax.xla.settings import JaxSettings
 
 SHARDS = 2
 """The batches of lanes. Their number is fixed, so that the result doesn't depend on the machine's cores."""
-FIRST_LEARNING_RATE, LAST_LEARNING_RATE = 3e-3, 1e-4
+LEARNING_RATE, LAST_RATE_SHARE = 3e-3, 1 / 30
+"""At the start of a stage, and the share of that which is left at its end."""
+BELIEF_LEARNING_RATE = 6e-4
+"""For the values of beliefs. Their targets are few and noisy, and a network that follows them closely drowns what the
+values of states say about the actions."""
 BUFFER_SEGMENTS, BUFFER_BYTES = 1024, 2**27
 """The most that the replay buffer holds."""
 TRACES_PER_HORIZON, MOST_TRACE_DECAY = 10, 0.95
@@ -45,12 +49,29 @@ class Config(NamedTuple):
     updates: int  # Of the critic in one iteration. The actor gets half as many.
     least_trace_decay: float
     first_expectile: float
+    critic_learning_rate: float
     critic: str  # The names of the parts that are trained.
     actor: str
 
 
-STATES = Config(Sizes(lanes=256, particles=1, scenarios=2, summarised=1), 96, 0.0, 0.95, "states", "state_proposals")
-BELIEFS = Config(Sizes(lanes=32, particles=1024, scenarios=64, summarised=128), 64, 0.5, 0.5, "beliefs", "proposals")
+STATES = Config(
+    Sizes(lanes=256, particles=1, scenarios=2, summarised=1),
+    updates=96,
+    least_trace_decay=0.0,
+    first_expectile=0.95,
+    critic_learning_rate=LEARNING_RATE,
+    critic="states",
+    actor="state_proposals",
+)
+BELIEFS = Config(
+    Sizes(lanes=32, particles=1024, scenarios=64, summarised=128),
+    updates=64,
+    least_trace_decay=0.5,
+    first_expectile=0.5,
+    critic_learning_rate=BELIEF_LEARNING_RATE,
+    critic="beliefs",
+    actor="proposals",
+)
 
 
 class Stage:
@@ -84,11 +105,11 @@ class Stage:
         if self.checkpoints.is_due(progress):
             self.checkpoints.keep(on_host(self._current_parts()))
         updates = self._config.updates if self._stored else 0
+        for_critic = self._hyper(updates, progress, self._config.critic_learning_rate)
+        for_actor = self._hyper(updates // 2, progress)
         tasks = [functools.partial(self._collect, *self._collector_arguments(shard)) for shard in range(SHARDS)]
-        tasks.append(functools.partial(self._fit_values, self._critic, self._buffer, self._hyper(updates, progress)))
-        tasks.append(
-            functools.partial(self._fit_proposals, self._actor, self._buffer, self._hyper(updates // 2, progress))
-        )
+        tasks.append(functools.partial(self._fit_values, self._critic, self._buffer, for_critic))
+        tasks.append(functools.partial(self._fit_proposals, self._actor, self._buffer, for_actor))
         *collected, self._critic, self._actor = _in_threads(tasks, len(self._devices))
 
         returns = []
@@ -172,7 +193,7 @@ class Stage:
             starts = starts.delayed(self._random, self._problem.horizon)
         return starts.take(self._random.permutation(2 * half))
 
-    def _hyper(self, updates: int, progress: float) -> Hyperparameters:
+    def _hyper(self, updates: int, progress: float, first_rate: float = LEARNING_RATE) -> Hyperparameters:
         effective_horizon = min(self._problem.horizon, 1 / max(1 - float(self._problem.discount), 1e-9))
         trace_decay = np.clip(
             1 - TRACES_PER_HORIZON / effective_horizon, self._config.least_trace_decay, MOST_TRACE_DECAY
@@ -182,7 +203,7 @@ class Stage:
             seed=draw_seed(self._random),
             updates=np.int32(updates),
             stored=np.int32(self._stored),
-            learning_rate=np.float32(np.interp(progress, (0, 1), (FIRST_LEARNING_RATE, LAST_LEARNING_RATE))),
+            learning_rate=np.float32(first_rate * np.interp(progress, (0, 1), (1, LAST_RATE_SHARE))),
             trace_decay=np.float32(trace_decay),
             least_scale=np.float32(min(LEAST_SCALE_SHARE * self._survey.reward_scale, usual)),
             usual_return=np.float32(usual),
