@@ -105,15 +105,22 @@ class Trial:
 
 
 def best_way(returns: dict[str, np.ndarray]) -> str:
-    """From paired returns. The ways come in the order of preference, and a later one must win by a standard error."""
+    """From paired returns. The ways come in the order of preference, and a later one must win by a standard error.
+
+    The unguided search comes last, since its losses are often rare and large, and a short trial misses them.
+    """
     best, *rivals = (name for name in returns if name != UNGUIDED)
     for rival in rivals:
-        gains = returns[rival] - returns[best]
-        if gains.mean() > gains.std(ddof=1) / math.sqrt(len(gains)):
+        if _wins(returns[rival] - returns[best]):
             best = rival
     gains = returns[best] - returns[UNGUIDED]
-    doubt = half_width(gains) if len(gains) < CONVINCING_EPISODES else 0
-    return best if gains.mean() >= doubt else UNGUIDED
+    if len(gains) < CONVINCING_EPISODES:
+        return best if gains.mean() >= half_width(gains) else UNGUIDED
+    return UNGUIDED if _wins(-gains) else best
+
+
+def _wins(gains: np.ndarray) -> bool:
+    return bool(gains.mean() > gains.std(ddof=1) / math.sqrt(len(gains)))
 
 
 def _ways(guide: Guide) -> dict[str, Guide]:

@@ -58,6 +58,7 @@ def test_an_episode_of_a_million_steps_is_cut(discount, steps):
         (32, 1.0, 2.0, "proposals"),
         (32, -3.0, 0.5, "proposals"),
         (32, -1.0, -0.5, trial.UNGUIDED),
+        (32, -0.1, -0.5, "values"),  # So must the unguided search.
         (4, 0.5, 0.5, trial.UNGUIDED),  # So few episodes convince only with their whole interval.
         (4, 5.0, 0.5, "values"),
     ],
