@@ -1,6 +1,6 @@
 """Learns a guide for each bundled problem, and measures `advt-wide` with it, with its proposals alone, and without it.
 
-    python experiments/guides/guides.py [--minutes M] [--seed S] [--out DIR] [PROBLEM[/VARIANT] ...]
+    python experiments/guides/guides.py [--minutes M] [--seed S] [--episodes N] [--out DIR] [PROBLEM[/VARIANT] ...]
 
 A second run resumes. Every run prints the table of all that the folder holds, as CSV.
 """
@@ -25,7 +25,7 @@ UNGUIDED_EPISODES = 32
 """The first of the same episodes. Without a guide, a step takes several times as long."""
 
 
-def run(name: str, minutes: float, seed: int, out: Path) -> None:
+def run(name: str, minutes: float, seed: int, episodes: int, out: Path) -> None:
     label, _, variant = name.partition("/")
     problem, home = aj.make_problem(label, variant=variant or None), out / name.replace("/", "-")
     folder = home / f"{minutes:g}-minutes-seed-{seed}"
@@ -43,8 +43,8 @@ def run(name: str, minutes: float, seed: int, out: Path) -> None:
 
     play(None, UNGUIDED_EPISODES, home / "unguided")
     if guide.parts.proposals is not None:
-        play(guide.replaced(use="proposals"), EPISODES.get(name, 256), folder / "proposals")
-    play(guide, EPISODES.get(name, 256), folder / "guided")
+        play(guide.replaced(use="proposals"), episodes, folder / "proposals")
+    play(guide, episodes, folder / "guided")
 
 
 def row_of(folder: Path) -> dict[str, Any]:
@@ -74,10 +74,11 @@ def main() -> None:
     parser.add_argument("problems", nargs="*", default=list(registered()))
     parser.add_argument("--minutes", type=float, default=5)
     parser.add_argument("--seed", type=int, default=0, help="Of the learning. The episodes are always those of seed 0.")
+    parser.add_argument("--episodes", type=int, help="By default, each problem has its own number.")
     parser.add_argument("--out", type=Path, default=Path("results/guides"))
     options = parser.parse_args()
     for name in options.problems:
-        run(name, options.minutes, options.seed, options.out)
+        run(name, options.minutes, options.seed, options.episodes or EPISODES.get(name, 256), options.out)
     report(options.out)
 
 
