@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.stats import norm
 
-from advt_jax import Angle, Choice, Product
+from advt_jax import Angle, Choice, Problem, Product
 from advt_problems.benchmark import Benchmark, cos_sin, length
 
 if TYPE_CHECKING:
@@ -20,15 +20,10 @@ CLEARANCE = 1e-5  # How far short of a barrier the agent stops: well above float
 BEAMS = 8
 
 
-class VDPTag(Benchmark):
-    """Tag a drifting target, paying to look.
-
-    The state is the agent's x and y, then the target's. The action is a heading and whether to look. The
-    observation is eight range readings.
-    """
+class Tag(Problem):
+    """What VDP-Tag shares with its constrained form, which has no barriers and no charge for looking."""
 
     action_space = Product(Angle(), Choice(2))
-    variants: ClassVar[dict[str, Any]] = {"released": {}, "paper": {}}
     mu: float = 2.0  # The oscillator's constant.
     target_noise: float = 0.05
 
@@ -37,7 +32,7 @@ class VDPTag(Benchmark):
 
     def transition(self, key: Array, state: Array, action: Array) -> Array:
         cos, sin = cos_sin(action[0])
-        agent = _walk(state[0], state[1], STRIDE * cos, STRIDE * sin)
+        agent = self._walk(state[0], state[1], STRIDE * cos, STRIDE * sin)
         noise = self.target_noise * jax.random.normal(key, (2,))
         return jnp.stack([*agent, *self._drift(state[2], state[3])]) + jnp.pad(noise, (2, 0))
 
@@ -49,7 +44,7 @@ class VDPTag(Benchmark):
         return jnp.sum(norm.logpdf(observation, *_readings(action, next_state)))
 
     def reward(self, state: Array, action: Array, next_state: Array) -> Array:
-        return jnp.where(self.terminal(next_state), 100.0, -1.0) - 5.0 * action[1]
+        return jnp.where(self.terminal(next_state), 100.0, -1.0)
 
     def terminal(self, state: Array) -> Array:
         return _tagged(*state)
@@ -68,7 +63,7 @@ class VDPTag(Benchmark):
             x, y, target_x, target_y, total, weight = carry
             target_x, target_y = self._drift(target_x, target_y)
             share = STRIDE / jnp.maximum(length(target_x - x, target_y - y), 1e-6)
-            x, y = _walk(x, y, share * (target_x - x), share * (target_y - y))
+            x, y = self._walk(x, y, share * (target_x - x), share * (target_y - y))
             target_x, target_y = target_x + noise[0], target_y + noise[1]
             tagged = _tagged(x, y, target_x, target_y)
             total += weight * jnp.where(tagged, 100.0, -1.0)
@@ -87,10 +82,8 @@ class VDPTag(Benchmark):
         target_x, target_y = self._drift(*target)
         return jnp.stack([jnp.arctan2(target_y - y, target_x - x), 0])
 
-    def draw(self, axes: "Axes", states: Any, particles: Any) -> None:
-        from advt_problems.drawings import draw_vdptag
-
-        draw_vdptag(axes, states, particles)
+    def _walk(self, x: Array, y: Array, dx: Array, dy: Array) -> tuple[Array, Array]:
+        return x + dx, y + dy
 
     def _drift(self, x: Array, y: Array) -> tuple[Array, Array]:
         """Five Runge-Kutta steps of the oscillator."""
@@ -109,6 +102,27 @@ class VDPTag(Benchmark):
             return x + time / 6 * dx, y + time / 6 * dy
 
         return jax.lax.fori_loop(0, 5, step, (x, y))
+
+
+class VDPTag(Benchmark, Tag):
+    """Tag a drifting target, paying to look.
+
+    The state is the agent's x and y, then the target's. The action is a heading and whether to look. The
+    observation is eight range readings.
+    """
+
+    variants: ClassVar[dict[str, Any]] = {"released": {}, "paper": {}}
+
+    def reward(self, state: Array, action: Array, next_state: Array) -> Array:
+        return super().reward(state, action, next_state) - 5.0 * action[1]
+
+    def draw(self, axes: "Axes", states: Any, particles: Any) -> None:
+        from advt_problems.drawings import draw_vdptag
+
+        draw_vdptag(axes, states, particles)
+
+    def _walk(self, x: Array, y: Array, dx: Array, dy: Array) -> tuple[Array, Array]:
+        return _walk(x, y, dx, dy)
 
 
 def _tagged(x: Array, y: Array, target_x: Array, target_y: Array) -> Array:

@@ -16,7 +16,7 @@ from tests.learning.models import shrink
 from tests.marks import slow_except
 
 ROOT = Path(__file__).parent.parent
-RUNNABLE = "../README", "tutorial", "planning", "solvers", "wide", "adapters", "gradients", "planners"
+RUNNABLE = "../README", "tutorial", "planning", "solvers", "wide", "adapters", "gradients", "planners", "objectives"
 PAGES = [ROOT / "README.md", ROOT / "experiments" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

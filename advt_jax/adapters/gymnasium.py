@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from advt_jax.errors import InputError
-from advt_jax.model import calls
+from advt_jax.model import calls, objective
 from advt_jax.model.problem import Problem, defines
 from advt_jax.planning import episode
 from advt_jax.xla.compiling import on_host
@@ -25,10 +25,13 @@ class ProblemEnv(gymnasium.Env[np.ndarray, Any]):
 
     An observation is a flat array. Before the first action it is all zeros, unless the problem `observes_start`. A
     space that is one `Choice` is `Discrete`. Any other is a `Box`, whose choices are rounded to the nearest option.
-    Rewards are not discounted. In a terminal state, even the first, `step` plays nothing and pays 0.
+    Rewards are not discounted. In a terminal state, even the first, `step` plays nothing and pays 0. Under a limit,
+    the information has each step's "cost". There is no belief, so a problem that rewards one is refused.
     """
 
     def __init__(self, problem: Problem) -> None:
+        if objective.rewards_beliefs(problem):
+            raise InputError("an environment keeps no belief, so it can't pay information_weight or belief_reward")
         self.problem, space, seen = problem, problem.action_space, calls.shapes(problem)[1]
         self._options = space.axes[0].options if space.size == 1 else ()
         spaces, limits = gymnasium.spaces, np.iinfo(np.int32)
@@ -69,7 +72,7 @@ class ProblemEnv(gymnasium.Env[np.ndarray, Any]):
         if played.size != space.size or not np.isfinite(played).all():
             raise InputError(f"the action must be {space.size} finite number(s), not {action!r}")
         if self._terminal:
-            return self._blank.copy(), 0.0, True, False, self._info(refused=False)
+            return self._blank.copy(), 0.0, True, False, self._info(refused=False, costs=0.0)
         outcome = self._play(self._step, played)
         self._step += 1
         self._terminal = bool(outcome.ended) and bool(calls.terminal(self.problem, self._state))
@@ -79,7 +82,7 @@ class ProblemEnv(gymnasium.Env[np.ndarray, Any]):
             float(outcome.reward),
             self._terminal,
             truncated,
-            self._info(outcome.refused),
+            self._info(outcome.refused, outcome.costs),
         )
 
     def _play(self, step: int, action: np.ndarray) -> Any:
@@ -89,8 +92,10 @@ class ProblemEnv(gymnasium.Env[np.ndarray, Any]):
         self._state = state
         return outcome
 
-    def _info(self, refused: Any) -> dict[str, bool]:
-        info = {"refused": bool(refused)}
+    def _info(self, refused: Any, costs: Any) -> dict[str, Any]:
+        info: dict[str, Any] = {"refused": bool(refused)}
+        if objective.is_constrained(self.problem):
+            info["cost"] = np.resize(costs, objective.limit_shape(self.problem)).tolist()
         if defines(self.problem, "success"):
             info["is_success"] = bool(_success(self.problem, self._state))
         return info

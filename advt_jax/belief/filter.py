@@ -14,6 +14,7 @@ from advt_jax.belief.history import History, Record, Use, empty_history
 from advt_jax.belief.readings import needs_kernel
 from advt_jax.belief.rebuild import chain_count, rebuild
 from advt_jax.belief.resampling import effective_share
+from advt_jax.belief.spending import Spending
 from advt_jax.belief.tape import is_random
 from advt_jax.model import calls
 from advt_jax.model.calls import Fault
@@ -46,6 +47,7 @@ class Belief(NamedTuple):
     previous: State  # Particles from before the latest step.
     distinct: Array  # How many distinct particles there were when the belief was last built,
     effective_size: Array  # and how many independent draws they counted as, or 0 if they were unreliable.
+    spending: Spending | None = None  # If the problem limits a cost.
 
 
 class UpdateInfo(NamedTuple):
@@ -70,14 +72,16 @@ def initial_belief(problem: Problem, key: Array, count: int, known: Any = None) 
     states = bootstrap.resample(resample_key, states, bootstrap.start_weights(problem, states), count)
     snapshot = particles.thin(states, chain_count(count))
     history = empty_history(problem, known, snapshot)
-    return Belief(states, history, snapshot, particles.distinct_count(states), jnp.asarray(count, float))
+    distinct, size = particles.distinct_count(states), jnp.asarray(count, float)
+    return Belief(states, history, snapshot, distinct, size, Spending.first(problem))
 
 
 def belief_of(problem: Problem, states: State, count: int) -> Belief:
     """A belief of `count` particles that has these states for its origin. Relatives should lie side by side."""
     snapshot, states = particles.thin(states, chain_count(count)), particles.thin(states, count)
     history = empty_history(problem, None, snapshot).restarted(snapshot)
-    return Belief(states, history, snapshot, particles.distinct_count(states), particles.effective_size(states))
+    distinct, size = particles.distinct_count(states), particles.effective_size(states)
+    return Belief(states, history, snapshot, distinct, size, Spending.first(problem))
 
 
 def update_belief(
@@ -133,6 +137,12 @@ def filter_belief(
     status = jnp.where(thin, BeliefStatus.REFRESHED, BeliefStatus.FILTERED)
     status = jnp.where(jnp.any(log_weights > -jnp.inf), status, BeliefStatus.RECOVERED)
     belief = belief._replace(particles=states, history=belief.history.appended(record, previous), previous=previous)
+    if belief.spending is not None:
+        spending = select(use == Use.START, belief.spending, belief.spending.after(problem, before, action, moved))
+        belief, fault = (
+            belief._replace(spending=spending),
+            fault | Fault.CONSTRAINT_COST.unless(calls.is_finite(spending)),
+        )
     return belief, UpdateInfo(status.astype(jnp.int32), distinct, fault)
 
 
@@ -149,7 +159,7 @@ def rebuild_belief(problem: Problem, belief: Belief, key: Array, info: UpdateInf
     states, history = select(keeps_old, (belief.particles, belief.history), (states, found.history))
 
     effective_size = jnp.where(unreliable, 0, particles.effective_size(states))
-    belief = Belief(states, history, belief.previous, particles.distinct_count(states), effective_size)
+    belief = Belief(states, history, belief.previous, particles.distinct_count(states), effective_size, belief.spending)
     status = jnp.where(unreliable, BeliefStatus.UNRELIABLE, status).astype(jnp.int32)
     return belief, UpdateInfo(status, belief.distinct, info.fault)
 

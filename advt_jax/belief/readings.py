@@ -54,11 +54,11 @@ def draw_and_score(problem: Problem, key: Array, reading: Array, step: Step, ban
     return score(problem, reading, step, predicted, bandwidth)
 
 
-def posteriors(problem: Problem, keys: Array, step: Step, alive: Array, sources: Array) -> tuple[Array, Array]:
-    """Weights the states that are `alive` [rows, states] by the reading of each of the `sources` [rows, readings].
+def cross_scores(problem: Problem, keys: Array, step: Step, alive: Array, sources: Array) -> tuple[Array, Array]:
+    """Draws the reading of each of the `sources` [rows, readings], and scores the states `alive` [rows, states] by it.
 
-    Returns the weights [rows, readings, states], and each reading's probability over the number of times that it was
-    drawn, which is 1 for a continuous one. `keys` and the leaves of `step` end in axes that broadcast to `alive`'s.
+    Returns the readings, and the log-likelihoods [rows, readings, states]. `keys` and the leaves of `step` end in axes
+    that broadcast to `alive`'s.
     """
     chex.assert_equal_shape_prefix([alive, sources], 1)
     predicted = barrier(lambda: vmap_last(functools.partial(calls.observe, problem), keys, *step))
@@ -71,12 +71,20 @@ def posteriors(problem: Problem, keys: Array, step: Step, alive: Array, sources:
     def score_all(reading: Array) -> Array:
         return vmap_last(functools.partial(score, problem), reading[..., None], step, predicted, bandwidth)
 
-    scores = barrier(lambda: jnp.where(alive[:, None], jax.vmap(score_all, -1, 1)(readings), -jnp.inf))
+    return readings, barrier(lambda: jnp.where(alive[:, None], jax.vmap(score_all, -1, 1)(readings), -jnp.inf))
+
+
+def posteriors(problem: Problem, keys: Array, step: Step, alive: Array, sources: Array) -> tuple[Array, Array]:
+    """`cross_scores` as weights, and each reading's probability over the number of times that it was drawn.
+
+    That is 1 for a continuous reading.
+    """
+    readings, scores = cross_scores(problem, keys, step, alive, sources)
     # A source explains its own reading, unless the likelihood is at odds with `observe`. Then the reading says nothing.
     peak = jnp.max(scores, axis=-1, keepdims=True)
     weights = barrier(lambda: jnp.where(jnp.isfinite(peak), jnp.exp(scores - peak), 1.0))
     total = weights.sum(axis=-1, keepdims=True)
-    if calls.is_continuous(predicted):
+    if calls.is_continuous(readings):
         return weights / total, jnp.ones(sources.shape)
     flat = readings.reshape(-1, *sources.shape)
     repeats = jnp.sum(jnp.all(flat[..., None] == flat[..., None, :], axis=0), axis=-1)

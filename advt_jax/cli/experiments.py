@@ -93,8 +93,9 @@ def report(
     baseline: Annotated[str | None, typer.Option(help="The solver to compare with; by default the first.")] = None,
     plots: Annotated[Path | None, typer.Option(metavar="DIR", help="Save the plots that the cells allow here.")] = None,
     as_json: options.Json = False,
+    risk: Annotated[float | None, typer.Option(help="Also show the mean of this worst share of the returns.")] = None,
 ) -> None:
-    """Print a results folder's returns, success rates and paired differences."""
+    """Print a results folder's returns, costs, success rates and paired differences."""
     write = FORMATS["json" if as_json else lookup("format", form, FORMATS)]
     cells = load_cells(folder)
     for description in empty_cells(folder, cells):
@@ -103,7 +104,7 @@ def report(
         raise InputError(f"{folder} holds no finished episode yet")
     if baseline is not None:
         baseline = lookup("solver", baseline, dict.fromkeys(cell.result.solver for cell in cells))
-    print(write(figures(cells, baseline)), end="")
+    print(write(figures(cells, baseline, risk)), end="")
     if plots is not None:
         from advt_jax.plots.results import save_plots  # Matplotlib is slow to import.
 

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from advt_jax.errors import InputError
 from advt_jax.gradients.ascent import ascend
-from advt_jax.model import calls
+from advt_jax.model import calls, objective
 from advt_jax.model.observations import unpack
 from advt_jax.model.parameters import whole_number
 from advt_jax.model.problem import Problem, State, defines
@@ -37,8 +37,10 @@ def expected_return(
 
     The policy sees the latest observation, and never the state. At step 0 that is zeros, unless the problem
     `observes_start`. Its actions are clipped to the space. If the problem has a heuristic of its own, that values the
-    state after `steps`.
+    state after `steps`. A problem with a reward on the belief or a limit on cost is refused.
     """
+    if names := objective.extensions(problem):
+        raise InputError(f"expected_return counts only rewards of states, so it can't honour {' or '.join(names)}")
 
     def advance(carry: Any, inputs: tuple[Array, Array]) -> tuple[Any, Array]:
         state, observation, ended = carry

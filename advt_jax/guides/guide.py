@@ -1,6 +1,7 @@
 """A guide, and its file. docs/results-format.md describes the file."""
 
 import hashlib
+import math
 import operator
 import warnings
 from typing import Any
@@ -15,6 +16,7 @@ from advt_jax.guides.use import WAYS, Use
 from advt_jax.guides.values import Parts
 from advt_jax.model.identity import changed_values, changes
 from advt_jax.model.layout import require_layout
+from advt_jax.model.objective import is_constrained, limit_shape
 from advt_jax.model.problem import Problem, defines
 from advt_jax.model.signatures import check_signatures
 
@@ -97,6 +99,9 @@ class Guide:
         require_layout(self._problem["layout"], problem, "the guide is for another problem")
         if self.parts.heuristic is not None and not defines(problem, "heuristic"):
             raise InputError(f"the guide builds on a heuristic, and {type(problem).__name__} has none")
+        prices, count = self.parts.prices, math.prod(limit_shape(problem))
+        if prices is not None and is_constrained(problem) and prices.shape != (count,):
+            raise InputError(f"the guide was learned for {prices.shape[0]} cost(s), and the problem has {count}")
         for name, ends in (self.parts.ranges or {}).items():
             if name not in problem.parameters() or np.shape(problem.parameters()[name]) != ends.shape[1:]:
                 raise InputError(f"the guide reads the parameter {name}, which is missing or has another shape")

@@ -40,6 +40,7 @@ def _layout(names: list[str]) -> Parts:
     network = Network((0,) * LAYERS, (0,) * LAYERS, 0)
     optional: dict[str, Any] = {
         "heuristic": 0,
+        "prices": 0,
         "beliefs": network,
         "proposals": network,
         "state_proposals": network,

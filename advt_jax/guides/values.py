@@ -29,6 +29,7 @@ class Parts(NamedTuple):
     offset: Offset | None = None
     ranges: Ranges | None = None
     scene: Scene | None = None
+    prices: Any = None  # Of the costs, which the values include, if the problem limits any.
 
 
 class StateValues(NamedTuple):

@@ -1,6 +1,6 @@
 """Learning's environment: a belief moves by the bootstrap filter, on a reading from one of its particles.
 
-To learn the values of states, the belief is one state and needs no reading.
+To learn the values of states, the belief is one state and needs no reading. Rewards on beliefs are then left out.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,8 @@ from jax import Array
 
 from advt_jax.belief import bootstrap, particles
 from advt_jax.belief.history import Record, Use
-from advt_jax.model import calls
+from advt_jax.belief.rewards import reward_of
+from advt_jax.model import calls, objective
 from advt_jax.model.problem import Problem, State
 from advt_jax.xla.control import barrier, select
 
@@ -20,6 +21,7 @@ class BeliefStep(NamedTuple):
     particles: State  # If the episode goes on.
     reward: Array  # The mean.
     survival: Array  # The probability that it goes on.
+    costs: Array | None  # Their means, if the problem limits any.
 
 
 def first_belief(problem: Problem, key: Array, count: int) -> State:
@@ -31,7 +33,8 @@ def first_belief(problem: Problem, key: Array, count: int) -> State:
     if not problem.observes_start or count == 1:
         return states
     keys = jax.random.split(jax.random.fold_in(key, 1), 3)
-    return _condition(problem, keys, states, jnp.asarray(problem.action_space.rest), states, jnp.ones(count, bool))
+    rest, alive = jnp.asarray(problem.action_space.rest), jnp.ones(count, bool)
+    return _condition(problem, keys, states, rest, states, alive)
 
 
 def step_belief(problem: Problem, key: Array, states: State, action: Array) -> BeliefStep:
@@ -42,25 +45,38 @@ def step_belief(problem: Problem, key: Array, states: State, action: Array) -> B
     def reward(state: State, next_state: State) -> Array:
         return jnp.where(calls.allowed(problem, state, action), calls.reward(problem, state, action, next_state), 0)
 
-    rewards = jax.vmap(reward)(states, moved)
+    mean_reward, costs = jnp.mean(jax.vmap(reward)(states, moved)), None
+    if objective.is_constrained(problem):
+        costs = jax.vmap(objective.costs, (None, 0, None, 0))(problem, states, action, moved).mean(axis=0)
     alive = barrier(lambda: ~jax.vmap(lambda state: calls.terminal(problem, state))(moved))
+    if count > 1 and objective.rewards_beliefs(problem):
+        mean_reward += _reading_reward(problem, reading_keys, states, action, moved, alive)
     moved = jax.vmap(select)(alive, moved, states)  # So that the model never steps a terminal state.
     if count > 1:
         moved = _condition(problem, reading_keys, states, action, moved, alive)
-    return BeliefStep(moved, jnp.mean(rewards), jnp.mean(alive, dtype=float))
+    return BeliefStep(moved, mean_reward, jnp.mean(alive, dtype=float), costs)
 
 
 def _condition(problem: Problem, keys: Array, states: State, action: Array, moved: State, alive: Array) -> State:
     """Resamples the `moved` states by the reading of one that is `alive`."""
-    truth_key, observe_key, resample_key = keys
-    count = len(alive)
-    truth, observe_keys = (
-        jnp.argmax(alive + jax.random.uniform(truth_key, (count,))),
-        jax.random.split(observe_key, count),
-    )
+    scores = _read(problem, keys, states, action, moved, alive)[1]
+    return bootstrap.resample(keys[2], moved, jnp.where(alive & (scores < jnp.inf), scores, -jnp.inf), len(alive))
+
+
+def _reading_reward(problem: Problem, keys: Array, states: State, action: Array, moved: State, alive: Array) -> Array:
+    """For the reading of any of the states, since the step that ends an episode is paid too."""
+    truth, scores = _read(problem, keys, states, action, moved, jnp.ones_like(alive))
+    return reward_of(problem, moved, scores, alive == alive[truth])
+
+
+def _read(
+    problem: Problem, keys: Array, states: State, action: Array, moved: State, eligible: Array
+) -> tuple[Array, Array]:
+    """Draws one of the `eligible` states as the true one. Returns its index, and the log-likelihoods of its reading."""
+    truth = jnp.argmax(eligible + jax.random.uniform(keys[0], eligible.shape))
+    observe_keys = jax.random.split(keys[1], len(eligible))
     state, next_state = particles.take((states, moved), truth)
     reading = barrier(lambda: calls.observe(problem, observe_keys[truth], state, action, next_state))
     bandwidth = bootstrap.bandwidth_for(problem, observe_keys, states, moved, action)
     record = Record(action, reading, bandwidth, jnp.int32(Use.WHOLE))
-    scores = barrier(lambda: bootstrap.log_likelihoods(problem, observe_keys, states, moved, record))
-    return bootstrap.resample(resample_key, moved, jnp.where(alive & (scores < jnp.inf), scores, -jnp.inf), count)
+    return truth, barrier(lambda: bootstrap.log_likelihoods(problem, observe_keys, states, moved, record))

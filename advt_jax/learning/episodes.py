@@ -9,9 +9,11 @@ import numpy as np
 
 from advt_jax.errors import ModelError
 from advt_jax.learning.starts import counted_steps
+from advt_jax.model.objective import plain_limit
 from advt_jax.model.problem import Problem, State
 from advt_jax.planning.batch import Batch
 from advt_jax.planning.preflight import Setup
+from advt_jax.planning.results import cost_figure
 from advt_jax.planning.shard import Job, Lane, Shard
 from advt_jax.search.contract import Planner
 from advt_jax.xla.leaves import concatenated
@@ -44,6 +46,7 @@ class Episodes:
         self._counted = max(map(counted_steps, problems))
         self.steps, self.cut = self._counted if timed else min(self._counted, MOST_UNTIMED_STEPS), False
         self._totals: dict[str, dict[int, list[float]]] = {}
+        self._costs: dict[str, list[np.ndarray]] = {}
 
     def batch(self, solver: Planner) -> Batch:
         """It compiles, once for each kind of solver."""
@@ -87,6 +90,13 @@ class Episodes:
             if isinstance(record, ModelError):
                 raise record
             played[job.episode] = totals.pop(job.episode)
+            if "cost" in (record.dtype.names or ()):
+                self._costs.setdefault(name, []).append(record["cost"].ravel())
+
+    def breaks_limit(self, name: str) -> bool:
+        """Whether the whole interval of a mean cost is above its limit."""
+        columns, limits = np.transpose(self._costs.get(name, [])), np.ravel(plain_limit(self._problems[0]) or 0)
+        return any(cost_figure(*pair)["verdict"] == "broken" for pair in zip(columns, limits, strict=False))
 
     def returns(self, name: str, count: int | None = None) -> np.ndarray:
         """Of the first `count` episodes, or of all that have been played."""

@@ -12,6 +12,7 @@ from advt_jax.errors import InputError, lookup
 from advt_jax.guides.ranges import Ranges
 from advt_jax.model.calls import is_continuous
 from advt_jax.model.layout import layout
+from advt_jax.model.objective import extensions, is_constrained
 from advt_jax.model.problem import Problem
 from advt_jax.xla.compiling import Packed, signature
 
@@ -69,6 +70,8 @@ def checked_ranges(problem: Problem, vary: Mapping[str, Any]) -> Ranges:
 
 def _checked_range(problem: Problem, name: str, given: Any) -> np.ndarray:
     current = problem.parameters()[name]
+    if name == "cost_limit" and is_constrained(problem):
+        raise InputError("cost_limit can't vary, since a guide learns one price for each cost")
     if not (isinstance(current, float | np.ndarray | jax.Array) and is_continuous(np.asarray(current))):
         raise InputError(f"only a real number or an array of them can vary, and {name} is {current!r}")
     try:
@@ -78,6 +81,8 @@ def _checked_range(problem: Problem, name: str, given: Any) -> np.ndarray:
     if not (np.isfinite([low, high]).all() and np.all(low <= high) and np.any(low < high)):
         raise InputError(f"the range of {name} must be finite, and go from less to more, not {given!r}")
     first, last = (problem.replace(**{name: end}) for end in (low, high))
+    if extensions(first) != extensions(last):
+        raise InputError(f"{name} can't vary through 0, which turns it off; start the range a little above")
     if signature(first) != signature(last) or layout(first) != layout(last):
         raise InputError(f"{name} can't vary, since it changes the action space or the shapes of the problem")
     return np.stack([low, high])

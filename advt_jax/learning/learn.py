@@ -22,6 +22,7 @@ from advt_jax.learning import initial
 from advt_jax.learning.budget import Budget
 from advt_jax.learning.checkpoints import CHECKPOINTS, Checkpoint, clearly_better
 from advt_jax.learning.family import Family, checked_ranges, members
+from advt_jax.learning.prices import first_prices
 from advt_jax.learning.signals import before_termination
 from advt_jax.learning.stages import Stage
 from advt_jax.learning.survey import Survey, survey
@@ -118,6 +119,7 @@ class Learner:
         self.say("playing without a guide, exploring the model, and compiling")
         found = survey(self._family, self._trial.open(), self._random)
         parts = self._first_parts(found)
+        parts = parts._replace(prices=first_prices(self._problem, parts.prices, found.reward_scale))
         try:
             self._run_stages(found, parts)
         except KeyboardInterrupt:

@@ -12,6 +12,7 @@ from advt_jax.guides import beliefs
 from advt_jax.guides.offset import worth
 from advt_jax.guides.proposals import Mixture
 from advt_jax.guides.values import Parts
+from advt_jax.model.objective import priced
 from advt_jax.model.problem import Problem, State
 from advt_jax.model.spaces import Space
 from advt_jax.search.leaves import Leaves
@@ -71,7 +72,7 @@ class GreedyPolicy:
     def action_values(self, key: Array, particles: State, steps_left: Array, candidates: Array) -> tuple[Array, Array]:
         """Each candidate's value, by one wave of the wide search, and its faults."""
         simulator = Simulator(
-            self.problem,
+            self.problem if self.parts.prices is None else priced(self.problem, self.parts.prices),
             Leaves(self.parts),
             particles,
             steps_left,
@@ -79,6 +80,7 @@ class GreedyPolicy:
             self.scenarios,
             levels=1,
             estimates_every_level=True,
+            belief_particles=0 if self.parts.beliefs is None else self.scenarios,
         )
         rollouts = simulator.play(jnp.int32(0), Policies.of(candidates.T[:, None], branches=1))
         values = jnp.mean(rollouts.steps.rewards[0] + self.problem.discount * rollouts.leaf_values, axis=1)

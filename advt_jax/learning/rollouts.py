@@ -58,12 +58,14 @@ class Lane(NamedTuple):
     total: Array  # The true return so far.
     reward: Array  # The latest.
     ran_away: Array  # Whether it is played on only for its return.
+    costs: Array | None  # Discounted, so far.
 
 
 class Log(NamedTuple):
     """Each field starts with [lanes, steps]."""
 
     returns: Array  # Where an episode of an evaluation lane has just ended, and otherwise NaN.
+    costs: Array | None  # Of that episode.
     stable: Array  # Whether the step's cost was within the limit.
     faults: Array
     fault_actions: Array
@@ -120,7 +122,8 @@ class Collector:
         features = policy.features(features_key, particles, policy.problem.horizon - step)
         no_repeat = Repeat(jnp.asarray(policy.problem.action_space.low), jnp.int32(0))
         usual = jnp.asarray(self.limits.runaway.usual_reward, float)
-        return Lane(member, particles, features, step, no_repeat, jnp.zeros(()), usual, jnp.bool_(False))
+        costs = None if self.parts.prices is None else jnp.zeros_like(self.parts.prices)
+        return Lane(member, particles, features, step, no_repeat, jnp.zeros(()), usual, jnp.bool_(False), costs)
 
     def _policy(self, member: Array) -> GreedyPolicy:
         return GreedyPolicy(self.family.member(member), self.parts, self.sizes.scenarios, self.sizes.summarised)
@@ -164,6 +167,7 @@ class Collector:
             total=lane.total + problem.discount**lane.step * moved.reward,
             reward=moved.reward,
             ran_away=ran_away,
+            costs=jax.tree.map(lambda total, cost: total + problem.discount**lane.step * cost, lane.costs, moved.costs),
         )
 
         reward, discount = self._as_learned(problem, moved, steps_left, ran_away)
@@ -191,16 +195,22 @@ class Collector:
     def _as_learned(
         self, problem: Problem, moved: BeliefStep, steps_left: Array, ran_away: Array
     ) -> tuple[Array, Array]:
-        """The step's reward and discount, with the offset's worth taken out of the values before and after it."""
+        """The step's reward and discount, with the offset's worth taken out of the values before and after it.
+
+        The costs come off the reward at their prices.
+        """
         before, after = (worth(self.parts.offset, problem, left) for left in (steps_left, steps_left - 1))
         discount = problem.discount * moved.survival
         reward = moved.reward + (discount * after - before)
+        if moved.costs is not None:
+            reward -= jnp.sum(self.parts.prices * moved.costs)
         return jnp.where(ran_away, -self.limits.runaway.charge(moved.reward), reward), jnp.where(ran_away, 0, discount)
 
     def _log(self, lane: Lane, evaluated: Array, faults: Array, candidates: Array) -> Log:
         state = take(lane.particles, 0)
         return Log(
             returns=jnp.where(evaluated, lane.total, jnp.nan),
+            costs=lane.costs,
             stable=self.limits.runaway.within_limit(lane.reward),
             faults=faults.max() | calls.Fault.REWARD.unless(jnp.isfinite(lane.reward)),
             fault_actions=candidates[jnp.argmax(faults)],

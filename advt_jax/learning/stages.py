@@ -14,6 +14,7 @@ from advt_jax.learning import initial, replay, training
 from advt_jax.learning.checkpoints import Checkpoint, Checkpoints
 from advt_jax.learning.exploration import epsilons
 from advt_jax.learning.family import Family
+from advt_jax.learning.prices import DualAscent
 from advt_jax.learning.replay import SEGMENT_STEPS, Experience
 from advt_jax.learning.rollouts import UNSTARTED, Collector, Lane, Limits, Log, Sizes
 from advt_jax.learning.starts import Starts, counted_steps, useful_starts
@@ -86,7 +87,9 @@ class Stage:
         level = jax.jit(worth)(start.parts.offset, self._problem, self._problem.horizon)
         self._evaluates = epsilons(self._config.sizes.lanes) == 0
         self.checkpoints = Checkpoints(SHARDS * int(self._evaluates.sum()), start.returns, float(level))
-        self.iterations = 0
+        self.iterations, self._dual = 0, None
+        if start.parts.prices is not None:
+            self._dual = DualAscent(self._problem, start.parts.prices, fall=start.parts.beliefs is not None)
 
         critic, actor = (getattr(start.parts, name) for name in (self._config.critic, self._config.actor))
         self._critic, self._actor = self._put(TrainState.of(critic)), self._put(TrainState.of(actor))
@@ -102,7 +105,7 @@ class Stage:
 
     def iterate(self, progress: float) -> None:
         """Plays all lanes on, and meanwhile trains on what they played before. `progress` runs from 0 to 1."""
-        if self.checkpoints.is_due(progress):
+        if self.checkpoints.is_due(progress) and not self._dual:  # Returns at other prices can't be compared.
             self.checkpoints.keep(on_host(self._current_parts()))
         updates = self._config.updates if self._stored else 0
         for_critic = self._hyper(updates, progress, self._config.critic_learning_rate)
@@ -112,15 +115,19 @@ class Stage:
         tasks.append(functools.partial(self._fit_proposals, self._actor, self._buffer, for_actor))
         *collected, self._critic, self._actor = _in_threads(tasks, len(self._devices))
 
-        returns = []
+        returns, costs = [], []
         for shard, (lanes, experience, log) in enumerate(collected):
             self._lanes[shard], log = lanes, on_host(log)
             raise_first_fault(log.faults, log.fault_actions)
             self._add_to_buffer(experience)
             returns.append(log.returns[self._evaluates])
+            if log.costs is not None:
+                costs.append(log.costs[~np.isnan(log.returns)])
             if shard == 0:
                 self._add_to_archive(experience, log)
         self.checkpoints.record(np.concatenate(returns))
+        if self._dual:
+            self._dual.step(np.concatenate(costs), progress)
         self.iterations += 1
 
     def best(self) -> Checkpoint:
@@ -146,7 +153,7 @@ class Stage:
 
     def _current_parts(self) -> Parts:
         trained = {self._config.critic: self._critic.target_network, self._config.actor: self._actor.target_network}
-        return self._parts._replace(**trained)  # type: ignore[arg-type]
+        return self._parts._replace(prices=self._dual and self._dual.prices, **trained)  # type: ignore[arg-type]
 
     def _unstarted_lanes(self) -> Lane:
         sizes = self._config.sizes

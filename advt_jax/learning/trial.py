@@ -81,7 +81,9 @@ class Trial:
             count, wanted = wanted, self._next_count(wanted, seconds_each, deadline)
 
         returns = {name: self._episodes.returns(name, count) for name in solvers}
-        name = best_way(returns)
+        # A way that breaks a limit on cost is out, unless the unguided search does so too.
+        out = [] if self._episodes.breaks_limit(UNGUIDED) else list(filter(self._episodes.breaks_limit, solvers))
+        name = best_way({name: each for name, each in returns.items() if name not in out})
         best = ways.get(name) or guide.replaced(use=Use.NOTHING)
         return best.replaced(report=guide.report | {"trial": self._report(returns, name)})
 
@@ -109,6 +111,8 @@ def best_way(returns: dict[str, np.ndarray]) -> str:
 
     The unguided search comes last, since its losses are often rare and large, and a short trial misses them.
     """
+    if len(returns) == 1:
+        return UNGUIDED
     best, *rivals = (name for name in returns if name != UNGUIDED)
     for rival in rivals:
         if _wins(returns[rival] - returns[best]):
@@ -124,7 +128,9 @@ def _wins(gains: np.ndarray) -> bool:
 
 
 def _ways(guide: Guide) -> dict[str, Guide]:
-    uses = [Use.PLANS] if guide.parts.beliefs is None else [Use.VALUES, Use.PROPOSALS]
+    uses = [Use.PLANS] if guide.parts.beliefs is None else [Use.VALUES]
+    if guide.parts.beliefs is not None and guide.parts.prices is None:  # A limit on cost needs a search.
+        uses.append(Use.PROPOSALS)
     return {WAYS[use]: guide.replaced(use=use) for use in uses}
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from advt_jax.errors import ModelError
-from advt_jax.model import observations
+from advt_jax.model import objective, observations
 from advt_jax.model.problem import STEPS_LEFT, Problem, State, defines
 from advt_jax.xla.control import only_if
 from advt_jax.xla.random import FAST
@@ -34,6 +34,9 @@ class Fault(enum.IntFlag):
     NO_ACTION = enum.auto()  # None was found that every particle allows.
     GUIDE = enum.auto()  # Its networks, or the heuristic that they build on.
     FIRST_ACTION = enum.auto()
+    BELIEF_REWARD = enum.auto()
+    CONSTRAINT_COST = enum.auto()
+    OVER_LIMIT = enum.auto()  # No plan was found that keeps the limit on cost. It is no error.
 
     def unless(self, fine: Array) -> Array:
         return jnp.where(fine, jnp.int32(0), jnp.int32(self))
@@ -41,9 +44,12 @@ class Fault(enum.IntFlag):
 
 def fault_error(fault: Any, action: Any) -> ModelError | None:
     """The error for the fault that comes first in a step, since it explains the later ones."""
-    if not fault:
+    faults = Fault(int(fault)) & ~Fault.OVER_LIMIT
+    if not faults:
         return None
-    function = next(iter(Fault(int(fault))))
+    if Fault.CONSTRAINT_COST in faults and Fault.TRANSITION not in faults:
+        faults = Fault.CONSTRAINT_COST  # At any price, it spoils the rewards too.
+    function = next(iter(faults))
     shown = np.array2string(np.asarray(action), precision=4, separator=", ", max_line_width=10_000)
     where = "" if function in Fault.INITIAL_STATE | Fault.FIRST_ACTION else f" at or just after the action {shown}"
     if function == Fault.NO_ACTION:
@@ -134,7 +140,7 @@ def unguarded_transition(problem: Problem, key: Array, state: State, action: Arr
 
 @_traced_once
 def reward(problem: Problem, state: State, action: Array, next_state: State) -> Array:
-    return jnp.asarray(problem.reward(state, action, next_state)).astype(float)
+    return objective.state_reward(problem, state, action, next_state)
 
 
 @_traced_once

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from advt_jax.errors import AdvtError, first_line
-from advt_jax.model import calls
+from advt_jax.model import calls, objective
 from advt_jax.model.likelihood_check import likelihood_disagreement
 from advt_jax.model.precision import swallowed_steps
 from advt_jax.model.problem import Problem, State, defines
-from advt_jax.model.signatures import check_signatures
+from advt_jax.model.signatures import check_signatures, half_constraint
 from advt_jax.xla.leaves import real_leaves, unwrapped
 
 EPISODES, STEPS = 256, 20
@@ -55,7 +55,7 @@ def check_model(problem: Problem, seed: int) -> Findings:
         return Findings([str(error)], [], traceable=False)
     key = calls.model_key(problem, jax.random.key(seed))
     steps, running = _sample(problem, key)
-    findings = Findings([], [])
+    findings = Findings([missing] if (missing := half_constraint(problem)) else [], [])
     if not running.any():
         barred = ", or forbids every action drawn" * defines(problem, "allowed")
         findings.warnings.append(f"every start that initial_state drew is terminal{barred}, so episodes have no steps")
@@ -122,6 +122,7 @@ def _everything(problem: Problem, step: _Steps) -> dict[str, Any]:
         "4 reward": calls.reward(problem, state, action, moved),
         "5 log_likelihood": jnp.maximum(fit, 0),
         "6 heuristic": jnp.where(calls.terminal(problem, moved), 0, calls.heuristic(problem, key, moved)),
+        "7 constraint_cost": objective.costs(problem, state, action, moved) if objective.is_constrained(problem) else 0,
     }
 
 
@@ -134,6 +135,11 @@ def _values_not_finite(problem: Problem, steps: _Steps) -> Iterator[str]:
                 return  # The later functions were given its NaN.
     if defines(problem, "first_action") and calls.first_action(problem, steps.key[0], steps.state)[1]:
         yield "first_action returned NaN or infinity"
+    if defines(problem, "belief_reward"):
+        count = len(steps.action)
+        for kind, weights in ("broad", jnp.full(count, 1 / count)), ("certain", jnp.zeros(count).at[0].set(1)):
+            if not jnp.isfinite(objective.reading_reward(problem, steps.next_state, weights, jnp.zeros(()))):
+                yield f"belief_reward returned NaN or infinity for a {kind} belief"
 
 
 def _forgotten_start(problem: Problem, steps: _Steps) -> Iterator[str]:

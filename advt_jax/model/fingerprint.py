@@ -22,7 +22,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from advt_jax.model import calls
+from advt_jax.model import calls, objective
 from advt_jax.model.parameters import LABEL, Parameters
 from advt_jax.model.problem import Problem, defines
 from advt_jax.version import VERSION
@@ -71,7 +71,8 @@ def trace_model(problem: Problem) -> Fingerprint:
             "allowed": (state, space.low),
             "known_at_start": (state,),
             "initial_state_given": (key, calls.known_shapes(problem)),
-        }
+            "belief_reward": (calls.as_belief(state, 3), np.ones(3, space.low.dtype)),
+        } | ({"constraint_cost": step} if objective.is_constrained(problem) else {})
         programs = {
             name: _traced(lambda p, *rest, name=name: getattr(p, name)(*rest), problem, *arguments)
             for name, arguments in inputs.items()

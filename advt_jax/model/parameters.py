@@ -7,7 +7,7 @@ import math
 import numbers
 import re
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self, cast
 
 import jax
 import numpy as np
@@ -29,6 +29,10 @@ class Parameters:
     `grad` reach them and a new value compiles nothing. Whatever a subclass's own constructor stores on the
     instance is sorted in the same way.
     """
+
+    _optional: ClassVar[Mapping[str, Any]] = {}
+    """Parameters that exist only once a subclass or a caller sets them, each with the value that turns it off. That
+    value is static, so nothing is compiled or stored for what is not used."""
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, _flatten, functools.partial(_unflatten, cls))
@@ -61,12 +65,17 @@ class Parameters:
         return f"{type(self).__name__}({values})"
 
     def _assign(self, values: dict[str, Any]) -> None:
-        current = Parameters.parameters(self)
+        current = Parameters.parameters(self) | dict(self._optional)
         for spelling, value in values.items():
             name = lookup(f"{type(self).__name__} parameter", spelling, current)
             kind = _declared(self).get(name) or _kind_of(current[name])
             vars(self)[name] = coerce(name, value, kind)
         self.validate()
+
+
+def settable(owner: Parameters) -> list[str]:
+    """The names that `replace` takes. An optional one that is unset is not among `parameters`."""
+    return list(owner.parameters() | dict(owner._optional))
 
 
 def coerce(name: str, value: Any, kind: str) -> Any:
@@ -75,6 +84,9 @@ def coerce(name: str, value: Any, kind: str) -> Any:
         return value
     if "None" in kind and (value is None or (isinstance(value, str) and value == "none" and "str" not in kind)):
         return None  # TOML has no other way to write it.
+    if kind.startswith("float | ") and "Sequence[float]" in kind:
+        several = isinstance(value, list | tuple)
+        return tuple(coerce(name, item, "float") for item in value) if several else coerce(name, value, "float")
     if "Array" in kind or "ndarray" in kind:
         try:
             return np.asarray(value, None if hasattr(value, "dtype") else float)
@@ -170,13 +182,21 @@ def _declared_by(cls: type) -> dict[str, str]:
     }
 
 
+@functools.cache
+def _unset(cls: Any) -> set[str]:
+    """The optional parameters that only their first class mentions."""
+    return {name for name in cls._optional if sum(name in vars(base) for base in cls.__mro__) == 1}
+
+
 def _attributes(instance: Parameters) -> dict[str, Any]:
-    values = {name: getattr(instance, name) for name in _declared(instance)}
+    values = {
+        name: getattr(instance, name) for name in _declared(instance) if name not in _unset(cast(Any, type(instance)))
+    }
     values.update(sorted(vars(instance).items(), key=lambda item: item[0]))
     values.pop(LABEL, None)
     if values.pop(_LEAVES, None) is None:
         for name, kind in _declared(instance).items():
-            if kind.startswith("float") and type(values[name]) is int:
+            if kind.startswith("float") and type(values.get(name)) is int:
                 values[name] = float(values[name])
     return values
 
@@ -206,7 +226,8 @@ def _flatten(instance: Parameters) -> tuple[list[tuple[Any, Any]], Any]:
     values = _attributes(instance)
     # JAX rebuilds pytrees around placeholders, so a rebuilt object remembers which names were leaves.
     known = getattr(instance, _LEAVES, ())
-    leaves = tuple(name for name, value in values.items() if name in known or _is_leaf(value))
+    off = [name for name, value in values.items() if type(value) is float and value == instance._optional.get(name)]
+    leaves = tuple(name for name, value in values.items() if name in known or (_is_leaf(value) and name not in off))
     static = tuple((name, _Static(value)) for name, value in values.items() if name not in leaves)
     return [(jax.tree_util.GetAttrKey(name), values[name]) for name in leaves], (leaves, static)
 

@@ -37,6 +37,12 @@ class Problem(Parameters):
     rollout_steps: int = 10
     """The length of `rollout`, and so of the default heuristic."""
 
+    information_weight: float = 0.0
+    """What is paid for each nat that a reading tells about the state. It needs `log_likelihood`."""
+    cost_limit: float | Sequence[float] | None = None
+    """The most that the expected discounted sum of `constraint_cost` may be, with one number for each cost."""
+    _optional: ClassVar[Mapping[str, Any]] = {"information_weight": 0.0, "cost_limit": None}
+
     variants: ClassVar[Mapping[str, Mapping[str, Any]]] = {"default": {}}
     """Named sets of parameter values for `make_problem`. The first is the default."""
     observes_start: ClassVar[bool] = False
@@ -70,6 +76,14 @@ class Problem(Parameters):
         Where a subclass has none, the library draws an observation and matches it: exactly if it is
         discrete, and by a kernel if it is continuous.
         """
+        raise NotImplementedError
+
+    def belief_reward(self, states: State, weights: Array) -> Array:
+        """Is paid on the belief after each reading, given as stacked states and their weights, which sum to 1."""
+        raise NotImplementedError
+
+    def constraint_cost(self, state: State, action: Array, next_state: State) -> Array:
+        """The cost of one step, which `cost_limit` bounds: a number, or a vector of several."""
         raise NotImplementedError
 
     def allowed(self, state: State, action: Array) -> Array:

@@ -1,5 +1,6 @@
 """Checks, by tracing alone, that a problem has its functions and that they return the right shapes."""
 
+import math
 import re
 import traceback
 from collections.abc import Callable
@@ -10,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from advt_jax.errors import AdvtError, ModelError, first_line
-from advt_jax.model import calls
+from advt_jax.model import calls, objective
 from advt_jax.model.layout import describe
 from advt_jax.model.parameters import Parameters
 from advt_jax.model.problem import Problem, defines
@@ -84,12 +85,39 @@ def check_signatures(problem: Problem) -> None:
         "allowed": (state, space),
         "heuristic": (key, state),
         "success": (state,),
+        "belief_reward": (calls.as_belief(state, 3), jax.eval_shape(lambda: jnp.zeros(3))),
     }
     for method, arguments in scalars.items():
         if defines(problem, method):
             result = trace(method, *arguments)
             if getattr(result, "shape", None) != ():
                 raise ModelError(f"{name}.{method} must return one number, not {describe(result)}")
+    if objective.pays_for_information(problem) and not defines(problem, "log_likelihood"):
+        raise ModelError(f"{name} has an information_weight, which needs a log_likelihood")
+    if objective.is_constrained(problem):
+        _check_costs(problem, state, space, state)
+
+
+def _check_costs(problem: Problem, *step: Any) -> None:
+    name, wanted = type(problem).__name__, objective.limit_shape(problem)
+    shape = trace_method(problem, "constraint_cost", lambda p, *a: jnp.asarray(p.constraint_cost(*a)), *step).shape
+    if len(shape) > 1 or shape == (0,):
+        raise ModelError(f"{name}.constraint_cost must return a number or a vector, not an array of shape {shape}")
+    if len(wanted) > 1 or math.prod(shape) != math.prod(wanted):
+        raise ModelError(
+            f"{name}.constraint_cost returns {math.prod(shape)} cost(s), and cost_limit must have a number for each, "
+            f"not the shape {wanted}"
+        )
+
+
+def half_constraint(problem: Problem) -> str | None:
+    """Says what is missing, if the problem has only one of a cost and a limit. `cost_limit=None` may be meant."""
+    name, has_cost = type(problem).__name__, defines(problem, "constraint_cost")
+    if has_cost and problem.cost_limit is None and "cost_limit" not in problem.parameters():
+        return f"{name} has a constraint_cost but no cost_limit, so the cost is not limited"
+    if not has_cost and problem.cost_limit is not None:
+        return f"{name} has a cost_limit but no constraint_cost(self, state, action, next_state), so nothing is limited"
+    return None
 
 
 def _space_size(problem: Problem) -> jax.Array:

@@ -11,8 +11,9 @@ from jax.typing import ArrayLike
 from advt_jax.archives import File
 from advt_jax.belief.filter import Belief, BeliefStatus, needs_rebuild
 from advt_jax.belief.history import Use
+from advt_jax.belief.spending import Spending, cost_left
 from advt_jax.errors import AdvtWarning, InputError, ModelError
-from advt_jax.model import calls
+from advt_jax.model import calls, objective
 from advt_jax.model.layout import layout, require_layout
 from advt_jax.model.parameters import coerce, whole_number
 from advt_jax.model.problem import Problem, State, defines
@@ -94,6 +95,12 @@ class Agent:
         """The belief: equally weighted states, stacked along the first axis."""
         return on_host(self._belief.particles)
 
+    @property
+    def cost_left(self) -> np.ndarray | None:
+        """What is left of the problem's `cost_limit`, discounted to the coming step. None without a limit."""
+        left = cost_left(self.problem, self._belief.spending)
+        return None if left is None else np.asarray(left).reshape(objective.limit_shape(self.problem))
+
     def compile(self) -> None:
         """Compiles all that the agent may ever need, so that a control loop never stalls."""
         programs = self._current_programs()
@@ -166,6 +173,9 @@ class Agent:
             warnings.warn("the search tree filled up; a greater capacity would help", AdvtWarning, stacklevel=2)
         if self.info is not None:
             calls.raise_fault(self.info.fault, action)
+        if self.info is not None and self.info.over_limit:
+            message = "no plan was found that keeps the cost_limit, so the agent spends as little as it can"
+            warnings.warn(message, AdvtWarning, stacklevel=2)
         return action
 
     def observe(self, action: ArrayLike, observation: Any) -> None:
@@ -218,9 +228,8 @@ class Agent:
         if saved.changes:
             message = f"{path} was saved under another model, and only its particles are kept: "
             warnings.warn(message + "; ".join(saved.changes), AdvtWarning, stacklevel=2)
-            agent._belief = programs.adopt(
-                programs.model, saved.restore("belief.particles", programs.belief.particles)
-            )[0]
+            belief = programs.adopt(programs.model, saved.restore("belief.particles", programs.belief.particles))[0]
+            agent._belief = _with_spending(belief, saved.spending)
         else:
             agent._belief = jax.device_put(saved.restore("belief", programs.belief))
             if not saved.same_search:
@@ -259,6 +268,7 @@ class Agent:
         if not keeps_history:
             rows = np.arange(programs.solver.particles) * self.solver.particles // programs.solver.particles
             belief = programs.adopt(programs.model, jax.tree.map(lambda leaf: leaf[rows], self.particles))[0]
+            belief = _with_spending(belief, self._belief.spending)
             size = self._belief.effective_size  # It is 0 for an unreliable belief, which stays so.
             self._belief = belief if size else belief._replace(effective_size=size)
         if signature(programs.memory) != signature(self._programs.memory):
@@ -292,7 +302,8 @@ class Agent:
         """Adds `count` simulations to this step's search."""
         programs, stop = self._programs, min(self.simulations + self.solver.rounded(count), 2**31 - 1)
         request = Request(np.int32(self._pending), *self._latest, np.array([self.simulations, stop], np.int32))
-        self._memory, outputs = programs.decide(self._memory, programs.pair, self._belief.particles, step_keys, request)
+        known = self._belief.particles, self._belief.spending
+        self._memory, outputs = programs.decide(self._memory, programs.pair, *known, step_keys, request)
         (action, info), self._pending = on_host(outputs), Event.NOTHING
         # A later slice may yet find an allowed action.
         if error := calls.fault_error(info.fault & ~calls.Fault.NO_ACTION.value, info.fault_action):
@@ -324,3 +335,10 @@ class Agent:
     def _step_keys(self) -> StepKeys:
         self._calls += 1
         return StepKeys.of(self._seed, self._calls, self._step)
+
+
+def _with_spending(belief: Belief, earlier: Spending | None) -> Belief:
+    """What has been spent still counts under another model, if that has as many costs."""
+    if earlier is None or belief.spending is None or earlier.spent.shape != belief.spending.spent.shape:
+        return belief
+    return belief._replace(spending=jax.device_put(earlier))

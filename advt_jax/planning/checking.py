@@ -5,7 +5,7 @@ import warnings
 import jax
 
 from advt_jax.belief.readings import needs_kernel
-from advt_jax.model import calls
+from advt_jax.model import calls, objective
 from advt_jax.model.checker import Findings, check_model
 from advt_jax.model.problem import Problem
 from advt_jax.search.catalog import make_solver
@@ -16,7 +16,7 @@ from advt_jax.xla.kernel import SlowPathWarning
 def check(problem: Problem, *, seed: int = 0) -> Findings:
     """Checks a problem's signatures, values, randomness, likelihood and gradients, and the speed of its search."""
     findings = check_model(problem, seed)
-    if findings.traceable:
+    if findings.traceable and not objective.extensions(problem):  # The sequential solvers refuse those.
         findings.warnings.extend(_slow_operations(problem))
     return findings
 

@@ -13,7 +13,9 @@ from jax import Array
 
 from advt_jax.belief.filter import Belief, BeliefStatus, UpdateInfo, filter_belief, initial_belief, rebuild_belief
 from advt_jax.belief.history import Use
-from advt_jax.model import calls
+from advt_jax.belief.rewards import real_reward
+from advt_jax.belief.spending import Spending, cost_left
+from advt_jax.model import calls, objective
 from advt_jax.model.calls import Fault
 from advt_jax.model.problem import Problem, State, defines
 from advt_jax.search.contract import Memory, PlanInfo, Situation
@@ -68,6 +70,7 @@ class Outcome(NamedTuple):
     success: Array
     refused: Array  # Whether the true state forbade an action that the belief allowed.
     update: UpdateInfo
+    costs: Array | None = None  # The true ones, if the world limits any.
 
 
 def begin(world: World, models: Packed, step_keys: StepKeys) -> tuple[World, Outcome]:
@@ -89,7 +92,9 @@ def first_world(problem: Problem, truth: Problem, particles: int, step_keys: Ste
     )
     observation, no = jnp.zeros_like(calls.shapes(problem)[1]), jnp.bool_(False)
     update = _no_update(Fault.INITIAL_STATE.unless(calls.is_finite(state)))
-    return world, Outcome(observation, jnp.zeros(()), calls.terminal(truth, state), _success(truth, state), no, update)
+    costs = jnp.zeros_like(objective.limits(truth)) if objective.is_constrained(truth) else None
+    ended, success = calls.terminal(truth, state), _success(truth, state)
+    return world, Outcome(observation, jnp.zeros(()), ended, success, no, update, costs)
 
 
 def follow(memory: Memory, pair: Packed, request: Request) -> Memory:
@@ -100,15 +105,14 @@ def follow(memory: Memory, pair: Packed, request: Request) -> Memory:
 
 
 def decide(
-    memory: Memory, pair: Packed, particles: State, step_keys: StepKeys, request: Request
+    memory: Memory, pair: Packed, particles: State, spending: Spending | None, step_keys: StepKeys, request: Request
 ) -> tuple[Memory, tuple[Array, PlanInfo]]:
     """Follows what has happened since the previous search, and searches."""
     problem, solver = pair.open()
     start, stop = (0, solver.budget) if request.span is None else request.span
     memory = follow(memory, pair, request)
-    action, memory, info = solver.plan(
-        problem, memory, Situation(particles, step_keys.step, step_keys.key(SEARCH)), start, stop
-    )
+    situation = Situation(particles, step_keys.step, step_keys.key(SEARCH), cost_left(problem, spending))
+    action, memory, info = solver.plan(problem, memory, situation, start, stop)
     chex.assert_shape(action, (problem.action_space.size,))
     return memory, (action, info)
 
@@ -120,6 +124,8 @@ def act(
     problem, truth = models.open()
     action = problem.action_space.clip(action)
     state, outcome = cold_kernel(move, truth, world.state, step_keys, action)
+    if objective.rewards_beliefs(truth):
+        outcome = _with_belief_reward(problem, truth, World(state, world.belief), step_keys, action, outcome)
     use = jnp.where(outcome.refused, Use.REFUSAL if defines(problem, "allowed") else Use.NOTHING, Use.WHOLE)
     use = jnp.where(step_keys.step == FIRST_READING, Use.START, use).astype(jnp.int32)
     filtered = filter_belief(
@@ -145,7 +151,24 @@ def move(problem: Problem, state: State, step_keys: StepKeys, action: Array) -> 
     )
     ended = moved.terminal | (step_keys.step + 1 >= problem.horizon)
     success = _success(problem, moved.state)
-    return moved.state, Outcome(observation, moved.reward, ended, success, refused, _no_update(fault))
+    costs = None
+    if objective.is_constrained(problem):
+        costs = jnp.where(step_keys.step == FIRST_READING, 0, objective.costs(problem, state, action, moved.state))
+        fault |= Fault.CONSTRAINT_COST.unless(calls.is_finite(costs))
+    return moved.state, Outcome(observation, moved.reward, ended, success, refused, _no_update(fault), costs)
+
+
+def _with_belief_reward(
+    problem: Problem, truth: Problem, world: World, step_keys: StepKeys, action: Array, outcome: Outcome
+) -> Outcome:
+    """The `world` has the state after the step, and the belief from before it."""
+    key, end = jax.random.fold_in(step_keys.key(FILTER), 1), calls.terminal(truth, world.state)
+    reward = real_reward(
+        problem, truth, key, world.belief.particles, action, outcome.observation, ~outcome.refused, end
+    )
+    reward = jnp.where(step_keys.step == FIRST_READING, 0, reward)
+    fault = outcome.update.fault | Fault.BELIEF_REWARD.unless(jnp.isfinite(reward))
+    return outcome._replace(reward=outcome.reward + reward, update=_no_update(fault))
 
 
 def rebuild(belief: Belief, model: Packed, step_keys: StepKeys, update: UpdateInfo) -> tuple[Belief, UpdateInfo]:

@@ -8,12 +8,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from advt_jax.errors import AdvtWarning, ModelError
+from advt_jax.model.objective import plain_limit
 from advt_jax.model.parameters import whole_number
 from advt_jax.model.problem import Problem
 from advt_jax.model.registry import identify
 from advt_jax.planning.batch import Batch
 from advt_jax.planning.preflight import Setup, require_memory
-from advt_jax.planning.results import EPISODE, Result
+from advt_jax.planning.results import EPISODE, Result, describe_cost, episode_type
 from advt_jax.planning.shard import Job
 from advt_jax.search.contract import Planner
 
@@ -52,7 +53,7 @@ def evaluate(
         horizon = whole_number("max_steps", max_steps, 1)
         problem, world = problem.replace(horizon=horizon), world and world.replace(horizon=horizon)
     setup = Setup.checked(problem, solver, world)
-    records = np.zeros(episodes, EPISODE)
+    records = np.zeros(episodes, episode_type(plain_limit(setup.world)))
     with progress_bar(episodes, progress) as advance:
         batch = Batch(setup, episodes, batch_size)
         for job, record in batch.run(Job(setup, seed, index) for index in range(episodes)):
@@ -66,7 +67,7 @@ def evaluate(
         )
         warnings.warn(message, AdvtWarning, stacklevel=2)
     name, variant = identify(problem)
-    return Result(
+    result = Result(
         name,
         variant,
         solver.name,
@@ -78,7 +79,18 @@ def evaluate(
         batch.live_share,
         heuristic=solver.leaf_values(problem),
         random_rollout=solver.parameters().get("random_rollout"),
+        cost_limit=plain_limit(setup.world),
     )
+    _warn_of_broken_limits(result)
+    return result
+
+
+def _warn_of_broken_limits(result: Result) -> None:
+    for cost in result.cost_figures():
+        if cost["verdict"] == "broken":
+            steps = int(result.episodes["over_limit"].sum())
+            cause = f"; at {steps:,} steps no plan kept it, and the planner spent least" if steps else ""
+            warnings.warn(f"the mean cost is {describe_cost(cost)}{cause}", AdvtWarning, stacklevel=3)
 
 
 @contextlib.contextmanager

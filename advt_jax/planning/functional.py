@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from advt_jax.belief.filter import Belief, UpdateInfo, belief_of, initial_belief, update_belief
 from advt_jax.belief.history import Use
 from advt_jax.belief.particles import count, take
+from advt_jax.belief.spending import cost_left
 from advt_jax.errors import InputError
 from advt_jax.model import calls
 from advt_jax.model.observations import conform
@@ -98,7 +99,7 @@ def _init(
 
 
 def _plan(problem: Problem, solver: Planner, state: PlannerState, key: Array) -> tuple[Array, PlannerState, PlanInfo]:
-    situation = Situation(state.belief.particles, state.step, key)
+    situation = Situation(state.belief.particles, state.step, key, cost_left(problem, state.belief.spending))
     action, memory, info = solver.plan(problem, state.tree, situation, 0, solver.budget)
     return action, state._replace(tree=memory), info
 

@@ -9,10 +9,10 @@ import jax
 from advt_jax.belief.readings import needs_kernel
 from advt_jax.belief.rebuild import chain_count
 from advt_jax.errors import AdvtWarning, InputError
-from advt_jax.model import calls
+from advt_jax.model import calls, objective
 from advt_jax.model.layout import layout, require_layout
 from advt_jax.model.problem import Problem
-from advt_jax.model.signatures import check_signatures
+from advt_jax.model.signatures import check_signatures, half_constraint
 from advt_jax.search.contract import Planner
 from advt_jax.xla.compiling import signature, size_in_bytes
 from advt_jax.xla.devices import backend, device_memory
@@ -47,6 +47,7 @@ def preflight(problem: Problem, solver: Planner) -> int:
         raise InputError(
             f"expected a Solver or another Planner, such as make_solver('advt', problem) gives, not {solver!r}"
         )
+    solver.require_objective(objective.extensions(problem))
     needed = _inspect(*signature((problem, solver)), backend())
     if solver.guide is not None:
         solver.guide.compare_parameters(problem)
@@ -65,6 +66,8 @@ def require_memory(needed: float, what: str) -> None:
 def _inspect(structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...], platform: str) -> int:
     problem, solver = jax.tree.unflatten(structure, leaves)
     check_signatures(problem)
+    if missing := half_constraint(problem):
+        warnings.warn(missing, AdvtWarning, stacklevel=2)
     solver.check(problem)
     if solver.guide is not None:
         solver.guide.check(problem)

@@ -49,9 +49,8 @@ class Programs:
             return compiled(spread, *self._per_lane(arguments), which, donated=(0,), device=device)
 
         request = Request(np.int32(Event.RESET), self.action, outcome.observation)
-        self.decide = program(
-            episode.decide, memory, Packed.of((problem, solver)), world.belief.particles, step_keys, request
-        )
+        pair, belief = Packed.of((problem, solver)), world.belief
+        self.decide = program(episode.decide, memory, pair, belief.particles, belief.spending, step_keys, request)
         # The belief's programs don't depend on the search, so solvers share them.
         self.act = program(episode.act, world, models, solver.refresh_below, step_keys, self.action)
         self.begin = program(episode.begin, world, models, step_keys)

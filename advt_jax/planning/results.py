@@ -8,6 +8,8 @@ import numpy as np
 import scipy
 
 from advt_jax import notebooks
+from advt_jax.model.objective import require_risk, utilities
+from advt_jax.model.parameters import coerce
 from advt_jax.search.leaves import LONG_PLANS
 
 EPISODE = np.dtype(
@@ -27,6 +29,11 @@ EPISODE = np.dtype(
     ]
 )
 
+COST_FIELDS = "cost", "over_limit"
+"""An episode's discounted costs, and its steps at which no plan kept their limits."""
+LIMIT_TOLERANCE = 1e-5
+"""A cost that passes its limit by this share is at it, but for rounding."""
+
 LEARNING_HINT = "the problem has no heuristic; `advt learn` or `aj.learn` makes a guide, which often plans better"
 
 Z95 = 1.959963984540054
@@ -44,6 +51,7 @@ class Result:
       grid: The values that a sweep's grid gave this cell.
       heuristic: What valued the states where the search stopped.
       cautions: Why a stored cell's figures may mislead: it is unfinished, has failed, or mixes versions.
+      cost_limit: The world's, if it has one.
     """
 
     problem: str
@@ -59,6 +67,7 @@ class Result:
     grid: dict[str, Any] = dataclasses.field(default_factory=dict)
     heuristic: str = ""
     cautions: tuple[str, ...] = ()
+    cost_limit: float | list[float] | None = None
 
     def __post_init__(self) -> None:
         if not self.heuristic:
@@ -79,6 +88,27 @@ class Result:
     def ci95(self) -> float:
         """The half-width of the mean return's 95% interval."""
         return half_width(self.returns)
+
+    @property
+    def costs(self) -> np.ndarray:
+        """Each episode's discounted cost. Several costs have a column each, and without a limit there is no column."""
+        return np.zeros((len(self.episodes), 0)) if self.cost_limit is None else self.episodes["cost"]
+
+    def cost_figures(self) -> list[dict[str, Any]]:
+        """For each cost its "mean", "ci95" and "limit", and a "verdict": "kept", "broken", or "in doubt".
+
+        The last is for a mean that is over the limit by less than its interval.
+        """
+        if self.cost_limit is None:
+            return []
+        columns = self.costs.reshape(len(self.episodes), -1).T
+        return list(map(cost_figure, columns, np.ravel(self.cost_limit).tolist()))
+
+    def cvar(self, risk: float) -> tuple[float, float]:
+        """The mean of the worst share of the returns, and the half-width of its 95% interval."""
+        require_risk(risk := coerce("risk", risk, "float"))
+        values = utilities(self.returns, risk, np)
+        return float(values.mean()), half_width(values) if risk * len(values) > 1 else math.nan
 
     @property
     def success_rate(self) -> float:
@@ -128,6 +158,9 @@ class Result:
             "cautions": "; ".join(self.cautions),
             "returns": self.returns.tolist(),
         }
+        if self.cost_limit is not None:
+            figures |= {"constraints": self.cost_figures(), "over_limit": int(self.episodes["over_limit"].sum())}
+            figures["costs"] = self.costs.tolist()
         return {name: None if value != value else value for name, value in figures.items()}
 
     def summary(self) -> str:
@@ -135,11 +168,12 @@ class Result:
         figures = self.to_dict()
         success = "" if figures["success_rate"] is None else f"success rate  {self.success_rate:.1%}\n"
         interval = "" if figures["ci95"] is None else f" ± {self.ci95:.4g} (95%)"
+        costs = "".join(f"mean cost     {describe_cost(cost)}\n" for cost in self.cost_figures())
         text = (
             f"{self.problem} ({self.variant}), {self.solver}, {len(self.episodes):,} episodes of "
             f"{self.simulations:,} simulations a step, seed {self.seed}\n"
             f"heuristic     {self.heuristic}\n"
-            f"mean return   {self.mean_return:.5g}{interval}\n{success}"
+            f"mean return   {self.mean_return:.5g}{interval}\n{costs}{success}"
             f"speed         {self.simulations_per_second:,.0f} simulations/s on {self.devices} device(s), "
             f"{self.seconds_per_step * 1e3:.3g} ms of one a step; compiled in {self.compile_seconds:.1f} s\n"
             f"belief        rebuilt {figures['refreshes']} times when thin and {figures['recoveries']} when "
@@ -149,6 +183,8 @@ class Result:
             text += f"; unreliable {figures['doubts']} times"
         if figures["refusals"]:
             text += f"\nrefusals      the true state forbade {figures['refusals']} actions that the belief allowed"
+        if figures.get("over_limit"):
+            text += f"\nlimit         no plan kept it at {figures['over_limit']:,} steps, so the planner spent least"
         if figures["filled"]:
             text += f"\ntree          filled up in {figures['filled']} episodes; a greater capacity would help"
         if self.unguided:
@@ -167,6 +203,7 @@ class Result:
             "simulations": f"{self.simulations:,}",
             "episodes": f"{len(self.episodes):,}",
             "return": f"{self.mean_return:.5g}" + ("" if math.isnan(self.ci95) else f" ± {self.ci95:.3g}"),
+            "cost": "; ".join(map(describe_cost, self.cost_figures())),
             "success": "" if math.isnan(self.success_rate) else f"{self.success_rate:.1%}",
             "ms a step": f"{self.seconds_per_step * 1e3:.3g}",
             "notes": "; ".join([*self.cautions, *[LEARNING_HINT] * self.unguided]),
@@ -185,6 +222,27 @@ class Results(list[Result]):
         headings = [name for name in (rows[0] if rows else ()) if any(row[name] for row in rows)]
         caption = "Mean returns with 95% intervals"
         return notebooks.table(caption, headings, ([row[name] for name in headings] for row in rows))
+
+
+def episode_type(cost_limit: Any) -> np.dtype:
+    """`EPISODE`, with the `COST_FIELDS` under a limit."""
+    if cost_limit is None:
+        return EPISODE
+    cost, over_limit = COST_FIELDS
+    return np.dtype([*EPISODE.descr, (cost, np.float64, np.shape(cost_limit)), (over_limit, np.int64)])
+
+
+def cost_figure(costs: np.ndarray, limit: float) -> dict[str, Any]:
+    mean, ci95 = float(costs.mean()), half_width(costs)
+    excess = mean - limit - LIMIT_TOLERANCE * abs(limit)
+    verdict = "kept" if excess <= 0 else "broken" if excess > ci95 else "in doubt"
+    return {"mean": mean, "ci95": None if math.isnan(ci95) else ci95, "limit": limit, "verdict": verdict}
+
+
+def describe_cost(cost: dict[str, Any]) -> str:
+    interval = "" if cost["ci95"] is None else f" ± {cost['ci95']:.2g}"
+    mark = {"kept": "within", "in doubt": "IN DOUBT: over", "broken": "BROKEN: over"}[cost["verdict"]]
+    return f"{cost['mean']:.4g}{interval}, {mark} the limit of {cost['limit']:g}"
 
 
 def half_width(values: np.ndarray) -> float:

@@ -3,9 +3,11 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from advt_jax.archives import File, as_type, by_name, read_archive, write_archive
+from advt_jax.belief.spending import Spending
 from advt_jax.errors import InputError
 from advt_jax.guides.guide import Guide
 from advt_jax.model.identity import changes, identity
@@ -30,6 +32,12 @@ class Saved(NamedTuple):
     same_search: bool  # Whether the stored memory is of this release's search, under these very settings.
     path: File
 
+    @property
+    def spending(self) -> Spending | None:
+        """As it was saved, whatever the problem's costs are now."""
+        parts = [self.arrays.get(f"belief.spending.{name}") for name in Spending._fields]
+        return None if parts[0] is None else Spending(*(jnp.asarray(part, float) for part in parts))
+
     def restore(self, name: str, shapes: Any) -> Any:
         """Rows that were left off the end of an array are zeros."""
         values = zeros(jax.eval_shape(lambda tree: jax.tree.map(unwrapped, tree), shapes))
@@ -46,7 +54,7 @@ def save(path: File, problem: Problem, solver: Planner, counters: dict[str, Any]
     arrays: dict[str, Any] = {}
     for name, tree in (parts | {"memory": solver.without_leftovers(on_host(memory))}).items():
         arrays |= {
-            _STORED_AS.get(key, key): _trimmed(leaf)
+            _STORED_AS.get(key, key): leaf if key == "belief.spending.spent" else _trimmed(leaf)
             for key, leaf in by_name(name, on_host(jax.tree.map(unwrapped, tree))).items()
         }
     description = {

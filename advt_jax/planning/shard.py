@@ -13,11 +13,12 @@ import numpy as np
 from advt_jax.belief.filter import BeliefStatus, needs_rebuild
 from advt_jax.errors import ModelError
 from advt_jax.model.calls import fault_error
+from advt_jax.model.objective import plain_limit
 from advt_jax.model.problem import State
 from advt_jax.planning.episode import FIRST_READING, Outcome, Request, StepKeys
 from advt_jax.planning.preflight import Setup
 from advt_jax.planning.programs import Programs
-from advt_jax.planning.results import EPISODE
+from advt_jax.planning.results import episode_type
 from advt_jax.search.contract import Event, PlanInfo
 from advt_jax.xla.compiling import Packed, on_host
 
@@ -54,6 +55,14 @@ class Lane:
     steps: int = 0
     weight: float = 1.0  # The discount so far.
     totals: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
+    costs: Any = 0.0  # Discounted, so far.
+
+    def record(self) -> np.ndarray:
+        dtype = episode_type(plain_limit(self.job.setup.world))
+        values = {**self.totals, "episode": self.job.episode, "steps": self.steps, "success": self.outcome.success}
+        if "cost" in (dtype.names or ()):
+            values["cost"] = np.resize(self.costs, dtype["cost"].shape)
+        return np.array(tuple(values.get(name, 0) for name in dtype.names or ()), dtype)
 
     def request(self) -> Request:
         event = Event.BLIND_STEP if self.outcome.refused else Event.STEP
@@ -140,9 +149,9 @@ class Shard:
         programs, live = self._programs, [index for index, lane in enumerate(self._lanes) if lane.live]
         step_keys = self._step_keys()
         requests = self._stacked(lane.request() for lane in self._lanes)
-        started, particles = time.perf_counter(), self.worlds.belief.particles
+        started, belief = time.perf_counter(), self.worlds.belief
         self.memories, decisions = self._call(
-            programs.decide, live, self.memories, self._pair, particles, step_keys, requests
+            programs.decide, live, self.memories, self._pair, belief.particles, belief.spending, step_keys, requests
         )
         seconds = (time.perf_counter() - started) / len(live)
         for index, (action, info) in zip(live, self._of_lanes(decisions, live), strict=True):
@@ -159,6 +168,9 @@ class Shard:
                 "refusals": int(lane.outcome.refused),
             }
             lane.totals.update(gains)
+            if lane.outcome.costs is not None:
+                lane.costs = lane.costs + lane.weight * lane.outcome.costs.astype(float)
+                lane.totals["over_limit"] += int(lane.info.over_limit)
             lane.steps, lane.weight = lane.steps + 1, lane.weight * float(lane.job.setup.world.discount)
             yield from self._close_if_over(lane)
 
@@ -182,8 +194,7 @@ class Shard:
             self.watch(lane)
         if error or lane.outcome.ended or not lane.live:
             lane.live = False
-            values = {**lane.totals, "episode": lane.job.episode, "steps": lane.steps, "success": lane.outcome.success}
-            yield lane.job, error or np.array(tuple(values.get(name, 0) for name in EPISODE.names or ()), EPISODE)
+            yield lane.job, error or lane.record()
 
     def _load_parameters(self) -> None:
         rows: dict[int, Any] = {}

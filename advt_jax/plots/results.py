@@ -1,4 +1,4 @@
-"""Plots of a results folder: return against budget, against action dimension, and over a grid."""
+"""Plots of a results folder: return against budget, against action dimension, and over a grid, and costs."""
 
 import itertools
 import math
@@ -25,6 +25,7 @@ def save_plots(cells: list[StoredCell], folder: Path) -> list[Path]:
         "budget": (_budget_panels(cells), _draw_budget),
         "dimension": (_dimension_panels(cells), _draw_dimension),
         "grid": (_grid_panels(cells), _draw_grid),
+        "cost": (_cost_panels(cells), _draw_costs),
     }
     paths = []
     for kind, (panels, draw) in kinds.items():
@@ -124,6 +125,27 @@ def _draw_grid(axes: Axes, cells: list[StoredCell]) -> None:
                 else "white"
             )
             axes.text(column, row, f"{means[row, column]:.4g}", ha="center", va="center", color=shade, fontsize=8)
+
+
+def _cost_panels(cells: list[StoredCell]) -> Groups:
+    limited = [cell for cell in cells if cell.result.cost_limit is not None]
+    return _group(limited, lambda cell: f"{cell.result.problem} ({cell.result.variant})")
+
+
+def _draw_costs(axes: Axes, cells: list[StoredCell]) -> None:
+    """A row for each cost of each cell, with a bar at its limit."""
+    rows = [
+        (_with_grid(cell.result.solver, cell) + f", cost {number}" * (cell.result.costs.ndim > 1), cost)
+        for cell in cells
+        for number, cost in enumerate(cell.result.cost_figures(), 1)
+    ]
+    for row, (_, cost) in enumerate(rows):
+        colour = {"kept": "tab:blue", "in doubt": "tab:orange", "broken": "tab:red"}[cost["verdict"]]
+        axes.errorbar(cost["mean"], row, xerr=cost["ci95"], marker="o", color=colour, capsize=2)
+        axes.vlines(cost["limit"], row - 0.4, row + 0.4, color="black")
+    axes.set_yticks(range(len(rows)), [_text(f"{label}: {cost['verdict']}") for label, cost in rows], fontsize=8)
+    axes.invert_yaxis()
+    axes.set_xlabel("mean cost, with 95% interval and limit")
 
 
 def _value(cell: StoredCell, name: str) -> Any:

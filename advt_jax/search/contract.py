@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from advt_jax.errors import InputError, lookup
+from advt_jax.errors import InputError, canonical, lookup
 from advt_jax.guides.guide import Guide
 from advt_jax.guides.values import Parts
-from advt_jax.model import calls
+from advt_jax.model import calls, objective
 from advt_jax.model.calls import Fault
 from advt_jax.model.layout import describe
 from advt_jax.model.observations import unpack
-from advt_jax.model.parameters import LABEL, Parameters, coerce, require
+from advt_jax.model.parameters import LABEL, Parameters, coerce, require, settable
 from advt_jax.model.problem import Problem, State
 from advt_jax.model.signatures import trace_method
 from advt_jax.search.explanation import Explanation
@@ -48,11 +48,13 @@ class Situation(NamedTuple):
       particles: The belief, as equally weighted states, stacked along the first axis.
       step: How many real steps lie behind.
       key: For this decision's random draws.
+      cost_left: If the problem limits its costs, the vector of what is left of each limit, discounted to this step.
     """
 
     particles: State
     step: Array
     key: Array
+    cost_left: Array | None = None
 
 
 class PlanInfo(NamedTuple):
@@ -64,7 +66,7 @@ class PlanInfo(NamedTuple):
       depth: The most actions in one simulation.
       nodes: How many beliefs the tree holds afterwards.
       filled: Whether the tree lacked room for something. Its estimates still improved.
-      fault: Not 0 if the model returned NaN or infinity, or no action is allowed.
+      fault: Not 0 if the model returned NaN or infinity, if no action is allowed, or if `over_limit`.
       fault_action: The action at which that first happened.
     """
 
@@ -75,6 +77,11 @@ class PlanInfo(NamedTuple):
     filled: Array
     fault: Array
     fault_action: Array
+
+    @property
+    def over_limit(self) -> Array:
+        """Whether no plan was found that keeps the problem's `cost_limit`, so that the action spends least."""
+        return (self.fault & Fault.OVER_LIMIT.value) != 0
 
 
 class Planner(Parameters):
@@ -98,6 +105,9 @@ class Planner(Parameters):
     """Whether the search is sequential, and so runs as one machine-code function on a CPU."""
 
     takes_guide: ClassVar[bool] = False
+
+    only_mean_reward: ClassVar[bool] = False
+    """Whether it can maximise nothing but an expected reward of states, and so refuses any other objective."""
 
     particles: int = 2000
     refresh_below: float = 400.0
@@ -123,7 +133,8 @@ class Planner(Parameters):
         """The discounted return of playing `actions` [steps, size] from `state`, at this step of an episode.
 
         It clips the actions, skips those that are forbidden, and stops at a terminal state or the horizon. If the
-        problem has a heuristic of its own, that values the state after the last action.
+        problem has a heuristic of its own, that values the state after the last action. It counts no reward on
+        the belief, and no `constraint_cost`.
         """
         return play_actions(problem, key, state, actions, steps_to_horizon(problem, step))
 
@@ -155,6 +166,11 @@ class Planner(Parameters):
         """Raises `InputError` if the solver can't plan this problem."""
         if not self._writes("plan"):
             self._check_own_methods(problem)
+
+    def require_objective(self, names: list[str]) -> None:
+        """Raises `InputError` if it can't honour these parts of an objective."""
+        if names and self.only_mean_reward:
+            raise InputError(f"{self.name} can't honour {' or '.join(names)}; use advt-wide")
 
     def working_bytes(self, problem: Problem) -> int:
         """Roughly what a search needs while it runs, beside its memory."""
@@ -224,7 +240,8 @@ class Planner(Parameters):
     def _own_methods(self, problem: Problem) -> dict[str, tuple[Any, ...]]:
         """The three of the public contract, each with arguments to trace it on."""
         particles = calls.as_belief(calls.shapes(problem)[0], self.particles)
-        situation = Situation(particles, jax.eval_shape(jnp.int32, 0), cast(Array, calls.key_shape(problem)))
+        left = jax.eval_shape(objective.limits, problem) if objective.is_constrained(problem) else None
+        situation = Situation(particles, jax.eval_shape(jnp.int32, 0), cast(Array, calls.key_shape(problem)), left)
         step = problem.action_space.low, calls.own_observation(problem), np.True_
         kind, memory = type(self), self.memory(problem)
         return {
@@ -266,7 +283,13 @@ class Planner(Parameters):
     def _assign(self, values: dict[str, Any]) -> None:
         vars(self)[LABEL] = coerce("name", values.pop("name", self.name), "str")
         self._take_guide(values)
-        super()._assign({lookup(f"{self.name} parameter", name, self.parameters()): v for name, v in values.items()})
+        super()._assign(self._by_own_names(values))
+
+    def _by_own_names(self, values: dict[str, Any]) -> dict[str, Any]:
+        known = settable(self)
+        if "risk" in map(canonical, values) and "risk" not in known:
+            self.require_objective(["risk"])
+        return {lookup(f"{self.name} parameter", name, known): value for name, value in values.items()}
 
 
 def _initial_memory(planner: Planner, problem: Problem) -> Memory:

@@ -36,6 +36,8 @@ class Mppi(Planner):
       temperature: Of the softmax over returns, as a share of the best return less the median.
     """
 
+    only_mean_reward = True
+
     horizon: int = 30
     simulations: int = 4096
     rounds: int = 2

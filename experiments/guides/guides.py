@@ -7,6 +7,7 @@ A second run resumes. Every run prints the table of all that the folder holds, a
 
 import argparse
 import csv
+import shutil
 import sys
 from pathlib import Path
 from typing import Any
@@ -44,7 +45,10 @@ def run(name: str, minutes: float, seed: int, episodes: int, out: Path) -> None:
     play(None, UNGUIDED_EPISODES, home / "unguided")
     if guide.parts.proposals is not None:
         play(guide.replaced(use="proposals"), episodes, folder / "proposals")
-    play(guide, episodes, folder / "guided")
+    if guide.use == "nothing" and episodes == UNGUIDED_EPISODES:  # The very same episodes.
+        shutil.copytree(home / "unguided", folder / "guided", dirs_exist_ok=True)
+    else:
+        play(guide, episodes, folder / "guided")
 
 
 def row_of(folder: Path) -> dict[str, Any]:

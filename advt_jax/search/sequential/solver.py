@@ -63,6 +63,7 @@ class Solver(Planner):
     anytime = True
     uses_kernel = True
     takes_guide = True
+    only_mean_reward = True
 
     actions: ActionRule = VoronoiTree()
     observations: ObservationRule = ObservationMatching()
@@ -197,7 +198,7 @@ class Solver(Planner):
                 raise InputError(f"{slot} must be an instance of {kind.__name__}, not {getattr(self, slot)!r}")
         vars(self)[LABEL] = coerce("name", values.pop("name", self.name), "str")
         self._take_guide(values)
-        values = {lookup(f"{self.name} parameter", name, self.parameters()): value for name, value in values.items()}
+        values = self._by_own_names(values)
         for slot in _RULES:
             rule = getattr(self, slot)
             vars(self)[slot] = rule.replace(**{name: values.pop(name) for name in rule.parameters() if name in values})

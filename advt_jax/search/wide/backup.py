@@ -3,12 +3,15 @@
 The backup is Bellman's: a node learns only from the candidates that went on with the best cells below it.
 """
 
+from typing import Any
+
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from advt_jax.model.objective import utilities
 from advt_jax.model.problem import Problem
 from advt_jax.search.wide.cells import Statistics
 from advt_jax.search.wide.selection import Candidates
@@ -26,11 +29,13 @@ RANKING_PASSES = 8
 """The loop that ranks candidates is unrolled to so many passes."""
 
 
-def back_up(problem: Problem, shape: Shape, candidates: Candidates, rollouts: Rollouts) -> tuple[Statistics, Array]:
+def back_up(
+    problem: Problem, shape: Shape, candidates: Candidates, rollouts: Rollouts, risk: Any = None
+) -> tuple[Statistics, Array]:
     """Also returns each candidate's mean return."""
     steps = rollouts.steps
     chex.assert_shape([steps.rewards, steps.alive], (shape.levels, shape.candidates, shape.scenarios))
-    returns = lambda_returns(problem, rollouts)
+    returns = lambda_returns(problem, rollouts, risk)
     counted = [alive & on_policy[:, None] for alive, on_policy in zip(steps.alive, candidates.on_policy, strict=True)]
     if steps.forbidden is not None:
         counted = [level & ~forbidden for level, forbidden in zip(counted, steps.forbidden, strict=True)]
@@ -43,8 +48,8 @@ def back_up(problem: Problem, shape: Shape, candidates: Candidates, rollouts: Ro
     return _statistics(problem, shape, candidates, visits, advantages, forbidden), returns[0].mean(axis=1)
 
 
-def lambda_returns(problem: Problem, rollouts: Rollouts) -> list[Array]:
-    """From each level on."""
+def lambda_returns(problem: Problem, rollouts: Rollouts, risk: Any = None) -> list[Array]:
+    """From each level on. The worst share is of whole returns, so with a `risk` every level gets their utilities."""
     steps, future = rollouts.steps, rollouts.leaf_values
     returns: list[Array] = []
     for level in reversed(range(len(steps.rewards))):
@@ -52,7 +57,7 @@ def lambda_returns(problem: Problem, rollouts: Rollouts) -> list[Array]:
             future += (1 - LAMBDA) * (steps.estimates[level] - future)
         future = steps.rewards[level] + problem.discount * future
         returns.insert(0, future)
-    return returns
+    return returns if risk is None else [utilities(returns[0], risk)] * len(returns)
 
 
 def _advantages(returns: Array, counted: Array) -> Array:

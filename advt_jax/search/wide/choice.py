@@ -20,7 +20,7 @@ def final_choice(key: Array, simulator: Simulator, memory: Tree | LookaheadMemor
     tree = memory.tree if isinstance(memory, LookaheadMemory) else memory
     cells = tree.cells
     sites = cells.sites[..., 0]
-    ranking = memory.ranking if isinstance(memory, LookaheadMemory) else lower_bounds(cells)[:, 0]
+    ranking = _ranking(memory)
     best, nodes = jnp.argmax(ranking), jnp.sum(cells.visits.sum(axis=0) > 0)
     value, visits, depth = tree.root_values[best], cells.visits[best, 0], jnp.int32(simulator.levels)
     if isinstance(memory, LookaheadMemory):
@@ -31,6 +31,16 @@ def final_choice(key: Array, simulator: Simulator, memory: Tree | LookaheadMemor
         depth = verdict.horizon
     action, fault = allowed_near(simulator.problem, key, simulator.particles, sites, ranking)
     return action, tree.faults.info(value, visits, jnp.minimum(depth, simulator.steps_left), nodes, fault)
+
+
+def ranked_sites(memory: Tree | LookaheadMemory) -> Array:
+    """[cells, size]. The root's, with the best first."""
+    tree = memory.tree if isinstance(memory, LookaheadMemory) else memory
+    return tree.cells.sites[..., 0].T[jnp.argsort(-_ranking(memory))]
+
+
+def _ranking(memory: Tree | LookaheadMemory) -> Array:
+    return memory.ranking if isinstance(memory, LookaheadMemory) else lower_bounds(memory.cells)[:, 0]
 
 
 def proposed_choice(key: Array, simulator: Simulator, tree: Tree) -> tuple[Array, Tree, PlanInfo]:

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from advt_jax.search.wide import open_loop, scenarios
+from advt_jax.model.objective import utilities
+from advt_jax.search.wide import scenarios
 from advt_jax.search.wide.plans import Plans, PlanSearch
 
 LONGER_HORIZONS = 32, 100
@@ -48,14 +49,16 @@ def best_plan(key: Array, search: PlanSearch, plans: Plans, feedback_gain: Array
     # The credit takes a shorter plan to stay where it ended, so that end's value comes only at the longest horizon.
     waits = search.problem.discount ** (lengths[-1] - lengths) * (lengths[-1] < search.steps_left)
     gains = jnp.where(lengths == lengths[0], feedback_gain, 0)
-    values = returns + jnp.stack(credits) + waits[:, None] * end_values + gains[:, None]
+    totals = returns + jnp.stack(credits) + waits[:, None] * end_values + gains[:, None]
+    values = utilities(totals, search.risk)
 
     eligible = (lengths > _last_event(plans.stakes)) & jnp.isfinite(values).all(axis=1)
     bounds = _lower_bound(values - values[jnp.argmax(eligible)])
     best = jnp.argmax(jnp.where(eligible, bounds, -jnp.inf))
     first_actions = jnp.stack([plan[0] for plan in plans.actions])
-    value, horizon = jnp.mean(returns[best] + end_values[best]), jnp.asarray(lengths, jnp.int32)[best]
-    return Verdict(best == 0, first_actions[best], value, values[best].mean(), values[best].std(), horizon)
+    value = jnp.mean(utilities(returns[best] + end_values[best], search.risk))
+    horizon = jnp.asarray(lengths, jnp.int32)[best]
+    return Verdict(best == 0, first_actions[best], value, values[best].mean(), totals[best].std(), horizon)
 
 
 def _lower_bound(differences: Array) -> Array:
@@ -68,10 +71,7 @@ def _trial(key: Array, search: PlanSearch, plans: Plans, lengths: np.ndarray) ->
     longest = len(plans.stakes)
     padded = jnp.stack([jnp.pad(plan, ((0, longest - len(plan)), (0, 0)), "edge") for plan in plans.actions], axis=-1)
     keys, states = scenarios.draw_scenarios(key, search.particles, (1, TRIAL_SCENARIOS))
-    alive = jnp.ones((len(plans.actions), TRIAL_SCENARIOS), bool)
-    played = open_loop.play(
-        search.problem, keys, states, alive, padded[..., None], search.steps_left, lengths=lengths[:, None]
-    )
+    played = search.play((keys, states), padded, lengths[:, None])
     weights = search.step_weights[:, None, None]
     return weights * played.rewards, weights * played.discounts, search.end_values(keys, played, lengths[:, None])
 

@@ -50,6 +50,8 @@ class Lceopt(WaveSolver):
         all of it.
     """
 
+    only_mean_reward = True
+
     max_depth: int = 2
     candidates: int = 256
     elites: int = 24

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from advt_jax.model import calls
+from advt_jax.model import calls, objective
 from advt_jax.model.problem import Problem, State, defines
 from advt_jax.search.wide import scenarios
 from advt_jax.xla.batch_last import vmap_last
@@ -20,6 +20,7 @@ class Trajectories(NamedTuple):
 
     rewards: Array  # [steps, ...] Discounted.
     discounts: Array  # [steps, ...] What each reward was multiplied by. It is 0 once the episode has ended.
+    costs: Array | None  # [steps, costs, ...] Discounted, if the problem limits any.
     ends: State  # The states after the last step,
     end_discounts: Array  # and what a reward after them would be multiplied by.
 
@@ -49,7 +50,10 @@ def play(
         after = select(goes_on, moved, states), jnp.where(goes_on, discounts * problem.discount, 0)
         if lengths is not None:
             after = select(number - first_step < lengths, after, carry)
-        return after, (discounts * rewards, discounts)
+        costs = None
+        if objective.is_constrained(problem):
+            costs = jnp.where(running, discounts * each(problem, objective.costs, states, action, moved), 0)
+        return after, (discounts * rewards, discounts, costs)
 
     start = scenarios.broadcast(states, alive.shape), alive.astype(float)
     last, steps = jax.lax.scan(step, start, (first_step + jnp.arange(len(actions)), actions))

@@ -11,10 +11,12 @@ import numpy as np
 from jax import Array
 
 from advt_jax.geometry import diagram
+from advt_jax.model import objective
 from advt_jax.model.problem import Problem, State
 from advt_jax.model.spaces import Space
 from advt_jax.search.leaves import Leaves
 from advt_jax.search.wide import open_loop, scenarios
+from advt_jax.search.wide.belief_rewards import BeliefRewards
 
 ITERATIONS_PER_ROUND = 2
 TIME_SCALES, SHORTEST_TIME_SCALE = 6, 1.5
@@ -27,6 +29,7 @@ GAIN_POWER = 4
 """The candidates that beat the plan are averaged, each weighted by its gain to this power."""
 SHARE_OF_WAVE, CANDIDATE_BLOCK, FEWEST_SCENARIOS = 0.375, 48, 4
 """An iteration of one plan has this share of a wave's simulations. A block has pairs of moves at every time scale."""
+FEWEST_SCENARIOS_WITH_RISK = 16
 SHORTEST_PLAN_STEPS = 90
 """The shortest plan gets more scenarios, by this over its horizon. With few, its noise can upset a balance."""
 
@@ -42,14 +45,19 @@ class Plans(NamedTuple):
 
     def shifted(self) -> "Plans":
         """For the next step."""
-        return self._replace(actions=tuple(jnp.concatenate([plan[1:], plan[-1:]]) for plan in self.actions))
+        return self._replace(actions=tuple(map(shifted, self.actions)))
 
 
-def population(wave: float) -> tuple[int, int]:
+def shifted(plan: Array) -> Array:
+    """For the next step. The last action is held."""
+    return jnp.concatenate([plan[1:], plan[-1:]])
+
+
+def population(wave: float, risk: Any = None) -> tuple[int, int]:
     """The candidates and scenarios of an iteration, beside waves of so many simulations."""
-    size = SHARE_OF_WAVE * wave
-    blocks = max(round(math.sqrt(size / (CANDIDATE_BLOCK * FEWEST_SCENARIOS))), 1)
-    return blocks * CANDIDATE_BLOCK, max(int(size / (blocks * CANDIDATE_BLOCK)), FEWEST_SCENARIOS)
+    size, fewest = SHARE_OF_WAVE * wave, FEWEST_SCENARIOS if risk is None else FEWEST_SCENARIOS_WITH_RISK
+    blocks = max(round(math.sqrt(size / (CANDIDATE_BLOCK * fewest))), 1)
+    return blocks * CANDIDATE_BLOCK, max(int(size / (blocks * CANDIDATE_BLOCK)), fewest)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +67,8 @@ class PlanSearch:
     Attributes:
       step_weights: Scale each step's reward, up to the longest horizon.
       leaves: If given, they value the end of a plan.
+      risk: The solver's.
+      first_action: If given, every plan starts with it.
     """
 
     problem: Problem
@@ -68,6 +78,8 @@ class PlanSearch:
     candidates: int
     scenarios: int
     leaves: Leaves | None = None
+    risk: Any = None
+    first_action: Array | None = None
 
     def round(self, key: Array, plans: Plans) -> Plans:
         def iterate(plans: Plans, key: Array) -> tuple[Plans, None]:
@@ -82,6 +94,40 @@ class PlanSearch:
 
         return jax.lax.scan(iterate, plans, jax.random.split(key, ITERATIONS_PER_ROUND))[0]
 
+    def improved(self, key: Array, plan: Array, iterations: int) -> Array:
+        def iterate(plan: Array, key: Array) -> tuple[Array, None]:
+            return self._improve(key, plan, self.scenarios)[0], None
+
+        return jax.lax.scan(iterate, plan, jax.random.split(key, iterations))[0]
+
+    def play(
+        self, drawn: tuple[Array, State], actions: Array, lengths: np.ndarray | None = None
+    ) -> open_loop.Trajectories:
+        """Plays `actions` [steps, size, plans] on a row of scenarios, with the rewards on beliefs among the rewards."""
+        alive = jnp.ones((actions.shape[-1], drawn[0].shape[1]), bool)
+        played = open_loop.play(self.problem, *drawn, alive, actions[..., None], self.steps_left, lengths=lengths)
+        if not objective.rewards_beliefs(self.problem):
+            return played
+        return played._replace(rewards=played.rewards + self._belief_rewards(drawn, actions))
+
+    def outcomes(self, key: Array, plans: Array, count: int) -> tuple[Array, Array, Array]:
+        """Of `plans` [plans, horizon, size] on so many scenarios, for a problem that limits its costs.
+
+        Returns the returns [plans, scenarios], the costs [steps, costs, plans, scenarios], and the probability that
+        each plan outlasts its first action.
+        """
+        played = self.play(scenarios.draw_scenarios(key, self.particles, (1, count)), jnp.moveaxis(plans, 0, -1))
+        assert played.costs is not None
+        weights, discounts = (
+            self.step_weights[:, None, None],
+            jnp.append(played.discounts, played.end_discounts[None], 0),
+        )
+        return (
+            jnp.sum(weights * played.rewards, axis=0),
+            weights[:, None] * played.costs,
+            jnp.mean(discounts[1] > 0, -1, float),
+        )
+
     def end_values(self, keys: Array, played: open_loop.Trajectories, taken: Any) -> Array:
         """Discounted, of the states where plans have ended after so many steps."""
         if self.leaves is None:
@@ -94,26 +140,41 @@ class PlanSearch:
         """On so many scenarios. Also returns the stakes."""
         space, (move_key, scenario_key) = self.problem.action_space, jax.random.split(key)
         candidates = _candidates(move_key, space, plan, self.candidates)
+        if self.first_action is not None:
+            candidates = candidates.at[:, 0].set(self.first_action[:, None])
         rewards, lengths = self._mean_rewards(scenario_key, candidates, count)
         # A wild plan may drive a model to overflow, far from any state that it was written for. It simply loses.
         finite = jnp.isfinite(rewards).all(axis=0)
         baseline = jnp.take(rewards, jnp.argmax(finite), axis=1)
         differences = jnp.where(finite, rewards - baseline[:, None], 0)
         gains = jnp.where(finite, differences.sum(axis=0), -jnp.inf)
-        return _recombined(space, candidates, gains, lengths), jnp.abs(differences[:-1]).mean(axis=1)
+        plan = _recombined(space, candidates, gains, lengths)
+        if self.first_action is not None:
+            plan = plan.at[0].set(self.first_action)
+        return plan, jnp.abs(differences[:-1]).mean(axis=1)
+
+    def _belief_rewards(self, drawn: tuple[Array, State], actions: Array) -> Array:
+        return BeliefRewards(self.problem, self.particles, self.steps_left, self.risk).along(drawn, actions)
 
     def _mean_rewards(self, key: Array, candidates: Array, count: int) -> tuple[Array, Array]:
         """[horizon + 1, candidates], with the value of the end last. Also returns how many steps each candidate lasts.
 
+        With a risk, the last also holds what the worst share of the returns falls short of their mean by.
         The candidates come last, since too few scenarios would not fill a register.
         """
         drawn = scenarios.draw_scenarios(key, self.particles, (1, count))
         keys, states = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, -1, -2), drawn)
         alive, actions = jnp.ones((count, self.candidates), bool), candidates.swapaxes(0, 1)[:, :, None]
         played = open_loop.play(self.problem, keys, states, alive, actions, self.steps_left)
-        rewards = self.step_weights[: len(actions), None] * played.rewards.mean(axis=1)
-        end_values = self.end_values(keys, played, len(actions)).mean(axis=0, keepdims=True)
-        return jnp.concatenate([rewards, end_values]), jnp.any(played.discounts > 0, axis=1).sum(axis=0)
+        rewards, weights = played.rewards, self.step_weights[: len(actions), None]
+        if objective.rewards_beliefs(self.problem):
+            rewards += self._belief_rewards(drawn, actions[:, :, 0]).swapaxes(1, 2)
+        ends = self.end_values(keys, played, len(actions))
+        last = ends.mean(axis=0)
+        if self.risk is not None:
+            last -= objective.risk_premium((jnp.sum(weights[:, None] * rewards, axis=0) + ends).T, self.risk)
+        lengths = jnp.any(played.discounts > 0, axis=1).sum(axis=0)
+        return jnp.concatenate([weights * rewards.mean(axis=1), last[None]]), lengths
 
 
 def _candidates(key: Array, space: Space, plan: Array, count: int) -> Array:

@@ -34,6 +34,11 @@ def leaf_keys(keys: Array) -> Array:
     return _stream(keys, 0)
 
 
+def particle_key(keys: Array) -> Array:
+    """One key for a row of scenarios, to draw the other particles of their beliefs."""
+    return jax.random.fold_in(keys[0, 0], SpareWave.TRIAL)
+
+
 def transition_keys(keys: Array, step: Any) -> Array:
     return _stream(keys, 2 * step + 1)
 

@@ -54,7 +54,7 @@ def _values(simulator: Simulator, actions: Array, scenarios: int) -> Array:
     """An action at which the model fails comes first, so that the waves meet the fault and report it."""
     one_step = dataclasses.replace(simulator, levels=1, scenarios=scenarios)
     rollouts = one_step.play(SpareWave.SCREENING, Policies.of(actions[:, None], branches=1))
-    values = lambda_returns(simulator.problem, rollouts)[0].mean(axis=1)
+    values = lambda_returns(simulator.problem, rollouts, simulator.risk)[0].mean(axis=1)
     if rollouts.steps.forbidden is not None:
         values = jnp.where(rollouts.steps.forbidden[0].any(axis=1), -jnp.inf, values)
     return jnp.where(rollouts.faults != 0, jnp.inf, values)

@@ -16,11 +16,12 @@ from jax import Array
 
 from advt_jax.guides import beliefs
 from advt_jax.guides.values import StateValues, state_values
-from advt_jax.model import calls
+from advt_jax.model import calls, objective
 from advt_jax.model.calls import Fault
 from advt_jax.model.problem import Problem, State
 from advt_jax.search.leaves import Leaves
 from advt_jax.search.wide import branching, open_loop, scenarios
+from advt_jax.search.wide.belief_rewards import ROOT_PARTICLES, BeliefRewards
 from advt_jax.search.wide.codebook import Codebook
 from advt_jax.search.wide.open_loop import each
 from advt_jax.xla.batch_last import gather
@@ -80,6 +81,8 @@ class Simulator:
       estimates_every_level: Whether the state after every step gets an estimate, and not only the last.
       tail: [steps, size]. If given, these actions value the leaves.
       codebook: It is needed to branch on discrete observations, and `with_codebook` makes it.
+      risk: The solver's.
+      belief_particles: How many weigh a reading, for the rewards on beliefs. With 0, there are no such rewards.
     """
 
     problem: Problem
@@ -93,6 +96,8 @@ class Simulator:
     estimates_every_level: bool = False
     tail: Array | None = None
     codebook: Codebook | None = None
+    risk: Any = None
+    belief_particles: int = ROOT_PARTICLES
 
     def with_codebook(self, branches: int) -> "Simulator":
         if self.levels == 1 or calls.is_continuous(calls.shapes(self.problem)[1]):
@@ -124,6 +129,11 @@ class Simulator:
                 functools.partial(self._descend, keys), scenarios.broadcast(frontier, shape), levels
             )
             steps = jax.tree.map(lambda *parts: jnp.concatenate(parts)[..., self.references :], steps, later)
+        if objective.rewards_beliefs(self.problem) and self.belief_particles:
+            earned = self._belief_rewards((keys, states), policies.first)
+            steps = steps._replace(rewards=steps.rewards.at[0].add(earned))
+            fault = Fault.BELIEF_REWARD.unless(jnp.isfinite(earned).all(axis=1, keepdims=True))
+            frontier = frontier._replace(faults=frontier.faults | fault)
         if steps.estimates is not None:
             return Rollouts(steps, steps.estimates[-1], jnp.max(frontier.faults, axis=1))
         values, faults, _ = self._estimate(keys, self.levels, frontier.moved, frontier.alive)
@@ -140,6 +150,17 @@ class Simulator:
         _, steps = self._step(keys, jnp.int32(1), states, actions[..., None], alive, jnp.zeros(alive.shape, jnp.int32))
         assert steps.estimates is not None
         return steps.rewards + self.problem.discount * steps.estimates
+
+    def _belief_rewards(self, drawn: tuple[Array, State], first: Array) -> Array:
+        """[candidates, scenarios]. After the root's action and along any tail, where all scenarios act alike."""
+        drawn = jax.tree.map(lambda leaf: leaf[..., self.references :], drawn)
+        rewards = BeliefRewards(self.problem, self.particles, self.steps_left, self.risk)
+        earned = rewards.after(drawn, first, self.belief_particles)
+        if self.tail is None:
+            return earned
+        assert self.levels == 1
+        actions = jnp.concatenate([first[None], jnp.tile(self.tail[..., None], first.shape[1])])
+        return earned + self.leaves.weight * rewards.along(drawn, actions)[1:].sum(axis=0)
 
     def _draw(self, wave: Array | int, count: int) -> tuple[Array, State]:
         rows = 1 if self.common_noise else count

@@ -3,8 +3,8 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,16 +15,17 @@ from advt_jax.errors import AdvtWarning, canonical
 from advt_jax.guides import beliefs
 from advt_jax.guides.use import Use
 from advt_jax.guides.values import Parts
-from advt_jax.model import calls
+from advt_jax.model import calls, objective
 from advt_jax.model.parameters import require
 from advt_jax.model.problem import Problem
 from advt_jax.search.contract import Event, Memory, PlanInfo, Situation
 from advt_jax.search.explanation import Explanation
 from advt_jax.search.leaves import LONG_PLANS, steps_to_horizon
-from advt_jax.search.wide import sizing
+from advt_jax.search.wide import belief_rewards, sizing
 from advt_jax.search.wide.base import WaveSolver
 from advt_jax.search.wide.cells import with_proposals, with_site
-from advt_jax.search.wide.choice import final_choice, proposed_choice
+from advt_jax.search.wide.choice import final_choice, proposed_choice, ranked_sites
+from advt_jax.search.wide.constraints import ConstrainedMemory, Constraints, Limits
 from advt_jax.search.wide.explaining import read_tree, with_plan
 from advt_jax.search.wide.horizons import horizons
 from advt_jax.search.wide.lookahead import Lookahead, LookaheadMemory
@@ -39,12 +40,14 @@ from advt_jax.xla.control import select, when
 
 DEPTH_BEFORE_HEURISTIC, DEPTH_BEFORE_ROLLOUT = 2, 5
 SIMULATIONS_WITH_PLANS = 2**13
-"""The default budget with long plans, which make a simulation cost many more steps."""
+"""The default budget with long plans or rewards on beliefs, which make a simulation cost many more steps."""
+RISK_BUDGET_FACTOR = 4
+"""That budget is so much greater with a risk, since only a share of the scenarios counts."""
 _BUDGET_IS_FOR_PLANS = "_budget_is_for_plans"
 WAVE_SHARE_WITH_HEURISTIC = 1 / 8
 """With a heuristic, plans are sized as they are beside so much narrower a wave without one."""
-PLAN_STREAM = 2**30
-"""A number that no wave folds into its key."""
+PLAN_STREAM, CONSTRAINT_STREAM = 2**30, 2**30 + 1
+"""Numbers that no wave folds into its key."""
 
 
 class WideSolver(WaveSolver):
@@ -57,12 +60,15 @@ class WideSolver(WaveSolver):
       cells: The Voronoi cells of each node. By default 4, or more for choices. With 1, a node has one Gaussian.
       spread: The deviation that a cell's Gaussian starts with, as a share of each range.
       lipschitz: L, in units of how much the returns at a node differ.
+      risk: If given, the search maximises the mean of this worst share of its returns, their CVaR.
     """
 
     max_depth: int | None = None
     cells: int | None = None
     spread: float = 0.1
     lipschitz: float = 1.0
+    risk: float | None = None
+    _optional: ClassVar[Mapping[str, Any]] = {"risk": None}
 
     @property
     def round_size(self) -> int:
@@ -91,6 +97,10 @@ class WideSolver(WaveSolver):
     def extent(self, problem: Problem) -> tuple[int, int]:
         return self._wave_size, self.shape(problem).levels
 
+    def working_bytes(self, problem: Problem) -> int:
+        weights = max(self.shape(problem).scenarios, belief_rewards.ROOT_PARTICLES) * objective.rewards_beliefs(problem)
+        return super().working_bytes(problem) + 16 * weights * self._wave_size
+
     def horizons(self, problem: Problem) -> tuple[int, ...]:
         """Of the long plans. There are none if the settings give the leaves, or if nothing lies beyond them."""
         steps = Problem.rollout_steps if self._has_heuristic(problem) else problem.rollout_steps
@@ -100,9 +110,9 @@ class WideSolver(WaveSolver):
 
     def with_default_budget(self, problem: Problem) -> Self:
         """The smaller one, if long plans will value the leaves. A later change of that brings the greater back."""
-        if not self._plans_value_leaves(problem):
+        if not (self._plans_value_leaves(problem) or objective.rewards_beliefs(problem)):
             return self
-        solver = self.replace(simulations=SIMULATIONS_WITH_PLANS)
+        solver = self.replace(simulations=self._budget_with_plans)
         vars(solver)[_BUDGET_IS_FOR_PLANS] = True
         return solver
 
@@ -116,6 +126,9 @@ class WideSolver(WaveSolver):
         return jax.eval_shape(_first_memory, problem, self)
 
     def follow(self, problem: Problem, memory: Memory, event: Array, action: Array, observation: Array) -> Memory:
+        if isinstance(memory, ConstrainedMemory):
+            search = self.follow(problem, memory.search, event, action, observation)
+            return memory._replace(search=search, limits=memory.limits.followed(problem, event, action))
         if not isinstance(memory, LookaheadMemory):
             return memory
         memory = select(event == Event.NOTHING, memory, memory.shifted())
@@ -123,6 +136,26 @@ class WideSolver(WaveSolver):
         return select(event == Event.RESET, first, memory)
 
     def plan(
+        self, problem: Problem, memory: Memory, situation: Situation, start: Any, stop: Any
+    ) -> tuple[Array, Memory, PlanInfo]:
+        if not isinstance(memory, ConstrainedMemory):
+            return self._search(problem, memory, situation, start, stop)
+        key = jax.random.fold_in(calls.model_key(problem, situation.key), CONSTRAINT_STREAM)
+        left = objective.limits(problem) if situation.cost_left is None else situation.cost_left
+        steps_left, learned = steps_to_horizon(problem, situation.step), self.learned and self.learned.prices
+        constraints = Constraints(problem, situation.particles, steps_left, left, self.risk, key)
+        limits = _at_start(start, lambda: constraints.begun(memory.limits, learned), memory.limits)
+        priced = objective.priced(problem, limits.prices)
+        wanted, search, info = self._search(priced, memory.search, situation, start, stop)
+        limits, fault = constraints.shielded(limits, wanted, ranked_sites(search))
+        action = limits.recovery[0]
+        return (
+            action,
+            ConstrainedMemory(search, limits, jnp.any(action != wanted)),
+            info._replace(fault=info.fault | fault),
+        )
+
+    def _search(
         self, problem: Problem, memory: Memory, situation: Situation, start: Any, stop: Any
     ) -> tuple[Array, Memory, PlanInfo]:
         key, scenario_key, choice_key = jax.random.split(calls.model_key(problem, situation.key), 3)
@@ -137,6 +170,7 @@ class WideSolver(WaveSolver):
             shape.scenarios,
             shape.levels,
             estimates_every_level=self._has_heuristic(problem),
+            risk=self.risk,
         ).with_codebook(shape.branches)
         if self._use == Use.PROPOSALS:
             return proposed_choice(choice_key, simulator, waves.first_tree())
@@ -154,13 +188,13 @@ class WideSolver(WaveSolver):
 
     def _lookahead(self, waves: Waves, simulator: Simulator) -> Lookahead:
         problem, key = waves.problem, jax.random.fold_in(waves.key, PLAN_STREAM)
-        search = functools.partial(PlanSearch, problem, simulator.particles, simulator.steps_left)
+        search = functools.partial(PlanSearch, problem, simulator.particles, simulator.steps_left, risk=self.risk)
         steps, wave = np.arange(self.horizons(problem)[-1]), self._wave_size
         if self._has_heuristic(problem):
-            sizes = population(WAVE_SHARE_WITH_HEURISTIC * wave)
+            sizes = population(WAVE_SHARE_WITH_HEURISTIC * wave, self.risk)
             return HeuristicLookahead(waves, simulator, search(jnp.ones(len(steps)), *sizes, self.leaves), key)
         step_weights = jnp.where(steps >= waves.shape.levels, self.heuristic_weight, 1.0)
-        return PlanLookahead(waves, simulator, search(step_weights, *population(wave)), key)
+        return PlanLookahead(waves, simulator, search(step_weights, *population(wave, self.risk)), key)
 
     def _with_first_sites(self, key: Array, simulator: Simulator, tree: Tree) -> Tree:
         """Starts the root's cells at screened actions, and at the guide's proposals or else the first action."""
@@ -181,6 +215,9 @@ class WideSolver(WaveSolver):
         return tree._replace(cells=cells, faults=tree.faults.merged(fault, first[:, None]))
 
     def explain(self, problem: Problem, memory: Memory, info: PlanInfo, levels: int = 1) -> Explanation:
+        if isinstance(memory, ConstrainedMemory):
+            explanation = self.explain(problem, memory.search, info, levels)
+            return with_plan(explanation, memory.limits.recovery[0], info) if memory.overruled else explanation
         space, shape = problem.action_space, self.shape(problem)
         if not isinstance(memory, LookaheadMemory):
             return read_tree(space, shape, memory, info, levels)
@@ -193,6 +230,11 @@ class WideSolver(WaveSolver):
         require("cells", self.cells, 1, sizing.MOST_CELLS)
         require("spread", self.spread, 1e-4, 1)
         require("lipschitz", self.lipschitz, 0)
+        objective.require_risk(self.risk)
+
+    @property
+    def _budget_with_plans(self) -> int:
+        return SIMULATIONS_WITH_PLANS * (1 if self.risk is None else RISK_BUDGET_FACTOR)
 
     @property
     def _wave_size(self) -> int:
@@ -201,7 +243,10 @@ class WideSolver(WaveSolver):
     def _default_depth(self, problem: Problem) -> int:
         if self.learned is not None and self.learned.beliefs is not None:
             return 1
-        return DEPTH_BEFORE_HEURISTIC if self._has_heuristic(problem) else DEPTH_BEFORE_ROLLOUT
+        if self._has_heuristic(problem):
+            return DEPTH_BEFORE_HEURISTIC
+        # Readings can be valued only where all scenarios act alike, so the plans then take over after one step.
+        return 1 if objective.rewards_beliefs(problem) else DEPTH_BEFORE_ROLLOUT
 
     def _has_heuristic(self, problem: Problem) -> bool:
         """A guide counts as one."""
@@ -216,10 +261,17 @@ class WideSolver(WaveSolver):
 
     @property
     def _use(self) -> Use:
-        """A given `max_depth` asks for a search on the guide's values, whatever learning found."""
+        """A given `max_depth` asks for a search on the guide's values, whatever learning found.
+
+        The proposals alone serve neither a `risk`, since they were learned for the mean, nor a limit on cost, whose
+        shield needs the next best actions.
+        """
         if self.guide is None:
             return Use.NOTHING
-        return self.guide.use if self.max_depth is None else Use.VALUES
+        needs_search = self.risk is not None or self.guide.parts.prices is not None
+        if self.max_depth is not None or (needs_search and self.guide.use == Use.PROPOSALS):
+            return Use.VALUES
+        return self.guide.use
 
     @property
     def _trusts_guide(self) -> bool:
@@ -233,6 +285,8 @@ class WideSolver(WaveSolver):
             vars(self).pop(_BUDGET_IS_FOR_PLANS, None)
         elif (self.learned or not self._may_have_plans) and vars(self).pop(_BUDGET_IS_FOR_PLANS, False):
             del vars(self)["simulations"]
+        elif vars(self).get(_BUDGET_IS_FOR_PLANS):
+            vars(self)["simulations"] = self._budget_with_plans
 
 
 def _at_start(start: Any, begin: Callable[[], Memory], memory: Memory) -> Memory:
@@ -245,4 +299,9 @@ def _at_start(start: Any, begin: Callable[[], Memory], memory: Memory) -> Memory
 def _first_memory(problem: Problem, solver: WideSolver) -> Memory:
     tree = Waves(problem, solver.shape(problem), solver.spread, solver.lipschitz, jax.random.key(0)).first_tree()
     lengths = solver.horizons(problem)
-    return LookaheadMemory.first(problem.action_space, tree, lengths) if lengths else tree
+    memory = LookaheadMemory.first(problem.action_space, tree, lengths) if lengths else tree
+    return (
+        ConstrainedMemory(memory, Limits.first(problem), jnp.bool_(False))
+        if objective.is_constrained(problem)
+        else memory
+    )

@@ -59,7 +59,7 @@ class Waves:
         candidates = select_candidates(key, space, shape, tree.cells, self.lipschitz)
         policies = Policies.of(candidates.actions, shape.branches, candidates.groups % shape.cells)
         rollouts = simulator.play(number, policies)
-        statistics, returns = back_up(self.problem, shape, candidates, rollouts)
+        statistics, returns = back_up(self.problem, shape, candidates, rollouts, simulator.risk)
 
         decay = self._decay(number)
         rate = jnp.where(tree.cells.weights[:, 0] > 0, 1 - decay, 1)

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from advt_jax.model.objective import risk_premium
 from advt_jax.search.wide import information
+from advt_jax.search.wide.backup import lambda_returns
 from advt_jax.search.wide.cells import lower_bounds
 from advt_jax.search.wide.lookahead import Lookahead, LookaheadMemory
 from advt_jax.search.wide.plans import Plans
@@ -53,7 +55,8 @@ class HeuristicLookahead(Lookahead):
     def _value_after_slips(self, memory: LookaheadMemory) -> Array:
         """Of the tree's best policy, up to the longest plan's horizon. At worst it stalls where it has got to."""
         actions, cells = self._best_policy(memory)
-        steps, discount = self._try(memory.plans, actions[..., None], cells).steps, self.waves.problem.discount
+        rollouts = self._try(memory.plans, actions[..., None], cells)
+        steps, discount = rollouts.steps, self.waves.problem.discount
         assert steps.estimates is not None
         rewards, estimates = steps.rewards[:, 0].mean(axis=1), steps.estimates[:, 0].mean(axis=1)
         levels, longest = len(rewards), len(memory.plans.stakes)
@@ -65,4 +68,6 @@ class HeuristicLookahead(Lookahead):
         slipping = promised - slip * weights[:-1].sum()
         stalled = jnp.median(steps.rewards[-1, 0]) * weights[:-1].sum() + weights[-1] * estimates[-1]
         earned = jnp.sum(discount ** np.arange(levels) * rewards)
+        if self.simulator.risk is not None:
+            earned -= risk_premium(lambda_returns(self.waves.problem, rollouts)[0][0], self.simulator.risk)
         return earned + jnp.minimum(promised, jnp.maximum(slipping, stalled))

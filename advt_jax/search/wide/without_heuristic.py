@@ -56,7 +56,7 @@ class PlanLookahead(Lookahead):
         actions, cells = self._best_policy(memory)
         planned = memory.plans.actions[0][self.waves.shape.row_levels].T
         rollouts = self._try(memory.plans, jnp.stack([actions, planned], axis=-1), cells)
-        of_tree, of_plan = lambda_returns(self.waves.problem, rollouts)[0]
+        of_tree, of_plan = lambda_returns(self.waves.problem, rollouts, self.simulator.risk)[0]
         gain = jnp.mean(of_tree - of_plan)
         # A tie goes to the plan, which wanders where the tree would repeat its first choice for ever.
         verdict = self._best_plan(memory.plans, jnp.where(gain > 0, gain, 0))

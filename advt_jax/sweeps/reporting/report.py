@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from advt_jax.planning.results import half_width, wilson_interval
+from advt_jax.planning.results import describe_cost, half_width, wilson_interval
 from advt_jax.sweeps.specifying.cells import axis_of
 from advt_jax.sweeps.storing.loading import StoredCell
 
@@ -18,10 +18,11 @@ class Table(NamedTuple):
     labels: int  # How many leading columns are text.
 
 
-def figures(cells: list[StoredCell], baseline: str | None = None) -> list[dict[str, Any]]:
+def figures(cells: list[StoredCell], baseline: str | None = None, risk: float | None = None) -> list[dict[str, Any]]:
     """One dictionary for each cell: the result's, with intervals, published figures and differences.
 
-    Each solver is compared with the `baseline` or, by default, with the first solver of its problem.
+    Each solver is compared with the `baseline` or, by default, with the first solver of its problem. With a `risk`,
+    or else one of its solver's own, a cell also shows the mean of that worst share of its returns.
     """
     rows = []
     for cell in cells:
@@ -38,6 +39,7 @@ def figures(cells: list[StoredCell], baseline: str | None = None) -> list[dict[s
                 else _difference(cell, other),
                 "settings": cell.settings,
             }
+            | _worst_share(cell, cell.settings.get("solver.risk") if risk is None else risk)
         )
     return rows
 
@@ -83,16 +85,34 @@ def tables(rows: list[dict[str, Any]]) -> list[Table]:
         ],
         3,
     )
-    returns = _cautioned(returns, [row["cautions"] for row in rows])
-    differences = _cautioned(differences, [row["difference"]["cautions"] for row in rows if row["difference"]])
+    returns = _with_column(returns, "mean of the worst", [_describe_worst_share(row) for row in rows])
+    returns = _with_column(returns, "cost", ["; ".join(map(describe_cost, row.get("constraints", ()))) for row in rows])
+    returns = _with_column(returns, "caution", [row["cautions"] for row in rows])
+    differences = _with_column(
+        differences, "caution", [row["difference"]["cautions"] for row in rows if row["difference"]]
+    )
     return [returns, differences] if differences.rows else [returns]
 
 
-def _cautioned(table: Table, cautions: list[str]) -> Table:
-    if not any(cautions):
+def _with_column(table: Table, heading: str, texts: list[str]) -> Table:
+    """Unless it would be empty."""
+    if not any(texts):
         return table
-    rows = [[*row, caution] for row, caution in zip(table.rows, cautions, strict=True)]
-    return table._replace(headings=[*table.headings, "caution"], rows=rows)
+    rows = [[*row, text] for row, text in zip(table.rows, texts, strict=True)]
+    return table._replace(headings=[*table.headings, heading], rows=rows)
+
+
+def _worst_share(cell: StoredCell, risk: float | None) -> dict[str, Any]:
+    if risk is None:
+        return {}
+    mean, ci95 = cell.result.cvar(risk)
+    return {"risk": risk, "cvar": mean, "cvar_ci95": None if math.isnan(ci95) else ci95}
+
+
+def _describe_worst_share(row: dict[str, Any]) -> str:
+    if "risk" not in row:
+        return ""
+    return f"{100 * row['risk']:g}%: " + _interval({"mean_return": row["cvar"], "ci95": row["cvar_ci95"]})
 
 
 def flat(row: dict[str, Any]) -> dict[str, Any]:
@@ -102,6 +122,8 @@ def flat(row: dict[str, Any]) -> dict[str, Any]:
     values |= {f"grid_{name}": json.dumps(v) if isinstance(v, list) else v for name, v in row["grid"].items()}
     values |= dict(zip(("success_low", "success_high"), row["success_interval"] or (), strict=False))
     values |= {f"difference_{name}": value for name, value in (row["difference"] or {}).items()}
+    for number, cost in enumerate(row.get("constraints", ()), 1):
+        values |= {f"cost_{number}_{name}": value for name, value in cost.items()}
     for figure in row["published"]:
         values |= {f"published_{figure['source']}_{name}": figure[name] for name in ("mean_return", "ci95")}
     return values

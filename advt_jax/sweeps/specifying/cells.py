@@ -14,7 +14,8 @@ from typing import Any, TypeVar, cast
 from advt_jax.errors import AdvtError, InputError, lookup
 from advt_jax.guides.guide import Guide
 from advt_jax.model.fingerprint import Digests, constant_digests, digest, real_valued, stamped, toolchain, trace_model
-from advt_jax.model.parameters import Parameters, plain
+from advt_jax.model.objective import plain_limit
+from advt_jax.model.parameters import Parameters, plain, settable
 from advt_jax.model.problem import Problem
 from advt_jax.model.registry import identify
 from advt_jax.planning.preflight import Setup
@@ -111,7 +112,8 @@ class Cell:
     def describe(self) -> dict[str, Any]:
         """The cell as a results folder stores it."""
         published = self.problem.published(self.solver.name) if self.solver.name in SOLVERS and not self.world else ()
-        return {
+        limit = plain_limit(self.problem.replace(**self.world))
+        return ({} if limit is None else {"cost_limit": limit}) | {
             "problem": self.problem_label,
             "solver": self.solver_label,
             "grid": plain(dict(self.grid)),
@@ -139,7 +141,7 @@ class Cell:
 
 def parameter_names(problem: Problem, solver: Planner) -> list[str]:
     """The names that `resolve` takes: each parameter's, bare or after "problem.", "solver." or "world."."""
-    owners = {"problem": problem.parameters(), "solver": solver.parameters()}
+    owners = {"problem": settable(problem), "solver": settable(solver)}
     names = [f"{prefix}{name}" for owner, names in owners.items() for name in names for prefix in ("", f"{owner}.")]
     return names + [f"world.{name}" for name in owners["problem"]]
 
@@ -160,7 +162,7 @@ def resolve(problem: Problem, solver: Planner, spelling: str) -> tuple[str, str]
     owner, _, name = lookup("parameter", spelling, parameter_names(problem, solver)).rpartition(".")
     if not owner and name in problem.parameters() and name in solver.parameters():
         raise InputError(f"both the problem and the solver have {name}; write problem.{name} or solver.{name}")
-    return owner or ("problem" if name in problem.parameters() else "solver"), name
+    return owner or ("problem" if name in settable(problem) else "solver"), name
 
 
 def axis_of(key: str) -> str:

@@ -150,8 +150,10 @@ def _guide(given: Any, folder: Path, problem: Problem) -> Guide | None:
 def _cells(
     pair: _Pair, fixed: dict[str, Any], grid: dict[str, list[Any]], seed: int, traces: dict[Any, Any]
 ) -> list[Cell]:
-    """A pair skips the parameters that only other pairs have."""
+    """A pair skips the parameters that only other pairs have, but for one that changes the objective."""
     known = set(map(canonical, parameter_names(pair.problem, pair.solver)))
+    skipped = {axis_of(canonical(name)) for name in (*fixed, *grid) if canonical(name) not in known}
+    pair.solver.require_objective(["risk"] if "risk" in skipped else [])
     fixed, grid = (
         {name: value for name, value in table.items() if canonical(name) in known} for table in (fixed, grid)
     )

@@ -150,7 +150,7 @@ class Writer:
             )
             tools.add(made_with(details))
         run = self._run(details)
-        values = {name: episode[name].item() for name in EPISODE.names or ()}
+        values = {name: episode[name].tolist() for name in episode.dtype.names or ()}
         record = {
             "format": FORMAT,
             "cell": cell.id,

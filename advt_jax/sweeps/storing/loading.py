@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from advt_jax.errors import InputError
-from advt_jax.planning.results import EPISODE, Result, Results
+from advt_jax.planning.results import Result, Results, episode_type
 from advt_jax.sweeps.storing.folder import made_with, read_manifest, read_records
 from advt_jax.sweeps.storing.resuming import problem_digests
 
@@ -32,12 +32,11 @@ def load_results(folder: str | os.PathLike[str]) -> list[Result]:
 def load_cells(folder: Path, episodes: float = math.inf) -> list[StoredCell]:
     """Reads the cells, each with its first `episodes` at most."""
     # A running sweep adds to the manifest before it adds records, so these are read first.
-    records: dict[str, dict[int, tuple[Any, ...]]] = {}
+    records: dict[str, dict[int, dict[str, Any]]] = {}
     runs: dict[str, set[int]] = {}
     for record in read_records(folder):
         if record["episode"] < episodes:
-            values = tuple(math.nan if record[name] is None else record[name] for name in EPISODE.names or ())
-            records.setdefault(record["cell"], {})[record["episode"]] = values
+            records.setdefault(record["cell"], {})[record["episode"]] = record
             runs.setdefault(record["cell"], set()).add(record["run"])
     manifest = read_manifest(folder)
     if unknown := records.keys() - manifest["cells"].keys():
@@ -70,7 +69,8 @@ def _cell(name: str, entry: dict[str, Any], records: dict[int, Any], runs: list[
     if len(records) < wanted:
         state = f"failed ({entry['failure']})" if "failure" in entry else "unfinished"
         cautions.append(f"{state}: {len(records):,} of {wanted:,} episodes, a biased sample")
-    episodes = np.array([records[episode] for episode in sorted(records)], EPISODE)
+    dtype = episode_type(entry.get("cost_limit"))
+    episodes = np.array([_row(records[episode], dtype) for episode in sorted(records)], dtype)
     if episodes["doubts"].sum() > 0.05 * episodes["steps"].sum():
         cautions.append(f"{episodes['doubts'].sum() / episodes['steps'].sum():.0%} of belief updates were unreliable")
     if len(tools) > 1:
@@ -88,8 +88,13 @@ def _cell(name: str, entry: dict[str, Any], records: dict[int, Any], runs: list[
         heuristic=entry.get("heuristic", ""),
         grid=entry["grid"],
         cautions=tuple(cautions),
+        cost_limit=entry.get("cost_limit"),
     )
     constants = {key: digest for key, digest in entry.get("constants", {}).items() if key.startswith("problem.")}
     model = {tools: problem_digests(digests) for tools, digests in entry.get("computation", {}).items()}
     model |= {"constants": constants} if constants else {}
     return StoredCell(name, result, settings, entry["action_size"], entry["family"], entry["published"], tools, model)
+
+
+def _row(record: dict[str, Any], dtype: np.dtype) -> tuple[Any, ...]:
+    return tuple(math.nan if record[name] is None else record[name] for name in dtype.names or ())

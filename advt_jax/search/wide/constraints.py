@@ -1,0 +1,122 @@
+"""Plans within limits on cost: the search maximises the rewards less the priced costs, and a shield checks its action.
+
+What is left of a limit counts only the costs so far. But a risk that has been taken may fall due later, and an episode
+that then turns out lucky must not take it again. So when readings make the recovery cheaper than it was expected to be,
+the difference is held back.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from advt_jax.model import objective
+from advt_jax.model.problem import Problem, State
+from advt_jax.search.contract import Event, Memory
+from advt_jax.search.wide import pricing, shield
+from advt_jax.search.wide.horizons import LAST_SHARE, LONGER_HORIZONS
+from advt_jax.search.wide.plans import CANDIDATE_BLOCK, Plans, PlanSearch, shifted
+from advt_jax.search.wide.pricing import Pool, Pricing
+from advt_jax.search.wide.shield import Shield
+from advt_jax.xla.control import select
+
+SCENARIOS = 8
+"""On which a plan is improved."""
+MOST_LEFT = 1e30
+
+
+class Limits(NamedTuple):
+    """What the planner remembers about its limits."""
+
+    pool: Pool
+    prices: Array  # [costs]
+    recovery: Array  # [horizon, size] After a search it starts with the chosen action.
+    expected: Array  # [costs] What the rest of it was expected to cost, from the next step on, or NaN.
+    growth: Array  # By which what is left of a limit grows over that action.
+    surprise: Array  # [costs] By how much more than expected the recoveries have come to cost.
+    stepped: Array  # Whether that action has been played, and the surprise is yet to be counted.
+
+    @classmethod
+    def first(cls, problem: Problem) -> "Limits":
+        plan = Plans.first(problem.action_space, (min(LONGER_HORIZONS[-1], problem.horizon),)).actions[0]
+        zeros = jnp.zeros_like(objective.limits(problem))
+        size = pricing.pool_size(len(zeros))
+        pool = Pool(jnp.tile(plan, (size, 1, 1)), jnp.zeros(size), jnp.tile(zeros, (size, 1)))
+        return cls(pool, zeros, plan, zeros + jnp.nan, jnp.ones(()), zeros, jnp.bool_(False))
+
+    def followed(self, problem: Problem, event: Array, action: Array) -> "Limits":
+        as_planned = ~self.stepped & jnp.allclose(action, self.recovery[0])
+        later = self._replace(
+            pool=self.pool._replace(plans=jax.vmap(shifted)(self.pool.plans)),
+            recovery=shifted(self.recovery),
+            expected=jnp.where(as_planned, self.expected, jnp.nan),
+            surprise=jnp.clip(self.growth * self.surprise, -MOST_LEFT, MOST_LEFT),
+            stepped=jnp.bool_(True),
+        )
+        return select(event == Event.RESET, Limits.first(problem), select(event == Event.NOTHING, self, later))
+
+
+class ConstrainedMemory(NamedTuple):
+    search: Memory
+    limits: Limits
+    overruled: Array  # Whether the shield has replaced the search's action.
+
+
+@dataclasses.dataclass(frozen=True)
+class Constraints:
+    """At one step, with so much `left` of each limit."""
+
+    problem: Problem
+    particles: State
+    steps_left: Array
+    left: Array
+    risk: Any
+    key: Array
+
+    def begun(self, limits: Limits, learned_prices: Array | None) -> Limits:
+        """With the prices for this step's search. A guide's are the least, since its values assume them."""
+        surprise = self._recovery_costs(0, limits.recovery)[0].sum(axis=0) - limits.expected
+        surprise = limits.surprise + jnp.where(limits.stepped & jnp.isfinite(surprise), surprise, 0)
+        limits = limits._replace(surprise=surprise, stepped=jnp.bool_(False))
+        pricer = Pricing(self._search(len(limits.recovery)), self._usable(limits), jax.random.fold_in(self.key, 1))
+        pool, prices = pricer.solve(limits.pool.plans)
+        return limits._replace(
+            pool=pool, prices=prices if learned_prices is None else jnp.maximum(prices, learned_prices)
+        )
+
+    def shielded(self, limits: Limits, action: Array, sites: Array) -> tuple[Limits, Array]:
+        """The action to play starts the new recovery. Also returns any fault. `Shield.choose` describes the rest."""
+        excused = jnp.maximum(limits.surprise, 0)
+        guard = Shield(
+            self._search(len(limits.recovery)), self._usable(limits), excused, jax.random.fold_in(self.key, 2)
+        )
+        plan, fault = guard.choose(action, sites, limits.recovery, limits.pool, limits.prices)
+        costs, survival = self._recovery_costs(3, plan)
+        growth = 1 / jnp.maximum(self.problem.discount * survival, 1 / shield.SCENARIOS)
+        return limits._replace(recovery=plan, expected=growth * costs[1:].sum(axis=0), growth=growth), fault
+
+    def _usable(self, limits: Limits) -> Array:
+        """Bad luck earns no allowance, since the surprises are only estimates."""
+        return jnp.clip(self.left + jnp.minimum(limits.surprise, 0), -MOST_LEFT, MOST_LEFT)
+
+    def _recovery_costs(self, stream: int, plan: Array) -> tuple[Array, Array]:
+        """The mean [steps, costs] on fresh scenarios, and the probability of outlasting the first action."""
+        search = self._search(len(plan))
+        _, costs, survival = search.outcomes(jax.random.fold_in(self.key, stream), plan[None], shield.SCENARIOS)
+        return costs[:, :, 0].mean(axis=-1), survival[0]
+
+    def _search(self, horizon: int) -> PlanSearch:
+        weights = step_weights(self.problem.discount, horizon, self.steps_left)
+        return PlanSearch(
+            self.problem, self.particles, self.steps_left, weights, CANDIDATE_BLOCK, SCENARIOS, risk=self.risk
+        )
+
+
+def step_weights(discount: Any, horizon: int, steps_left: Array) -> Array:
+    """The last steps of a plan also stand for all those by which the episode outlasts it."""
+    count = max(int(LAST_SHARE * horizon), 1)
+    log_discount = jnp.log(jnp.clip(discount, 1e-3, 1 - 1e-7))
+    beyond = jnp.exp(count * log_discount) * jnp.expm1(jnp.maximum(steps_left - horizon, 0) * log_discount)
+    return 1 + (jnp.arange(horizon) >= horizon - count) * beyond / jnp.expm1(count * log_discount)
