@@ -45,14 +45,17 @@ def play(
         running = discounts > 0
         step_keys = scenarios.transition_keys(keys, number)
         moved = barrier(lambda: each(problem, calls.transition, step_keys, states, action))
-        rewards, _ = step_rewards(problem, states, action, moved, running)
+        rewards, forbidden = step_rewards(problem, states, action, moved, running)
         goes_on = running & ~each(problem, calls.terminal, moved) & (number + 1 < steps_left)
         after = select(goes_on, moved, states), jnp.where(goes_on, discounts * problem.discount, 0)
         if lengths is not None:
             after = select(number - first_step < lengths, after, carry)
         costs = None
         if objective.is_constrained(problem):
-            costs = jnp.where(running, discounts * each(problem, objective.costs, states, action, moved), 0)
+            costs = jnp.where(running, each(problem, objective.costs, states, action, moved), 0)
+            if forbidden is not None:  # Or a plan could keep any limit by standing still on a forbidden action.
+                costs = jnp.where(forbidden, costs.max(axis=(1, 2), keepdims=True), costs)
+            costs *= discounts
         return after, (discounts * rewards, discounts, costs)
 
     start = scenarios.broadcast(states, alive.shape), alive.astype(float)

@@ -64,12 +64,13 @@ class Pricing:
 
     def solve(self, plans: Array) -> tuple[Pool, Array]:
         """The improved pool, and the prices to search at."""
+
+        def extend(pool: Pool, inputs: tuple[Array, Array]) -> tuple[Pool, None]:
+            return self._with_new_plan(pool, *inputs), None
+
         factors = _price_factors(len(self.left))
-        rounds = jax.random.split(jax.random.fold_in(self.key, 1), len(factors)), factors
-        pool = jax.lax.scan(
-            lambda pool, round_: (self._with_new_plan(pool, *round_), None), self._measured(plans), rounds
-        )[0]
-        pool = self._with_blend(pool)
+        keys = jax.random.split(jax.random.fold_in(self.key, 1), len(factors))
+        pool = self._with_blend(jax.lax.scan(extend, self._measured(plans), (keys, factors))[0])
         prices = dual_prices(pool, self.left)
         misses = [self._miss(pool, factor * prices) for factor in (1 / SHADE, SHADE)]
         return pool, prices * jnp.where(misses[0] <= misses[1], 1 / SHADE, SHADE)

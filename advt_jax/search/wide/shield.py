@@ -20,6 +20,8 @@ from advt_jax.xla.control import when
 
 SCENARIOS, STANDARD_ERRORS = 256, 0.5
 """A cost is taken to be so much above its mean on so many scenarios, since many actions get to try their luck."""
+REPORTED_ERRORS = 2.5
+"""A limit is reported as out of reach only if the cost, less so many standard errors, is still over it."""
 ITERATIONS, BLENDS, OTHER_SITES = 2, 4, 3
 
 
@@ -30,7 +32,8 @@ class Choice(NamedTuple):
 
 class _Audit(NamedTuple):
     returns: Array  # [plans]
-    costs: Array  # [plans, costs]
+    costs: Array  # [plans, costs] With their margin.
+    errors: Array  # [plans, costs]
     goes_on: Array  # [plans] Whether the episode may outlast the first action.
 
 
@@ -82,11 +85,12 @@ class Shield:
         costs = jnp.where(allowed[:, None], audit.costs, jnp.inf)
         ranking = jnp.where(goes_on, -np.arange(len(plans)), jnp.nan_to_num(audit.returns, nan=-jnp.inf))
         chosen = jnp.argmax(jnp.where(pricing.least_over(costs, self.left), ranking, -jnp.inf))
-        fault = Fault.OVER_LIMIT.unless(pricing.overshoot(costs, self.left + self.excused)[chosen] == 0)
+        least_costs = costs - REPORTED_ERRORS * audit.errors
+        fault = Fault.OVER_LIMIT.unless(pricing.overshoot(least_costs, self.left + self.excused)[chosen] == 0)
         return Choice(plans[chosen], fault | Fault.CONSTRAINT_COST.unless(jnp.isfinite(audit.costs).any()))
 
     def _audit(self, plans: Array) -> _Audit:
         returns, costs, survival = self.search.outcomes(jax.random.fold_in(self.key, 0), plans, SCENARIOS)
-        costs = costs.sum(axis=0)
-        bounds = costs.mean(axis=-1) + STANDARD_ERRORS * costs.std(axis=-1) / np.sqrt(SCENARIOS)
-        return _Audit(objective.utilities(returns, self.search.risk).mean(axis=-1), bounds.T, survival > 0)
+        values, totals = objective.utilities(returns, self.search.risk).mean(axis=-1), costs.sum(axis=0)
+        errors = totals.std(axis=-1).T / SCENARIOS**0.5
+        return _Audit(values, totals.mean(axis=-1).T + STANDARD_ERRORS * errors, errors, survival > 0)

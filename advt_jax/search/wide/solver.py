@@ -138,8 +138,12 @@ class WideSolver(WaveSolver):
     def plan(
         self, problem: Problem, memory: Memory, situation: Situation, start: Any, stop: Any
     ) -> tuple[Array, Memory, PlanInfo]:
-        if not isinstance(memory, ConstrainedMemory):
-            return self._search(problem, memory, situation, start, stop)
+        search = self._search_within_limits if objective.is_constrained(problem) else self._search
+        return search(problem, memory, situation, start, stop)
+
+    def _search_within_limits(
+        self, problem: Problem, memory: Memory, situation: Situation, start: Any, stop: Any
+    ) -> tuple[Array, Memory, PlanInfo]:
         key = jax.random.fold_in(calls.model_key(problem, situation.key), CONSTRAINT_STREAM)
         left = objective.limits(problem) if situation.cost_left is None else situation.cost_left
         steps_left, learned = steps_to_horizon(problem, situation.step), self.learned and self.learned.prices
@@ -149,11 +153,8 @@ class WideSolver(WaveSolver):
         wanted, search, info = self._search(priced, memory.search, situation, start, stop)
         limits, fault = constraints.shielded(limits, wanted, ranked_sites(search))
         action = limits.recovery[0]
-        return (
-            action,
-            ConstrainedMemory(search, limits, jnp.any(action != wanted)),
-            info._replace(fault=info.fault | fault),
-        )
+        memory = ConstrainedMemory(search, limits, overruled=jnp.any(action != wanted))
+        return action, memory, info._replace(fault=info.fault | fault)
 
     def _search(
         self, problem: Problem, memory: Memory, situation: Situation, start: Any, stop: Any
@@ -300,8 +301,6 @@ def _first_memory(problem: Problem, solver: WideSolver) -> Memory:
     tree = Waves(problem, solver.shape(problem), solver.spread, solver.lipschitz, jax.random.key(0)).first_tree()
     lengths = solver.horizons(problem)
     memory = LookaheadMemory.first(problem.action_space, tree, lengths) if lengths else tree
-    return (
-        ConstrainedMemory(memory, Limits.first(problem), jnp.bool_(False))
-        if objective.is_constrained(problem)
-        else memory
-    )
+    if objective.is_constrained(problem):
+        return ConstrainedMemory(memory, Limits.first(problem), overruled=jnp.bool_(False))
+    return memory
