@@ -302,8 +302,8 @@ class Agent:
         """Adds `count` simulations to this step's search."""
         programs, stop = self._programs, min(self.simulations + self.solver.rounded(count), 2**31 - 1)
         request = Request(np.int32(self._pending), *self._latest, np.array([self.simulations, stop], np.int32))
-        known = self._belief.particles, self._belief.spending
-        self._memory, outputs = programs.decide(self._memory, programs.pair, *known, step_keys, request)
+        particles, spending = self._belief.particles, self._belief.spending
+        self._memory, outputs = programs.decide(self._memory, programs.pair, particles, step_keys, request, spending)
         (action, info), self._pending = on_host(outputs), Event.NOTHING
         # A later slice may yet find an allowed action.
         if error := calls.fault_error(info.fault & ~calls.Fault.NO_ACTION.value, info.fault_action):

@@ -39,7 +39,7 @@ class AgentPrograms:
         info = UpdateInfo(*np.zeros(3, np.int32))
         self.follow = compiled(episode.follow, self.memory, self.pair, request._replace(span=None), donated=(0,))
         self.decide = compiled(
-            episode.decide, self.memory, self.pair, belief.particles, belief.spending, step_keys, request, donated=(0,)
+            episode.decide, self.memory, self.pair, belief.particles, step_keys, request, belief.spending, donated=(0,)
         )
         self.filter = compiled(
             _filter, belief, self.model, self.refresh_below, step_keys, self.action, self.observation, np.int32(0)

@@ -105,7 +105,12 @@ def follow(memory: Memory, pair: Packed, request: Request) -> Memory:
 
 
 def decide(
-    memory: Memory, pair: Packed, particles: State, spending: Spending | None, step_keys: StepKeys, request: Request
+    memory: Memory,
+    pair: Packed,
+    particles: State,
+    step_keys: StepKeys,
+    request: Request,
+    spending: Spending | None = None,
 ) -> tuple[Memory, tuple[Array, PlanInfo]]:
     """Follows what has happened since the previous search, and searches."""
     problem, solver = pair.open()

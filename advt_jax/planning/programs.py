@@ -50,7 +50,7 @@ class Programs:
 
         request = Request(np.int32(Event.RESET), self.action, outcome.observation)
         pair, belief = Packed.of((problem, solver)), world.belief
-        self.decide = program(episode.decide, memory, pair, belief.particles, belief.spending, step_keys, request)
+        self.decide = program(episode.decide, memory, pair, belief.particles, step_keys, request, belief.spending)
         # The belief's programs don't depend on the search, so solvers share them.
         self.act = program(episode.act, world, models, solver.refresh_below, step_keys, self.action)
         self.begin = program(episode.begin, world, models, step_keys)

@@ -151,7 +151,7 @@ class Shard:
         requests = self._stacked(lane.request() for lane in self._lanes)
         started, belief = time.perf_counter(), self.worlds.belief
         self.memories, decisions = self._call(
-            programs.decide, live, self.memories, self._pair, belief.particles, belief.spending, step_keys, requests
+            programs.decide, live, self.memories, self._pair, belief.particles, step_keys, requests, belief.spending
         )
         seconds = (time.perf_counter() - started) / len(live)
         for index, (action, info) in zip(live, self._of_lanes(decisions, live), strict=True):
