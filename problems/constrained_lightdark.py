@@ -6,35 +6,25 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.stats import norm
 
 import advt_jax as aj
-from advt_problems.lightdark10 import State
+from advt_problems.lightdark10 import LightDark10, State
 
 
-class ConstrainedLightDark(aj.Problem):
+class ConstrainedLightDark(LightDark10):
     """Stop within 1 of the origin. Readings are sharp near the light, at 10, but a cliff begins at 12.
 
     The action is a move, which is exact, and 0 stops. Each action taken from beyond the cliff has a cost of 1.
     """
 
     action_space = aj.Choice([-10, -5, -1, 0, 1, 5, 10])
-    horizon: int = 100
+    discount: float = 0.95
     cost_limit: float | None = 0.1
-    light: float = 10.0
+    least_noise: float = 0.01
     cliff: float = 12.0
 
     def initial_state(self, key: Array) -> State:
         return State(2 + 2 * jax.random.normal(key), jnp.bool_(False))
-
-    def transition(self, key: Array, state: State, action: Array) -> State:
-        return State(state.position + action[0], action[0] == 0)
-
-    def observe(self, key: Array, state: State, action: Array, next_state: State) -> Array:
-        return next_state.position + self._noise(next_state) * jax.random.normal(key)
-
-    def log_likelihood(self, observation: Array, state: State, action: Array, next_state: State) -> Array:
-        return norm.logpdf(observation, next_state.position, self._noise(next_state))
 
     def reward(self, state: State, action: Array, next_state: State) -> Array:
         return jnp.where(next_state.stopped, jnp.where(self.success(next_state), 100.0, -100.0), -1.0)
@@ -42,15 +32,9 @@ class ConstrainedLightDark(aj.Problem):
     def constraint_cost(self, state: State, action: Array, next_state: State) -> Array:
         return jnp.where(state.position >= self.cliff, 1.0, 0.0)
 
-    def terminal(self, state: State) -> Array:
-        return state.stopped
-
-    def success(self, state: State) -> Array:
-        return state.stopped & (jnp.abs(state.position) < 1)
-
     def published(self, solver: str) -> Sequence[tuple[str, float, float]]:
         """COBeTS's (Jamgochian et al., 2024), with seven hand-made options, at a cost of 0.027."""
         return [("best", 68.6, 1.4)] if self.parameters() == ConstrainedLightDark().parameters() else []
 
     def _noise(self, state: State) -> Array:
-        return jnp.abs(state.position - self.light) / math.sqrt(2) + 0.01
+        return jnp.abs(state.position - self.light) / math.sqrt(2) + self.least_noise
