@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn
 
-from advt_jax.xla import jaxprs
+from advt_jax.xla import jaxprs, trigonometry
+from advt_jax.xla.devices import backend
 
 _ELEMENTWISE = frozenset(
     """
@@ -35,17 +36,23 @@ _FOLDS = {
 }
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "closed_call": "call_jaxpr"}
 LONGEST_FOLD = 16
+UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+"""For `.at[].get`, with indices that are sure to be in range."""
 
 
 def vmap_last(function: Callable[..., Any], *arguments: Any) -> Any:
     """`vmap` over the last two axes of every leaf of the arguments, which broadcast. Results end in them too."""
-    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-2], leaf.dtype), arguments)
-    program, shapes = jax.make_jaxpr(function, return_shape=True)(*one)
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(*one_of(arguments))
     results = _run(program, jax.tree.leaves(arguments))
     results = [
         _widened(result, shape.shape, (1, 1)) for result, shape in zip(results, jax.tree.leaves(shapes), strict=True)
     ]
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def one_of(values: Any) -> Any:
+    """The shapes without the last two axes."""
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-2], leaf.dtype), values)
 
 
 def _run(program: jaxprs.Program, inputs: Sequence[Any]) -> list[Any]:
@@ -67,6 +74,8 @@ def _apply(equation: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
     if name in _CALLS:
         return _run(parameters[_CALLS[name]], inputs)
     lanes, result = jnp.broadcast_shapes(*own), jaxprs.shape_of(equation.outvars[0]).shape if equation.outvars else ()
+    if name in ("sin", "cos") and inputs[0].dtype == np.float32 and backend() == "cpu":
+        return [getattr(trigonometry, name)(inputs[0])]
     if name in _ELEMENTWISE:
         spread = (
             jnp.broadcast_to(_widened(value, shape, lanes), (*result, *lanes))
@@ -148,4 +157,4 @@ def gather(values: Array, indices: Any, kept: int = 0) -> Array:
     """The entries at these indices of the array, flattened but for its first `kept` axes. It checks no bounds."""
     starts = np.arange(math.prod(values.shape[:kept]), dtype=np.int32) * math.prod(values.shape[kept:])
     indices = starts.reshape(*values.shape[:kept], *[1] * indices.ndim) + indices
-    return values.ravel().at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return values.ravel().at[indices].get(**UNCHECKED)

@@ -13,7 +13,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend.random import define_prng_impl
 
 _GOLDEN = np.uint32(0x9E3779B9)
@@ -22,23 +22,30 @@ _BITS, _SPLIT, _FOLD, _LOW_BITS = map(np.uint32, (0x243F6A88, 0x85A308D3, 0x1319
 
 
 def _mix(word: Array) -> Array:
-    word = (word ^ (word >> 16)) * np.uint32(0x7FEB352D)
-    word = (word ^ (word >> 15)) * np.uint32(0x846CA68B)
-    return word ^ (word >> 16)
+    """In `lax`, which traces several times as fast as the operators. Every draw of every program is traced."""
+    for shift, factor in (16, 0x7FEB352D), (15, 0x846CA68B):
+        word = lax.mul(_folded(word, shift), np.uint32(factor))
+    return _folded(word, 16)
+
+
+def _folded(word: Array, shift: int) -> Array:
+    return lax.bitwise_xor(word, lax.shift_right_logical(word, np.uint32(shift)))
 
 
 @functools.partial(jax.jit, static_argnums=2, inline=True)  # Traced once for each shape.
 def _hash(key: Array, counter: Array, stream: np.uint32) -> Array:
-    return _mix(_mix(key[0] + counter * _GOLDEN) ^ key[0] ^ stream)
+    word = lax.squeeze(key, (0,))
+    mixed = _mix(lax.add(word, lax.mul(counter, _GOLDEN)))
+    return _mix(lax.bitwise_xor(mixed, lax.bitwise_xor(word, stream)))
 
 
 def _derive(key: Array, counter: Array, stream: np.uint32) -> Array:
     """A new key. LLVM's vectoriser takes exponential time over a chain of hashes, unless a minimum breaks it."""
-    return jnp.minimum(_hash(key, counter, stream), np.uint32(0xFFFFFFFC))[..., None]
+    return lax.expand_dims(lax.min(_hash(key, counter, stream), np.uint32(0xFFFFFFFC)), (-1,))
 
 
 def _counters(shape: tuple[int, ...]) -> Array:
-    return jax.lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
+    return lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
 
 
 def _random_bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:

@@ -16,6 +16,7 @@ from advt_jax.model.calls import Fault
 from advt_jax.model.problem import Problem
 from advt_jax.search.wide.codebook import Codebook
 from advt_jax.xla.batch_last import vmap_last
+from advt_jax.xla.control import barrier
 
 REFERENCES = 8
 """With continuous observations, so many *reference scenarios* come first, and stay the same in every wave. An
@@ -30,7 +31,7 @@ def observation_codes(
     problem: Problem, codebook: Codebook | None, keys: Array, step: readings.Step
 ) -> tuple[Array, Array]:
     """Draws each scenario's observation. Returns a whole number for it, and the faults met on the way."""
-    seen = vmap_last(functools.partial(calls.observe, problem), keys, *step)
+    seen = barrier(lambda: vmap_last(functools.partial(calls.observe, problem), keys, *step))
     if calls.is_continuous(seen):
         return _nearest_reference(problem, seen, step)
     assert codebook is not None
@@ -65,6 +66,6 @@ def _nearest_reference(problem: Problem, seen: Array, step: readings.Step) -> tu
         reference = jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, index, 1, -1), (step, seen))
         return vmap_last(functools.partial(readings.score, problem), seen, *reference, bandwidth)
 
-    scores = jax.vmap(score)(jnp.arange(REFERENCES))
+    scores = barrier(lambda: jax.vmap(score)(jnp.arange(REFERENCES)))
     faults = Fault.OBSERVE.unless(all_finite(seen)) | Fault.LOG_LIKELIHOOD.unless(jnp.all(scores < jnp.inf, axis=0))
     return jnp.argmax(scores, axis=0).astype(jnp.uint32), faults

@@ -11,8 +11,9 @@ from jax import Array
 from advt_jax.model import calls, objective
 from advt_jax.model.problem import Problem, State, defines
 from advt_jax.search.wide import scenarios
-from advt_jax.xla.batch_last import vmap_last
+from advt_jax.xla.batch_last import one_of, vmap_last
 from advt_jax.xla.control import barrier, select
+from advt_jax.xla.noise import Parted, part
 
 
 class Trajectories(NamedTuple):
@@ -40,13 +41,12 @@ def play(
     With `lengths`, each simulation stops after so many steps, and its later rewards mean nothing.
     """
 
-    def step(carry: tuple[State, Array], inputs: tuple[Array, Array]) -> tuple[Any, Any]:
-        (states, discounts), (number, action) = carry, inputs
+    def step(carry: tuple[State, Array], inputs: tuple[Array, Array, Any]) -> tuple[Any, Any]:
+        (states, discounts), (number, action, draws) = carry, inputs
         running = discounts > 0
-        step_keys = scenarios.transition_keys(keys, number)
-        moved = barrier(lambda: each(problem, calls.transition, step_keys, states, action))
+        moved = barrier(lambda: vmap_last(transition.finish, draws, states, action))
         rewards, forbidden = step_rewards(problem, states, action, moved, running)
-        goes_on = running & ~each(problem, calls.terminal, moved) & (number + 1 < steps_left)
+        goes_on = barrier(lambda: running & ~each(problem, calls.terminal, moved) & (number + 1 < steps_left))
         after = select(goes_on, moved, states), jnp.where(goes_on, discounts * problem.discount, 0)
         if lengths is not None:
             after = select(number - first_step < lengths, after, carry)
@@ -58,9 +58,20 @@ def play(
             costs *= discounts
         return after, (discounts * rewards, discounts, costs)
 
+    one_action = jax.ShapeDtypeStruct(actions.shape[1:2], actions.dtype)
+    transition = part(functools.partial(calls.transition, problem), *one_of((keys, states)), one_action)
+    numbers = first_step + np.arange(len(actions), dtype=np.int32)
     start = scenarios.broadcast(states, alive.shape), alive.astype(float)
-    last, steps = jax.lax.scan(step, start, (first_step + jnp.arange(len(actions)), actions))
+    last, steps = jax.lax.scan(step, start, (numbers, actions, _draws(transition, keys, numbers)))
     return Trajectories(*steps, *last)
+
+
+def _draws(transition: Parted, keys: Array, numbers: np.ndarray) -> Any:
+    """The noise of all these steps, with the steps first. Those of one step are too few to fill vector registers."""
+    count = len(numbers)
+    step_keys = barrier(lambda: jax.vmap(scenarios.transition_keys, (None, 0))(keys, numbers).reshape(1, -1))
+    flat = barrier(lambda: vmap_last(transition.draw, step_keys))
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf.reshape(*leaf.shape[:-2], count, *keys.shape), -3, 0), flat)
 
 
 def step_rewards(

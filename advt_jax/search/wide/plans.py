@@ -145,7 +145,7 @@ class PlanSearch:
         rewards, lengths = self._mean_rewards(scenario_key, candidates, count)
         # A wild plan may drive a model to overflow, far from any state that it was written for. It simply loses.
         finite = jnp.isfinite(rewards).all(axis=0)
-        baseline = jnp.take(rewards, jnp.argmax(finite), axis=1)
+        baseline = _column(rewards, jnp.argmax(finite))
         differences = jnp.where(finite, rewards - baseline[:, None], 0)
         gains = jnp.where(finite, differences.sum(axis=0), -jnp.inf)
         plan = _recombined(space, candidates, gains, lengths)
@@ -223,8 +223,13 @@ def _recombined(space: Space, candidates: Array, gains: Array, lengths: Array) -
         chosen = len(gains) - 1 - jnp.argmax(gains[::-1])  # The last of equals, so that a plan wanders on a plateau.
         # The action that ends the episode is held, so that the plan still serves after a detour of the tree's.
         steps = jnp.minimum(np.arange(candidates.shape[1]), lengths[chosen] - 1)
-        return jnp.take(candidates, chosen, axis=-1).T[steps]
-    best = jnp.take(candidates, jnp.argmax(gains), axis=-1)
+        return _column(candidates, chosen).T[steps]
+    best = _column(candidates, jnp.argmax(gains))
     weights = (jnp.maximum(gains, 0) / jnp.maximum(gains.max(), 1e-30)) ** GAIN_POWER
     offsets = jnp.sum(weights * diagram.offset(space, best[..., None], candidates), axis=-1)
     return diagram.clip(space, best + offsets / jnp.maximum(weights.sum(), 1) * space.width[:, None]).T
+
+
+def _column(values: Array, index: Array) -> Array:
+    """As a slice. XLA would make a loop of a gather."""
+    return jax.lax.dynamic_index_in_dim(values, index, -1, keepdims=False, allow_negative_indices=False)

@@ -9,7 +9,8 @@ from jax import Array
 
 from advt_jax.belief import particles
 from advt_jax.model.problem import State
-from advt_jax.xla.batch_last import vmap_last
+from advt_jax.xla.batch_last import UNCHECKED, vmap_last
+from advt_jax.xla.control import barrier
 
 
 class SpareWave(enum.IntEnum):
@@ -23,10 +24,15 @@ class SpareWave(enum.IntEnum):
 
 def draw_scenarios(key: Array, belief: State, shape: tuple[int, int]) -> tuple[Array, State]:
     """Keys and states that end in the axes `shape`. Each row of states is spread evenly over the belief."""
-    strata = (jnp.arange(shape[1]) + jax.random.uniform(jax.random.fold_in(key, 0), shape)) / shape[1]
-    indices = (strata * particles.count(belief)).astype(jnp.int32)
-    states = jax.tree.map(lambda leaf: jnp.take(jnp.moveaxis(leaf, 0, -1), indices, -1, mode="clip"), belief)
-    return jax.random.split(jax.random.fold_in(key, 1), shape), states
+
+    def draw() -> tuple[Array, Array]:
+        strata = (jnp.arange(shape[1]) + jax.random.uniform(jax.random.fold_in(key, 0), shape)) / shape[1]
+        indices = jnp.minimum((strata * count).astype(jnp.int32), count - 1)
+        return jax.random.split(jax.random.fold_in(key, 1), shape), indices
+
+    count = particles.count(belief)
+    keys, indices = barrier(draw)  # Or every leaf of the state would draw them again.
+    return keys, jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1).at[..., indices].get(**UNCHECKED), belief)
 
 
 def leaf_keys(keys: Array) -> Array:
