@@ -14,7 +14,7 @@ from advt_jax.model.problem import Problem, State
 from advt_jax.planning.batch import Batch
 from advt_jax.planning.preflight import Setup
 from advt_jax.planning.results import cost_figure
-from advt_jax.planning.shard import Job, Lane, Shard
+from advt_jax.planning.shard import Job, Lane
 from advt_jax.search.contract import Planner
 from advt_jax.xla.leaves import concatenated
 
@@ -24,7 +24,7 @@ FEWEST_STEPS, MOST_UNTIMED_STEPS = 200, 1000
 HOPELESS_RETURN = -1e15
 """An episode ends there, before a system that has run away overflows."""
 
-Watch = Callable[[Shard, Lane], None]
+Watch = Callable[[Lane], None]
 
 
 class Trajectory(NamedTuple):
@@ -57,12 +57,12 @@ class Episodes:
         seen: dict[int, list[tuple[State, float, bool]]] = {}
         started: dict[int, float] = {}
 
-        def watch(shard: Shard, lane: Lane) -> None:
+        def watch(lane: Lane) -> None:
             episode, now = lane.job.episode, time.monotonic()
             if now - started.setdefault(episode, now) > seconds_each and lane.steps >= FEWEST_STEPS:
                 self.steps = min(self.steps, lane.steps)
             if episode < TRACED_EPISODES:
-                state = jax.tree.map(lambda leaf: leaf[None], shard.true_state(lane))
+                state = jax.tree.map(lambda leaf: leaf[None], lane.state)
                 seen.setdefault(episode, []).append((state, float(lane.outcome.reward), bool(lane.outcome.ended)))
 
         self.play(name, solver, count, watch)
@@ -74,11 +74,11 @@ class Episodes:
         played = self._totals.setdefault(name, {})
         totals: dict[int, list[float]] = {}
 
-        def follow(shard: Shard, lane: Lane) -> None:
+        def follow(lane: Lane) -> None:
             if watch:
-                watch(shard, lane)
-            totals.setdefault(lane.job.episode, []).append(lane.totals["return"])
-            if lane.totals["return"] < HOPELESS_RETURN:
+                watch(lane)
+            totals.setdefault(lane.job.episode, []).append(lane.total)
+            if lane.total < HOPELESS_RETURN:
                 lane.live = False
             if lane.steps >= self.steps and not lane.outcome.ended:
                 lane.live = False

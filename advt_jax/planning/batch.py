@@ -5,7 +5,6 @@ don't depend on the number of devices, as they would under `shard_map`, whose pr
 """
 
 import concurrent.futures
-import functools
 import math
 import queue
 import threading
@@ -107,7 +106,7 @@ class Batch:
         rounds = sum(shard.rounds for shard in self._shards)
         return sum(shard.live_steps for shard in self._shards) / max(rounds * self.size // self.devices, 1)
 
-    def run(self, jobs: Iterable[Job], watch: Callable[[Shard, Lane], None] | None = None) -> Iterator[Finished]:
+    def run(self, jobs: Iterable[Job], watch: Callable[[Lane], None] | None = None) -> Iterator[Finished]:
         """Yields each job as it finishes, with its record or with the fault of its model. See `Shard` for `watch`."""
         jobs, lock, stop = iter(jobs), threading.Lock(), threading.Event()
         finished: queue.SimpleQueue[Finished | concurrent.futures.Future[None]] = queue.SimpleQueue()
@@ -117,7 +116,7 @@ class Batch:
                 return next(jobs, None)
 
         def work(shard: Shard) -> None:
-            shard.watch = functools.partial(watch, shard) if watch else None
+            shard.watch = watch
             with self._settings.applied():
                 for item in shard.run(next_job, stop):
                     finished.put(item)

@@ -1,7 +1,4 @@
-"""The phases of an episode, which `Agent` and batches compile and time apart.
-
-Each takes what it carries from step to step first, and returns that and its outputs.
-"""
+"""The phases of an episode, from which `Agent` and batches make their programs."""
 
 from typing import Any, NamedTuple
 
@@ -23,6 +20,7 @@ from advt_jax.xla.compiling import Packed
 from advt_jax.xla.control import select
 from advt_jax.xla.kernel import cold_kernel
 from advt_jax.xla.random import FAST
+from advt_jax.xla.seeding import seed_words
 
 STREAMS = START, BELIEF, WORLD, SEARCH, FILTER = range(5)
 FIRST_READING = -1
@@ -40,6 +38,11 @@ class StepKeys(NamedTuple):
         """Depends on nothing else, so an episode is the same in any batch and under any solver."""
         words = np.random.SeedSequence([seed, episode, step % 2**32]).generate_state(len(STREAMS))
         return cls(words, np.int32(step))
+
+    @classmethod
+    def on_device(cls, seeds: Array, step: Array) -> "StepKeys":
+        """The same keys within a compiled program. The `seeds` are the seed and the episode."""
+        return cls(seed_words(jnp.append(seeds, step.astype(jnp.uint32)), len(STREAMS)), step)
 
     def key(self, stream: int) -> Array:
         return jax.random.wrap_key_data(self.words[stream : stream + 1], impl=FAST)
@@ -73,9 +76,8 @@ class Outcome(NamedTuple):
     costs: Array | None = None  # The true ones, if the world limits any.
 
 
-def begin(world: World, models: Packed, step_keys: StepKeys) -> tuple[World, Outcome]:
-    """Starts an episode in place of `world`. The `models` are the planner's problem and the true one."""
-    particles = len(jax.tree.leaves(world.belief.particles)[0])
+def begin(models: Packed, particles: int, step_keys: StepKeys) -> tuple[World, Outcome]:
+    """Starts an episode. The `models` are the planner's problem and the true one."""
     return cold_kernel(
         lambda models, step_keys: first_world(models[0], models[1], particles, step_keys), models.open(), step_keys
     )

@@ -74,7 +74,7 @@ def update(
     action = problem.action_space.clip(action)
     seen = None if observation is None else conform(problem, observation)
     belief, info = update_belief(problem, state.belief, key, action, seen, solver.refresh_below)
-    latest = belief.history.at(belief.history.length - 1).observation
+    latest = jnp.zeros_like(calls.shapes(problem)[1]) if seen is None else seen
     event = Event.BLIND_STEP if seen is None else Event.STEP
     memory = solver.follow(problem, state.tree, jnp.int32(event), action, latest)
     return PlannerState(belief, memory, state.step + 1), info

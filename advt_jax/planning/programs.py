@@ -1,24 +1,17 @@
-"""Compiles the phases of an episode for the lanes of one device.
+"""Compiles the functions of `lanes` for one device."""
 
-A lane runs one episode at a time. A CPU core has a single one. An accelerator has many, which advance in lockstep,
-and then every array has a leading axis of lanes and every program also takes the lanes that it is to change.
-"""
-
-import functools
 import math
 import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from advt_jax.planning import episode
-from advt_jax.planning.episode import Request, StepKeys
+from advt_jax.planning import lanes
+from advt_jax.planning.lanes import Episode, Models, Order, Search
 from advt_jax.planning.preflight import Setup
-from advt_jax.search.contract import Event
+from advt_jax.search.contract import PlanInfo
 from advt_jax.xla.compiling import Compiled, Packed, abstract, compiled, size_in_bytes, zeros
 from advt_jax.xla.devices import placement
 
@@ -26,74 +19,50 @@ REBUILT_SHARE = 1 / 16
 """The share of the lanes whose beliefs one call rebuilds, so that a thin lane doesn't make all the others pay."""
 
 
+def models_of(setup: Setup) -> Models:
+    return Models(Packed.of((setup.problem, setup.solver)), Packed.of((setup.problem, setup.world)))
+
+
 class Programs:
     """The programs for setups of this structure. Each real-valued parameter may vary by lane. Making them compiles."""
 
-    def __init__(self, setup: Setup, lanes: int, device: Any) -> None:
+    def __init__(self, setup: Setup, count: int, device: Any) -> None:
         started = time.perf_counter()
-        self.lanes, self.sharding = lanes, placement(device)
-        self.rebuilt_lanes = math.ceil(lanes * REBUILT_SHARE)
-        problem, solver, truth, step_keys = abstract((*setup, StepKeys.of(0, 0, 0)))
-        world, outcome = jax.eval_shape(
-            lambda p, w, t: episode.first_world(p, w, solver.particles, t), problem, truth, step_keys
-        )
-        self.action, self.outcome = problem.action_space.low, zeros(outcome)
-        memory, model, models = solver.memory(problem), Packed.of(problem), Packed.of((problem, truth))
-        self._carried = self._per_lane((world, memory))
+        self.lanes, self.sharding = count, placement(device)
+        self.rebuilt_lanes = math.ceil(count * REBUILT_SHARE)
+        setup, seeds = abstract(setup), np.zeros(2, np.uint32)
+        models, action = models_of(setup), setup.problem.action_space.low
+        episode = lanes.first_episode.eval_shape(models.models, setup.solver.particles, seeds)
+        search = Search(setup.solver.memory(setup.problem), action, PlanInfo.blank(action))
+        episodes, searches, models, seeds, live = self._per_lane((episode, search, models, seeds, False))
+        self._carried = episodes, searches
 
-        def program(phase: Callable[..., Any], *arguments: Any, some: int = 0) -> Compiled:
-            if lanes == 1:
-                return compiled(phase, *arguments, donated=(0,), device=device)
-            which = np.zeros(some, np.int32) if some else np.zeros(lanes, bool)
-            spread = (_in_some_lanes if some else _in_lockstep)(phase)
-            return compiled(spread, *self._per_lane(arguments), which, donated=(0,), device=device)
+        def program(function: Callable[..., Any], *arguments: Any) -> Compiled:
+            return compiled(function, *arguments, donated=(0,), device=device)
 
-        request = Request(np.int32(Event.RESET), self.action, outcome.observation)
-        pair, belief = Packed.of((problem, solver)), world.belief
-        self.decide = program(episode.decide, memory, pair, belief.particles, step_keys, request, belief.spending)
-        # The belief's programs don't depend on the search, so solvers share them.
-        self.act = program(episode.act, world, models, solver.refresh_below, step_keys, self.action)
-        self.begin = program(episode.begin, world, models, step_keys)
-        self.rebuild = program(episode.rebuild, world.belief, model, step_keys, outcome.update, some=self.rebuilt_lanes)
-        needed = self.decide, self.act, self.begin
-        for each in needed:
-            each.start()
-        waited = sum(each.wait() for each in needed)
+        self.advance = program(lanes.advance, self._carried, models, live, Order(*np.zeros(3, np.int32)))
+        if count == 1:
+            self.begin = program(lanes.begin, episodes, models.models, seeds)
+            self.rebuild = program(lanes.rebuild, episodes, models.models)
+        else:
+            listed = np.zeros(self.rebuilt_lanes, np.int32)
+            self.begin = program(lanes.in_lockstep(lanes.begin), episodes, models.models, seeds, live)
+            self.rebuild = program(lanes.in_some_lanes(lanes.rebuild), episodes, models.models, listed)
+        self.advance.start()
+        self.begin.start()
+        waited = self.advance.wait() + self.begin.wait()
         self.compile_seconds = time.perf_counter() - started if waited else 0.0
 
     def memory_bytes(self) -> int:
-        """The most that a step holds on the device, by XLA's own figures. The phases run one after another."""
-        arguments, working = zip(*(each.memory_bytes() for each in (self.decide, self.act, self.begin)), strict=True)
+        """The most that a call holds on the device, by XLA's own figures."""
+        arguments, working = zip(self.advance.memory_bytes(), self.begin.memory_bytes(), strict=True)
         held = max(size_in_bytes(self._carried), *arguments)
         return int(held + max(working))
 
-    def blank(self) -> tuple[episode.World, Any]:
-        """New worlds and memories for the programs to carry."""
+    def blank(self) -> tuple[Episode, Search]:
+        """New lanes for the programs to carry."""
         return jax.device_put(zeros(self._carried), self.sharding)
 
     def _per_lane(self, values: Any) -> Any:
         axis = (self.lanes,) if self.lanes > 1 else ()
         return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((*axis, *leaf.shape), leaf.dtype), abstract(values))
-
-
-@functools.cache
-def _in_lockstep(phase: Callable[..., Any]) -> Callable[..., Any]:
-    """Every lane runs, and those that are not live keep what they carry."""
-
-    def lane(carried: Any, *inputs: Any) -> Any:
-        changed, outputs = phase(carried, *inputs[:-1])
-        return jax.tree.map(lambda new, old: jnp.where(inputs[-1], new, old), changed, carried), outputs
-
-    return functools.wraps(phase)(jax.vmap(lane))
-
-
-@functools.cache
-def _in_some_lanes(phase: Callable[..., Any]) -> Callable[..., Any]:
-    """Only the listed lanes run, and the outputs are theirs. A lane may be listed twice."""
-
-    def run(carried: Any, *inputs: Any) -> Any:
-        listed: Array = inputs[-1]
-        changed, outputs = jax.vmap(phase)(*jax.tree.map(lambda leaf: leaf[listed], (carried, *inputs[:-1])))
-        return jax.tree.map(lambda old, new: old.at[listed].set(new), carried, changed), outputs
-
-    return functools.wraps(phase)(run)

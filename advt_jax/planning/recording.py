@@ -65,11 +65,11 @@ def record(
     explanations: list[Explanation] = []
 
     def watch(lane: Lane) -> None:
-        state, particles = on_host((shard.worlds.state, shard.worlds.belief.particles))
-        scenes.append((state, jax.tree.map(lambda leaf: leaf[::stride].copy(), particles)))
+        particles = on_host(shard.episodes.world.belief.particles)
+        scenes.append((lane.state, jax.tree.map(lambda leaf: leaf[::stride].copy(), particles)))
         steps.append((lane.action, lane.outcome))
-        if lane.info is not None and solver.budget:
-            explanations.append(solver.explain(problem, shard.memories, lane.info))
+        if lane.steps and solver.budget:
+            explanations.append(solver.explain(problem, shard.searches.memory, lane.info))
 
     shard, jobs = Shard(Programs(setup, 1, device), 1, watch), iter([Job(setup, seed, episode)])
     for _, record_or_error in shard.run(lambda: next(jobs, None), threading.Event()):

@@ -78,6 +78,12 @@ class PlanInfo(NamedTuple):
     fault: Array
     fault_action: Array
 
+    @classmethod
+    def blank(cls, action: Any) -> "PlanInfo":
+        """Of no search."""
+        zero = np.int32(0)
+        return cls(np.asarray(np.nan, action.dtype), zero, zero, zero, np.False_, zero, action)  # type: ignore[arg-type]
+
     @property
     def over_limit(self) -> Array:
         """Whether no plan was found that keeps the problem's `cost_limit`, so that the action spends least."""
@@ -219,8 +225,7 @@ class Planner(Parameters):
         played = space.clip(jnp.nan_to_num(action))
         fault = Fault.NO_ACTION.unless(calls.all_allow(problem, situation.particles, played))
         fault = jnp.where(calls.is_finite(action), fault, jnp.int32(Fault.POLICY))
-        zero = jnp.int32(0)
-        info = PlanInfo(jnp.asarray(jnp.nan), zero, zero, zero, jnp.bool_(False), fault, action)
+        info = jax.tree.map(jnp.asarray, PlanInfo.blank(action)._replace(fault=fault))
         return played, jax.tree.map(calls.strong, changed), info
 
     def explain(self, problem: Problem, memory: Memory, info: PlanInfo, levels: int = 1) -> Explanation:
