@@ -3,6 +3,9 @@
 A *short* replay has only the latest step, from the previous belief, smoothed, so its cost doesn't grow with the
 episode. A *long* one starts from the history's origin, and is exact. It comes first for a model with little noise,
 which would never forget the errors of smoothing. If one kind fails, the other is tried.
+
+Long replays grow dear where every few readings tell as much as all before them, as they do of an unstable system.
+Just there, the errors of smoothing soon fade. So the history then starts afresh from the rebuilt belief.
 """
 
 from typing import NamedTuple
@@ -28,6 +31,9 @@ EARLY_STEPS = 24
 """After this many, a model with any noise gets a long replay only if no state is found without."""
 MOST_CLIPPED = 0.4
 """If more of the chains start at the edge of the smoothed belief's range, the reading lies beyond what it knows."""
+MOST_REPLAYED, GAUSSIAN_STEP = 200, 0.7
+"""The history starts afresh once a chain has replayed so many steps, if the chains end up taking Crank-Nicolson steps
+of this size. They can only where the belief is nearly one Gaussian, which smoothing keeps as it is."""
 
 
 class Rebuilt(NamedTuple):
@@ -90,4 +96,7 @@ def _replay(problem: Problem, key: Array, history: History, first: Array, snapsh
     clipped_share = smoothed.clipped_share(done.chains.seeds[:, -1], done.chains.tapes)
     beyond_range = replay.from_snapshot & (clipped_share > MOST_CLIPPED)
     complete = jnp.all(done.history.records.use == history.records.use)
-    return Rebuilt(done.chains.states, done.history, complete, done.reliable & ~beyond_range)
+    states, reliable = done.chains.states, done.reliable & ~beyond_range
+    outgrown = (done.replayed > MOST_REPLAYED) & (first < history.length - 1) & (done.step_size > GAUSSIAN_STEP)
+    kept = select(complete & reliable & outgrown, done.history.restarted(states), done.history)
+    return Rebuilt(states, kept, complete, reliable)

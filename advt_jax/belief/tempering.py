@@ -46,6 +46,7 @@ class Progress(NamedTuple):
     step_size: Array
     independent_share: Array  # How many independent draws the chains count as, over their number,
     least_independent_share: Array  # and the least that it has been.
+    replayed: Array  # How many steps each chain has played in its Metropolis steps.
 
     @property
     def reliable(self) -> Array:
@@ -55,7 +56,7 @@ class Progress(NamedTuple):
 def temper(key: Array, replay: Replay, history: History, chains: Chains) -> Progress:
     """Takes chains from the replay's start to the end of the history."""
     one = jnp.ones(())
-    start = Progress(key, chains, history, replay.first - 1, one, jnp.int32(0), one, one, one, one)
+    start = Progress(key, chains, history, replay.first - 1, one, jnp.int32(0), one, one, one, one, jnp.int32(0))
 
     def unfinished(progress: Progress) -> Array:
         return (progress.step < history.length - 1) | (progress.power < 1)
@@ -100,6 +101,7 @@ def _stage(replay: Replay, progress: Progress) -> Progress:
         step_size=mixed.step_size,
         independent_share=independent_share,
         least_independent_share=jnp.where(out_of_stages & explained, 0, least),
+        replayed=progress.replayed + mixed.moves * (progress.step - replay.first + 1),
     )
 
 
