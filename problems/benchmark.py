@@ -19,6 +19,8 @@ from advt_jax.model.registry import identify
 class Benchmark(Problem):
     """A problem with tuned presets, kept under its family's name, and published returns, kept under its own."""
 
+    horizon: int = 50
+
     def preset(self, solver: str) -> Mapping[str, Any]:
         if solver == "advt-wide":
             return {}  # One default serves every problem.

@@ -7,7 +7,7 @@ from pathlib import Path
 import advt_jax
 
 LAYERS = [
-    {"errors", "files", "archives", "notebooks", "version"},
+    {"errors", "files", "locks", "archives", "notebooks", "version"},
     {"xla"},
     {"model"},
     {"geometry", "belief"},

@@ -4,6 +4,7 @@ The filter, its rebuild, learning and the fitting of parameters are all composed
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import chex
 import jax
@@ -15,24 +16,27 @@ from advt_jax.belief.history import Record, Use
 from advt_jax.belief.resampling import systematic
 from advt_jax.model import calls
 from advt_jax.model.problem import Problem, State, defines
+from advt_jax.xla.batch_last import vectorised
 from advt_jax.xla.control import barrier, select
 
 
-def predict(problem: Problem, keys: Array, states: State, action: Array) -> State:
-    """Moves each state, with a key of its own."""
+def predict(problem: Problem, keys: Array, states: State, action: Array, vmap: Any = vectorised) -> State:
+    """Moves each state, with a key of its own. For derivatives, here and below, the `vmap` must be JAX's own."""
     chex.assert_tree_shape_prefix(states, keys.shape)
     chex.assert_shape(action, (problem.action_space.size,))
-    return jax.vmap(lambda key, state: calls.transition(problem, key, state, action))(keys, states)
+    return vmap(lambda key, state: calls.transition(problem, key, state, action))(keys, states)
 
 
-def log_likelihoods(problem: Problem, keys: Array, states: State, moved: State, record: Record) -> Array:
+def log_likelihoods(
+    problem: Problem, keys: Array, states: State, moved: State, record: Record, vmap: Any = vectorised
+) -> Array:
     """How well each state's step explains the record's observation."""
 
     def score(key: Array, state: State, next_state: State) -> Array:
         step = state, record.action, next_state
         return readings.draw_and_score(problem, key, record.observation, step, record.bandwidth)
 
-    return jax.vmap(score)(keys, states, moved)
+    return vmap(score)(keys, states, moved)
 
 
 def weigh(problem: Problem, keys: Array, states: State, moved: State, record: Record) -> Array:

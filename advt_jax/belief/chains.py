@@ -13,6 +13,7 @@ from advt_jax.belief.smoothing import Smoothed
 from advt_jax.belief.tape import taped
 from advt_jax.model import calls
 from advt_jax.model.problem import Problem, State, defines
+from advt_jax.xla.batch_last import vectorised
 from advt_jax.xla.control import barrier, select
 
 CRANK_NICOLSON, REDRAW_ONE, JITTER = 0.62, 0.68, 0.74
@@ -77,7 +78,8 @@ class Replay:
             noise = jax.lax.cond(
                 step == history.length - 1, lambda: chains.tapes[:, self._start_numbers :], seeded_noise
             )
-            return jax.vmap(self._move, (0, 0, 0, None))(noise, self._keys(seeds, _MOVE), chains.states, record.action)
+            move_each = vectorised(lambda *inputs: self._move(*inputs, record.action))
+            return move_each(noise, self._keys(seeds, _MOVE), chains.states)
 
         states, log_weights = bootstrap.advance(self._problem, self._keys(seeds, _READING), chains.states, record, move)
         latest = bootstrap.without_nan(states, log_weights)

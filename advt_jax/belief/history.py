@@ -9,6 +9,7 @@ from jax import Array
 
 from advt_jax.belief.readings import needs_kernel
 from advt_jax.model import calls
+from advt_jax.model.horizon import step_limit
 from advt_jax.model.problem import Problem, State
 from advt_jax.xla.control import select
 
@@ -73,7 +74,7 @@ def empty_history(problem: Problem, known: Any, snapshot: State) -> History:
     observation = jnp.zeros_like(calls.shapes(problem)[1])
     bandwidth = jnp.ones_like(observation) if needs_kernel(problem) else None
     blank = Record(jnp.asarray(problem.action_space.low), observation, bandwidth, jnp.int32(Use.WHOLE))
-    records = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (min(problem.horizon, LONGEST), *leaf.shape)), blank)
+    records = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (min(step_limit(problem), LONGEST), *leaf.shape)), blank)
     origin = jnp.int32(Origin.PRIOR if known is None else Origin.KNOWN)
     known = jax.tree.map(jnp.zeros_like, calls.known_shapes(problem)) if known is None else known
     return History(records, jnp.int32(0), origin, known, snapshot)

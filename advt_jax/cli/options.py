@@ -35,7 +35,7 @@ class Shared:
 
     simulations: Annotated[int | None, typer.Option(help="The budget of a step; by default the solver's.")] = None
     seed: Annotated[int, typer.Option(help="Fixes every episode's start and noise.")] = 0
-    max_steps: Annotated[int | None, typer.Option(help="Replaces the problem's horizon.")] = None
+    max_steps: Annotated[int | None, typer.Option(help="Replaces the horizon, or cuts an endless task.")] = None
     variant: Variant = None
     values: Assignments = None
     settings: SettingsFile = None

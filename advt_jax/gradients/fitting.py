@@ -76,8 +76,10 @@ def _filter_step(
     resample_key, particle_keys = keys[0], keys[1:]
 
     def advance(keys: Array, states: State) -> tuple[State, Array]:
-        moved = select(record.use == Use.START, states, bootstrap.predict(problem, keys, states, record.action))
-        return moved, bootstrap.log_likelihoods(problem, keys, states, moved, record)
+        moved = select(
+            record.use == Use.START, states, bootstrap.predict(problem, keys, states, record.action, jax.vmap)
+        )
+        return moved, bootstrap.log_likelihoods(problem, keys, states, moved, record, jax.vmap)
 
     # A particle that diverges gets no weight. But 0 times its NaN would still spoil the gradient, so a
     # first pass finds it, and the second runs a finite particle in its place.

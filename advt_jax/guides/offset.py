@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from advt_jax.model.horizon import step_limit
 from advt_jax.model.problem import Problem
 
 AT_HORIZON = 2.0**30
@@ -22,8 +23,8 @@ class Offset(NamedTuple):
 
     def weight_left(self, problem: Problem, steps_left: Any) -> Array:
         """The sum of the discounts of the steps that are still to come."""
-        unused = jnp.maximum(problem.horizon - self.length, 0)
-        steps = jnp.maximum(jnp.minimum(steps_left, problem.horizon) - unused, 0)
+        unused = jnp.maximum(step_limit(problem) - self.length, 0)
+        steps = jnp.maximum(jnp.minimum(steps_left, step_limit(problem)) - unused, 0)
         logarithm = jnp.log(jnp.clip(problem.discount, 1e-9, 1))
         discounted = jnp.expm1(steps * logarithm) / jnp.expm1(jnp.where(logarithm < 0, logarithm, -1))
         return jnp.where(logarithm < 0, discounted, steps)

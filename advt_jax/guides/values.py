@@ -13,6 +13,7 @@ from advt_jax.guides.offset import Offset, detrended, worth
 from advt_jax.guides.ranges import Ranges
 from advt_jax.guides.scenes import Scene
 from advt_jax.model import calls
+from advt_jax.model.horizon import step_limit
 from advt_jax.model.problem import Problem, State
 from advt_jax.xla.batch_last import vmap_last
 
@@ -70,10 +71,10 @@ def values_of_entries(
 
 def inputs_of(parts: Parts, problem: Problem, entries: Array, estimates: Array, steps_left: Array) -> Array:
     """The parameters that vary come last."""
-    left = jnp.clip(steps_left, 1, problem.horizon).astype(float)
-    discount = jnp.clip(problem.discount, 1e-3, 1 - 1e-3 / min(problem.horizon, 1000))
+    left = jnp.clip(steps_left, 1, step_limit(problem)).astype(float)
+    discount = jnp.clip(problem.discount, 1e-3, 1 - 1e-3 / min(step_limit(problem), 1000))
     # The share of the whole horizon's discounted weight that is gone, and a finer measure for the last few steps.
-    numbers = [1 - jnp.expm1(left * jnp.log(discount)) / jnp.expm1(problem.horizon * jnp.log(discount)), 1 / left]
+    numbers = [1 - jnp.expm1(left * jnp.log(discount)) / jnp.expm1(step_limit(problem) * jnp.log(discount)), 1 / left]
     if parts.heuristic is not None:
         numbers.append(squash((estimates - parts.heuristic[0]) / parts.heuristic[1]))
 

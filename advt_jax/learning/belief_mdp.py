@@ -14,6 +14,7 @@ from advt_jax.belief.history import Record, Use
 from advt_jax.belief.rewards import reward_of
 from advt_jax.model import calls, objective
 from advt_jax.model.problem import Problem, State
+from advt_jax.xla.batch_last import vectorised
 from advt_jax.xla.control import barrier, select
 
 
@@ -40,12 +41,12 @@ def first_belief(problem: Problem, key: Array, count: int) -> State:
 def step_belief(problem: Problem, key: Array, states: State, action: Array) -> BeliefStep:
     count, keys = particles.count(states), jax.random.split(key, 4)
     move_key, reading_keys = keys[0], keys[1:]
-    moved = barrier(lambda: bootstrap.predict(problem, jax.random.split(move_key, count), states, action))
+    moved = bootstrap.predict(problem, jax.random.split(move_key, count), states, action)
 
     def reward(state: State, next_state: State) -> Array:
         return jnp.where(calls.allowed(problem, state, action), calls.reward(problem, state, action, next_state), 0)
 
-    mean_reward, costs = jnp.mean(jax.vmap(reward)(states, moved)), None
+    mean_reward, costs = jnp.mean(vectorised(reward)(states, moved)), None
     if objective.is_constrained(problem):
         costs = jax.vmap(objective.costs, (None, 0, None, 0))(problem, states, action, moved).mean(axis=0)
     alive = barrier(lambda: ~jax.vmap(lambda state: calls.terminal(problem, state))(moved))
@@ -79,4 +80,4 @@ def _read(
     reading = barrier(lambda: calls.observe(problem, observe_keys[truth], state, action, next_state))
     bandwidth = bootstrap.bandwidth_for(problem, observe_keys, states, moved, action)
     record = Record(action, reading, bandwidth, jnp.int32(Use.WHOLE))
-    return truth, barrier(lambda: bootstrap.log_likelihoods(problem, observe_keys, states, moved, record))
+    return truth, bootstrap.log_likelihoods(problem, observe_keys, states, moved, record)

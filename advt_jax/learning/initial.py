@@ -13,6 +13,7 @@ from advt_jax.guides.values import Parts
 from advt_jax.learning.scenes import find_scene
 from advt_jax.learning.starts import Starts
 from advt_jax.learning.survey import Survey
+from advt_jax.model.horizon import steps_left
 from advt_jax.model.problem import Problem
 
 STATE_WIDTH, BELIEF_WIDTH = 64, 128
@@ -77,14 +78,14 @@ def detrended_estimates(problem: Problem, survey: Survey, offset: Offset | None)
     """The heuristic's, for the typical states."""
     assert survey.estimates is not None
     estimates = survey.estimates.mean(axis=0)
-    return np.asarray(jax.jit(detrended)(offset, problem, estimates, problem.horizon - survey.typical.steps), float)
+    return np.asarray(jax.jit(detrended)(offset, problem, estimates, steps_left(problem, survey.typical.steps)), float)
 
 
 @jax.jit
 def state_features(problem: Problem, parts: Parts, starts: Starts) -> jax.Array:
     """As if any heuristic that the values build on were 0."""
     return values.inputs_of(
-        parts, problem, starts.entries, jnp.zeros(len(starts.steps)), problem.horizon - starts.steps
+        parts, problem, starts.entries, jnp.zeros(len(starts.steps)), steps_left(problem, starts.steps)
     )
 
 
@@ -97,7 +98,7 @@ def _offset(problem: Problem, survey: Survey) -> Offset | None:
     )
     if survey.estimates is None:
         return offset
-    weights = np.asarray(jax.jit(Offset.weight_left)(offset, problem, problem.horizon - survey.typical.steps), float)
+    weights = np.asarray(jax.jit(Offset.weight_left)(offset, problem, steps_left(problem, survey.typical.steps)), float)
     spread, estimates = weights - weights.mean(), survey.estimates.mean(axis=0, dtype=float)
     slope = spread @ estimates / (spread @ spread) if spread.std() > 1e-3 * weights.mean() else 0.0
     return offset._replace(trend=np.array([estimates.mean() - slope * weights.mean(), slope], dtype))

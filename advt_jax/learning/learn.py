@@ -97,6 +97,8 @@ class Learner:
         self._ranges = (inherited or {}) if vary is None else checked_ranges(problem, vary)
         self._random = np.random.default_rng(self._seed)
         problems = members(problem, self._ranges, self._random)
+        if problem.horizon is None and any(each.discount == 1 for each in problems):
+            raise InputError("an endless task has values to learn only under a discount below 1")
         self._problem, self._family = problems[0], Family.of(problems)
         self._identity = identity(at_low_end(self._ranges, problem))
         # Far from the small seeds that results are reported on.

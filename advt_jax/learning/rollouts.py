@@ -20,7 +20,7 @@ from advt_jax.learning.family import Family, draw_member
 from advt_jax.learning.policy import Features, GreedyPolicy
 from advt_jax.learning.replay import SEGMENT_STEPS, Experience
 from advt_jax.learning.starts import Starts
-from advt_jax.model import calls
+from advt_jax.model import calls, horizon
 from advt_jax.model.problem import Problem, State
 from advt_jax.xla.control import select
 from advt_jax.xla.devices import backend
@@ -119,7 +119,7 @@ class Collector:
         if start is not None:
             known = jax.tree.map(lambda leaf: leaf[None], start.states)
             particles, step = select(uses_start, (known, start.steps), (particles, step))
-        features = policy.features(features_key, particles, policy.problem.horizon - step)
+        features = policy.features(features_key, particles, horizon.steps_left(policy.problem, step))
         no_repeat = Repeat(jnp.asarray(policy.problem.action_space.low), jnp.int32(0))
         usual = jnp.asarray(self.limits.runaway.usual_reward, float)
         costs = None if self.parts.prices is None else jnp.zeros_like(self.parts.prices)
@@ -149,7 +149,7 @@ class Collector:
         """If the episode ends, the lane goes on from `fresh`."""
         policy, keys = self._policy(lane.member), _Keys(*jax.random.split(key, len(_Keys._fields)))
         problem = policy.problem
-        steps_left = problem.horizon - lane.step
+        steps_left = horizon.steps_left(problem, lane.step)
         candidates = policy.candidates(keys.candidates, lane.features)
         values, faults = policy.action_values(keys.values, lane.particles, steps_left, candidates)
         best = candidates[jnp.argmax(values)]

@@ -21,6 +21,7 @@ from advt_jax.learning.starts import Starts, counted_steps, useful_starts
 from advt_jax.learning.survey import Survey, draw_seed, raise_first_fault
 from advt_jax.learning.training import Hyperparameters, TrainState
 from advt_jax.model.calls import key_shape
+from advt_jax.model.horizon import step_limit
 from advt_jax.model.spaces import Space
 from advt_jax.xla.compiling import compiled, on_host, zeros
 from advt_jax.xla.devices import backend, local_devices, placement, workers
@@ -84,7 +85,7 @@ class Stage:
         self._archive = survey.archive if start.parts.beliefs is None else None
         self._limits = Limits(survey.runaway, np.int32(counted_steps(self._problem)))
         self._devices = workers(serial=True) if backend() == "cpu" else local_devices()[:1]
-        level = jax.jit(worth)(start.parts.offset, self._problem, self._problem.horizon)
+        level = jax.jit(worth)(start.parts.offset, self._problem, step_limit(self._problem))
         self._evaluates = epsilons(self._config.sizes.lanes) == 0
         self.checkpoints = Checkpoints(SHARDS * int(self._evaluates.sum()), start.returns, float(level))
         self.iterations, self._dual = 0, None
@@ -196,12 +197,12 @@ class Stage:
             return None
         half = self._config.sizes.lanes // 2
         starts = self._archive.draw_rare(self._random, half).joined(self._survey.typical.draw(self._random, half))
-        if not self._survey.has_clock:
+        if not self._survey.has_clock and self._problem.horizon is not None:
             starts = starts.delayed(self._random, self._problem.horizon)
         return starts.take(self._random.permutation(2 * half))
 
     def _hyper(self, updates: int, progress: float, first_rate: float = LEARNING_RATE) -> Hyperparameters:
-        effective_horizon = min(self._problem.horizon, 1 / max(1 - float(self._problem.discount), 1e-9))
+        effective_horizon = min(step_limit(self._problem), 1 / max(1 - float(self._problem.discount), 1e-9))
         trace_decay = np.clip(
             1 - TRACES_PER_HORIZON / effective_horizon, self._config.least_trace_decay, MOST_TRACE_DECAY
         )

@@ -1,11 +1,11 @@
 """An archive of states to start from, kept evenly spread over all that learning has reached, as in Go-Explore."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from advt_jax.model.horizon import discounted_steps
 from advt_jax.model.problem import Problem, State
 from advt_jax.xla.leaves import concatenated
 
@@ -76,10 +76,7 @@ class Starts(NamedTuple):
 
 def counted_steps(problem: Problem) -> int:
     """Those of an episode before its horizon, or before the discount has made the rest negligible."""
-    discount = max(float(problem.discount), NEGLIGIBLE)
-    return (
-        min(problem.horizon, math.ceil(math.log(NEGLIGIBLE) / math.log(discount))) if discount < 1 else problem.horizon
-    )
+    return discounted_steps(problem, NEGLIGIBLE)
 
 
 def useful_starts(problem: Problem, visited: Starts, alive: np.ndarray) -> Starts:

@@ -18,6 +18,7 @@ from advt_jax.learning.starts import Starts, counted_steps, useful_starts
 from advt_jax.learning.walks import random_walks
 from advt_jax.model import calls
 from advt_jax.model.calls import Fault, raise_fault
+from advt_jax.model.horizon import steps_left
 from advt_jax.model.problem import Problem, defines
 from advt_jax.xla.compiling import compiled, on_host
 from advt_jax.xla.leaves import concatenated
@@ -175,7 +176,7 @@ def _heuristic_estimates(problem: Problem, random: np.random.Generator, starts: 
 @jax.jit
 def _estimate_twice(problem: Problem, seed: Array, starts: Starts) -> Array:
     def estimate(key: Array, start: Starts) -> Array:
-        return calls.heuristic(problem, key, start.states, problem.horizon - start.steps)
+        return calls.heuristic(problem, key, start.states, steps_left(problem, start.steps))
 
     keys = jax.random.split(calls.model_key(problem, jax.random.key(seed)), (2, len(starts.steps)))
     return jax.vmap(jax.vmap(estimate), (0, None))(keys, starts)

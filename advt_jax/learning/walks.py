@@ -13,6 +13,7 @@ from advt_jax.learning.family import Family, draw_member
 from advt_jax.learning.starts import Starts
 from advt_jax.model import calls
 from advt_jax.model.calls import Fault
+from advt_jax.model.horizon import step_limit
 from advt_jax.model.problem import State
 from advt_jax.xla.control import select
 
@@ -56,7 +57,7 @@ def _walk(family: Family, runaway: Runaway, key: Array, origin: Starts) -> Walks
 
         played = calls.allowed(problem, walker.state, repeat.action) & ~calls.terminal(problem, walker.state)
         visited = Starts(moved, walker.step + 1, entries_of(moved))
-        stops = (visited.steps >= problem.horizon) | runaway.has_begun(visited.entries, walker.reward, reward)
+        stops = (visited.steps >= step_limit(problem)) | runaway.has_begun(visited.entries, walker.reward, reward)
         alive = played & ~terminal & ~stops
         onward = _Walker(moved, visited.steps, repeat.counted_down(), reward)
         stopped = select(played, start, start._replace(state=walker.state, step=walker.step))

@@ -11,6 +11,7 @@ from jax import Array
 
 from advt_jax.errors import AdvtError, first_line
 from advt_jax.model import calls, objective
+from advt_jax.model.horizon import step_limit
 from advt_jax.model.likelihood_check import likelihood_disagreement
 from advt_jax.model.precision import swallowed_steps
 from advt_jax.model.problem import Problem, State, defines
@@ -100,7 +101,7 @@ def _sample(problem: Problem, key: Array) -> tuple[_Steps, Array]:
     def episode(key: Array) -> tuple[_Steps, Array]:
         start_key, key = jax.random.split(key)
         state = calls.initial_state(problem, start_key)
-        keys = jax.random.split(key, min(STEPS, problem.horizon))
+        keys = jax.random.split(key, min(STEPS, step_limit(problem)))
         return jax.lax.scan(step, (state, ~calls.terminal(problem, state)), keys)[1]
 
     return jax.tree.map(

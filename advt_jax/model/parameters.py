@@ -170,7 +170,7 @@ def _declared_by(cls: type) -> dict[str, str]:
             if "ClassVar" in kind:
                 constants.add(name)
             elif hasattr(cls, name):
-                kinds[name] = kind
+                kinds[name] = kind if kinds.get(name) != f"{kind} | None" else kinds[name]  # None keeps its meaning.
         for name, value in vars(base).items():
             if isinstance(value, bool | int | float | str):
                 kinds.setdefault(name, _kind_of(value))

@@ -32,8 +32,8 @@ class Problem(Parameters):
 
     action_space: ClassVar[Space]
     discount: float = 0.95
-    horizon: int = 50
-    """The most steps in an episode."""
+    horizon: int | None = 50
+    """The most steps in an episode, or None for an endless task."""
     rollout_steps: int = 10
     """The length of `rollout`, and so of the default heuristic."""
 

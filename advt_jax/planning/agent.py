@@ -1,5 +1,6 @@
 """A planner for one real system or outside simulator."""
 
+import copy
 import time
 import warnings
 from typing import Any, Self
@@ -13,7 +14,9 @@ from advt_jax.belief.filter import Belief, BeliefStatus, needs_rebuild
 from advt_jax.belief.history import Use
 from advt_jax.belief.spending import Spending, cost_left
 from advt_jax.errors import AdvtWarning, InputError, ModelError
+from advt_jax.locks import FairLock
 from advt_jax.model import calls, objective
+from advt_jax.model.horizon import NO_HORIZON, has_default_horizon
 from advt_jax.model.layout import layout, require_layout
 from advt_jax.model.parameters import coerce, whole_number
 from advt_jax.model.problem import Problem, State, defines
@@ -21,8 +24,10 @@ from advt_jax.planning import inputs, saving
 from advt_jax.planning.agent_programs import AgentPrograms
 from advt_jax.planning.episode import Request, StepKeys
 from advt_jax.planning.evaluation import LAST_SEED
+from advt_jax.planning.pacing import Pace
 from advt_jax.search.contract import Event, PlanInfo, Planner
 from advt_jax.search.explanation import Explanation
+from advt_jax.search.policy import Policy
 from advt_jax.xla.compiling import on_host, signature, zeros
 from advt_jax.xla.leaves import real_leaves
 
@@ -33,13 +38,12 @@ _TROUBLES = {
     BeliefStatus.UNRELIABLE: "the filter could not follow this reading, so the belief may be off or too narrow; the "
     "reading is far from what the model expects, or the state has too many dimensions for particles",
 }
-SMALLEST_SLICE = 16
+MOST_COUNTED = 2**31 - 1
 _COUNTERS = {
     "_seed": "seed",
     "_calls": "calls",
     "_step": "step",
     "_pending": "unseen",
-    "_rate": "rate",
     "simulations": "simulations",
     "recoveries": "recoveries",
 }
@@ -48,6 +52,8 @@ _COUNTERS = {
 
 class Agent:
     """Keeps a belief and the planner's memory, such as its tree, from step to step.
+
+    Any thread may use it. Calls take turns, and reading an attribute never waits.
 
     Attributes:
       problem: Assigning another, such as one with a new goal, keeps the belief. A new float compiles nothing.
@@ -62,12 +68,12 @@ class Agent:
         self, problem: Problem, solver: Planner, *, seed: int = 0, known: Any = None, observation: Any = None
     ) -> None:
         """The `seed` fixes the random draws, and `known` and `observation` are as in `reset`."""
-        self._seed, self._calls, self._step, self._rate = whole_number("seed", seed, 0, LAST_SEED), 0, 0, 0.0
+        self._seed, self._calls, self._step = whole_number("seed", seed, 0, LAST_SEED), 0, 0
+        self._lock, self._pace, self._warned_of_deadline = FairLock(), Pace(), False
         self._programs = programs = AgentPrograms(problem, solver)
         self._memory = jax.device_put(zeros(programs.memory))
         self._latest = programs.action, programs.observation
-        programs.begin(None if known is None else inputs.as_known(problem, known)).start()
-        programs.decide.start()  # It compiles in the background, for the first `act`.
+        programs.start(None if known is None else inputs.as_known(problem, known))
         self.reset(known=known, observation=observation)
 
     @property
@@ -76,10 +82,11 @@ class Agent:
 
     @problem.setter
     def problem(self, problem: Problem) -> None:
-        programs = AgentPrograms(problem, self.solver)
-        if signature(problem) != signature(self.problem):
-            require_layout(layout(self.problem), problem, "the agent's belief doesn't suit the new problem")
-        self._switch(programs, keeps_history=False)  # The earlier steps were not taken under the new parameters.
+        with self._lock:
+            programs = AgentPrograms(problem, self.solver)
+            if signature(problem) != signature(self.problem):
+                require_layout(layout(self.problem), problem, "the agent's belief doesn't suit the new problem")
+            self._switch(programs, keeps_history=False)  # The earlier steps were not taken under the new parameters.
 
     @property
     def solver(self) -> Planner:
@@ -87,8 +94,9 @@ class Agent:
 
     @solver.setter
     def solver(self, solver: Planner) -> None:
-        programs = AgentPrograms(self.problem, solver)
-        self._switch(programs, keeps_history=solver.particles == self.solver.particles)
+        with self._lock:
+            programs = AgentPrograms(self.problem, solver)
+            self._switch(programs, keeps_history=solver.particles == self.solver.particles)
 
     @property
     def particles(self) -> State:
@@ -103,7 +111,8 @@ class Agent:
 
     def compile(self) -> None:
         """Compiles all that the agent may ever need, so that a control loop never stalls."""
-        programs = self._current_programs()
+        with self._lock:
+            programs = self._current_programs()
         needed = [
             programs.decide,
             programs.rebuild,
@@ -128,82 +137,89 @@ class Agent:
           known: What the problem's `known_at_start` would give for the true state.
           observation: The reading before the first action, for a problem that `observes_start`.
         """
-        programs = self._current_programs()
-        if particles is not None and known is not None:
-            raise InputError("give reset particles or what is known, not both")
-        if observation is not None:
-            inputs.require_start_reading(self.problem)
-            observation = inputs.as_observation(programs.own_observation, observation)
-        if particles is None:
-            known = None if known is None else inputs.as_known(self.problem, known)
-            belief, usable = programs.begin(known)(programs.size, programs.model, self._step_keys(), known)
-            if not usable:
-                raise ModelError("every state that initial_state drew is terminal or NaN, so there is nothing to plan")
-        else:
-            belief = self._belief_from(inputs.as_states(self.problem, particles))
-        status = BeliefStatus.FILTERED
-        if observation is not None:
-            belief, _, status = self._filtered(belief, self.problem.action_space.rest, observation, Use.START)
-        self._belief, self._step, self._pending = belief, 0, Event.RESET
-        self.info: PlanInfo | None = None
-        self.simulations = self.recoveries = 0
-        self._report(status)
+        with self._lock:
+            programs = self._current_programs()
+            if particles is not None and known is not None:
+                raise InputError("give reset particles or what is known, not both")
+            if observation is not None:
+                inputs.require_start_reading(self.problem)
+                observation = inputs.as_observation(programs.own_observation, observation)
+            if particles is None:
+                known = None if known is None else inputs.as_known(self.problem, known)
+                belief, usable = programs.begin(known)(programs.size, programs.model, self._step_keys(), known)
+                if not usable:
+                    raise ModelError(
+                        "every state that initial_state drew is terminal or NaN, so there is nothing to plan"
+                    )
+            else:
+                belief = self._belief_from(inputs.as_states(self.problem, particles))
+            status = BeliefStatus.FILTERED
+            if observation is not None:
+                belief, _, status = self._filtered(belief, self.problem.action_space.rest, observation, Use.START)
+            self._belief, self._step, self._pending = belief, 0, Event.RESET
+            self.info: PlanInfo | None = None
+            self.simulations = self.recoveries = 0
+            self._report(status)
 
     def act(self, *, simulations: int | None = None, seconds: float | None = None) -> np.ndarray:
         """Searches for the solver's budget, or the one given, and returns the best action.
 
-        The first call waits for the compiler, which `seconds` leaves out.
+        `seconds` is a deadline, and the agent warns once if it can't keep it. It leaves out any wait for the compiler.
         """
+        started = time.perf_counter()
         if seconds is not None and simulations is not None:
             raise InputError("give act a budget in simulations or in seconds, not both")
-        if seconds is not None and coerce("seconds", seconds, "float") <= 0:
+        if seconds is not None and (seconds := coerce("seconds", seconds, "float")) <= 0:
             raise InputError(f"seconds must be positive, not {seconds}")
-        budget = self.solver.budget if simulations is None else whole_number("simulations", simulations, 1, 2**31 - 1)
-        if self.solver.budget and not self.solver.anytime and (seconds is not None or budget != self.solver.budget):
-            raise InputError(f"{self.solver.name} has a fixed budget; assign agent.solver one with other simulations")
-        programs = self._current_programs()
-        programs.decide.start()
-        programs.filter.start()  # It compiles alongside, since `observe` usually follows.
-        programs.decide.wait()
-        step_keys = self._step_keys()
-        self.info, self.simulations = None, 0
-        timed = seconds is not None and self.solver.budget > 0
-        action = self._search_for(step_keys, float(seconds or 0)) if timed else self._search(step_keys, budget)
-        if self.info is not None and self.info.filled:
-            warnings.warn("the search tree filled up; a greater capacity would help", AdvtWarning, stacklevel=2)
-        if self.info is not None:
-            calls.raise_fault(self.info.fault, action)
-        if self.info is not None and self.info.over_limit:
-            message = "no plan was found that keeps the cost_limit, so the agent spends as little as it can"
-            warnings.warn(message, AdvtWarning, stacklevel=2)
+        with self._lock:
+            solver = self.solver
+            budget = solver.budget if simulations is None else whole_number("simulations", simulations, 1, MOST_COUNTED)
+            if solver.budget and not solver.anytime and (seconds is not None or budget != solver.budget):
+                raise InputError(f"{solver.name} has a fixed budget; assign agent.solver one with other simulations")
+            started += self._current_programs().decide.wait()
+            self.simulations = 0
+            if seconds is None or not solver.budget:
+                action, info = self._search(self._step_keys(), budget)
+            else:
+                action, info = self._search_for(self._step_keys(), started, seconds)
+            self.info = info
+            self._check_search(action, info)
+            if seconds is not None:
+                self._check_deadline(time.perf_counter() - started, seconds)
         return action
 
     def observe(self, action: ArrayLike, observation: Any) -> None:
         """Takes in a real step. The action may be any of the space, and the observation None if no reading came."""
-        programs, action, seen = (
-            self._current_programs(),
-            inputs.as_action(self.problem, action),
-            observation is not None,
-        )
-        observation = inputs.as_observation(programs.own_observation, observation) if seen else programs.observation
-        use = Use.WHOLE if seen else Use.ACTION_ONLY
-        self._belief, action, status = self._filtered(self._belief, action, observation, use)
-        if self._pending != Event.NOTHING:  # No `act` has told the planner of it.
-            self._memory = programs.follow(self._memory, programs.pair, Request(np.int32(self._pending), *self._latest))
-        self._step, self._latest, self.info = self._step + 1, (action, observation), None
-        self._pending = Event.STEP if seen else Event.BLIND_STEP
-        self._report(status)
+        with self._lock:
+            programs, action, seen = (
+                self._current_programs(),
+                inputs.as_action(self.problem, action),
+                observation is not None,
+            )
+            observation = inputs.as_observation(programs.own_observation, observation) if seen else programs.observation
+            use = Use.WHOLE if seen else Use.ACTION_ONLY
+            self._belief, action, status = self._filtered(self._belief, action, observation, use)
+            if self._pending != Event.NOTHING:  # No `act` has told the planner of it.
+                self._memory = programs.follow(
+                    self._memory, programs.pair, Request(np.int32(self._pending), *self._latest)
+                )
+            self._step, self._latest, self.info = min(self._step + 1, NO_HORIZON), (action, observation), None
+            self._pending = Event.STEP if seen else Event.BLIND_STEP
+            self._report(status)
 
     def explain(self, levels: int = 1) -> Explanation:
         """Returns the candidates behind the latest action and, with more `levels`, those after each observation."""
-        if self.info is None:
-            raise InputError("there is nothing to explain until act has been called for this step")
-        return self.solver.explain(self.problem, self._memory, self.info, whole_number("levels", levels, 1))
+        with self._lock:
+            if self.info is None:
+                raise InputError("there is nothing to explain until act has been called for this step")
+            return self.solver.explain(self.problem, self._memory, self.info, whole_number("levels", levels, 1))
 
     def copy(self) -> Self:
         """An agent that would act as this one would, and shares nothing with it that can change."""
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self), _memory=jax.device_put(on_host(self._memory)))
+        with self._lock:
+            vars(twin).update(vars(self), _memory=on_host(self._memory), _pace=copy.deepcopy(self._pace))
+        twin._lock, twin._memory = FairLock(), jax.device_put(twin._memory)
         return twin
 
     def __copy__(self) -> Self:
@@ -214,8 +230,10 @@ class Agent:
 
     def save(self, path: File) -> None:
         """Writes the belief, the tree, the solver's settings and the state of the random draws to an .npz file."""
-        counters = {stored: getattr(self, name) for name, stored in _COUNTERS.items()} | {"status": self.status.name}
-        saving.save(path, self.problem, self.solver, counters, self._memory, belief=self._belief, latest=self._latest)
+        twin = self.copy()  # So that a control loop on another thread doesn't wait for the disk.
+        counters = {stored: getattr(twin, name) for name, stored in _COUNTERS.items()}
+        counters |= {"status": twin.status.name, "rate": twin._pace.rate}
+        saving.save(path, twin.problem, twin.solver, counters, twin._memory, belief=twin._belief, latest=twin._latest)
 
     @classmethod
     def load(cls, path: File, problem: Problem, solver: Planner | None = None) -> Self:
@@ -223,6 +241,7 @@ class Agent:
         saved, agent = saving.load(path, problem, solver), object.__new__(cls)
         agent._programs = programs = AgentPrograms(problem, saved.solver)
         vars(agent).update({name: saved.counters[stored] for name, stored in _COUNTERS.items()})
+        agent._lock, agent._pace, agent._warned_of_deadline = FairLock(), Pace(saved.counters["rate"]), False
         agent.info, agent.status = None, BeliefStatus[saved.counters["status"]]
         agent._latest = saved.restore("latest", (programs.action, programs.observation))
         if saved.changes:
@@ -273,6 +292,8 @@ class Agent:
             self._belief = belief if size else belief._replace(effective_size=size)
         if signature(programs.memory) != signature(self._programs.memory):
             self._memory = jax.device_put(zeros(programs.memory))
+        if programs.decide is not self._programs.decide:
+            self._pace = Pace()
         self._programs, self._pending, self.info = programs, Event.RESET, None
 
     def _belief_from(self, states: State) -> Belief:
@@ -298,9 +319,9 @@ class Agent:
         belief: Belief = adopt(rows[((np.arange(wanted) + 0.5) * len(rows) / wanted).astype(int)])[0]
         return belief
 
-    def _search(self, step_keys: StepKeys, count: int) -> np.ndarray:
+    def _search(self, step_keys: StepKeys, count: int) -> tuple[np.ndarray, PlanInfo]:
         """Adds `count` simulations to this step's search."""
-        programs, stop = self._programs, min(self.simulations + self.solver.rounded(count), 2**31 - 1)
+        programs, stop = self._programs, min(self.simulations + self.solver.rounded(count), MOST_COUNTED)
         request = Request(np.int32(self._pending), *self._latest, np.array([self.simulations, stop], np.int32))
         particles, spending = self._belief.particles, self._belief.spending
         self._memory, outputs = programs.decide(self._memory, programs.pair, particles, step_keys, request, spending)
@@ -309,28 +330,40 @@ class Agent:
         if error := calls.fault_error(info.fault & ~calls.Fault.NO_ACTION.value, info.fault_action):
             self.info, self._pending = None, Event.RESET  # The tree's values are spoilt.
             raise error
-        if self.info is not None:
-            info = info._replace(depth=max(info.depth, self.info.depth), filled=info.filled | self.info.filled)
-        self.info, self.simulations = info, stop
-        return action
+        self.simulations = stop
+        return action, info
 
-    def _search_for(self, step_keys: StepKeys, seconds: float) -> np.ndarray:
-        """Searches in slices, each meant to take half of the time that is left.
-
-        The first aims at less, because its rate was measured on the previous step's tree.
-        """
-        deadline, shortest, share = time.perf_counter() + seconds, seconds / 5, 0.2
+    def _search_for(self, step_keys: StepKeys, started: float, seconds: float) -> tuple[np.ndarray, PlanInfo]:
+        deadline, now, earlier = started + seconds, time.perf_counter(), None
         while True:
-            started, before = time.perf_counter(), self.simulations
-            action = self._search(step_keys, max(int(self._rate * (deadline - started) * share), SMALLEST_SLICE))
-            now = time.perf_counter()
-            self._rate, shortest, share = (
-                (self.simulations - before) / (now - started),
-                min(shortest, now - started),
-                0.5,
+            before, then = self.simulations, now
+            action, info = self._search(step_keys, self._pace.next_slice(deadline - now, is_first=not before))
+            if earlier is not None:
+                info = info._replace(depth=max(info.depth, earlier.depth), filled=info.filled | earlier.filled)
+            now, earlier = time.perf_counter(), info
+            self._pace.note_slice(self.simulations - before, now - then)
+            if not self._pace.has_room(deadline - now, seconds):
+                return action, info
+
+    def _check_search(self, action: np.ndarray, info: PlanInfo) -> None:
+        if info.filled:
+            warnings.warn("the search tree filled up; a greater capacity would help", AdvtWarning, stacklevel=3)
+        calls.raise_fault(info.fault, action)
+        if info.over_limit:
+            message = "no plan was found that keeps the cost_limit, so the agent spends as little as it can"
+            warnings.warn(message, AdvtWarning, stacklevel=3)
+        is_last = self._step + 1 == self.problem.horizon
+        if is_last and has_default_horizon(self.problem) and not isinstance(self.solver, Policy):
+            message = (
+                f"the agent plans as if the task ended with this step, since the problem has the default horizon of "
+                f"{self.problem.horizon}; set horizon = None for an endless task, or a number for one that ends"
             )
-            if deadline - now < max(0.02 * seconds, shortest / 2):
-                return action
+            warnings.warn(message, AdvtWarning, stacklevel=3)
+
+    def _check_deadline(self, taken: float, seconds: float) -> None:
+        if (cause := self._pace.note_call(taken, seconds)) and not self._warned_of_deadline:
+            self._warned_of_deadline = True
+            warnings.warn(f"act can't keep a deadline of {1e3 * seconds:.3g} ms: {cause}", AdvtWarning, stacklevel=3)
 
     def _step_keys(self) -> StepKeys:
         self._calls += 1

@@ -16,6 +16,7 @@ from advt_jax.planning.episode import Request, StepKeys
 from advt_jax.planning.preflight import preflight
 from advt_jax.search.contract import Event, Planner
 from advt_jax.xla.compiling import Compiled, Packed, abstract, compiled, zeros
+from advt_jax.xla.devices import usable_cores
 from advt_jax.xla.kernel import cold_kernel
 from advt_jax.xla.settings import JaxSettings
 
@@ -38,9 +39,9 @@ class AgentPrograms:
         request = Request(np.int32(Event.RESET), self.action, self.observation, np.zeros(2, np.int32))
         info = UpdateInfo(*np.zeros(3, np.int32))
         self.follow = compiled(episode.follow, self.memory, self.pair, request._replace(span=None), donated=(0,))
-        self.decide = compiled(
-            episode.decide, self.memory, self.pair, belief.particles, step_keys, request, belief.spending, donated=(0,)
-        )
+        inputs = self.memory, self.pair, belief.particles, step_keys, request, belief.spending
+        older = solver.suits_older_emitter(problem)
+        self.decide = compiled(episode.decide, *inputs, donated=(0,), older_emitter=older)
         self.filter = compiled(
             _filter, belief, self.model, self.refresh_below, step_keys, self.action, self.observation, np.int32(0)
         )
@@ -53,6 +54,13 @@ class AgentPrograms:
         if now == self.settings or now.enable_x64 != self.settings.enable_x64:
             return self
         return AgentPrograms(self.problem, self.solver)
+
+    def start(self, known: Any) -> None:
+        """Sets the programs of a first step compiling, the slowest first, so that the others are traced meanwhile."""
+        for program in self.decide, self.begin(known), self.filter:
+            program.start()
+        if self.solver.uses_kernel and usable_cores() > 1:  # A kernel compiles on one core, and the others would idle.
+            self.rebuild.start()
 
     def begin(self, known: Any) -> Compiled:
         return compiled(_begin, self.size, self.model, StepKeys.of(0, 0, 0), known)

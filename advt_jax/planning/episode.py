@@ -14,6 +14,7 @@ from advt_jax.belief.rewards import real_reward
 from advt_jax.belief.spending import Spending, cost_left
 from advt_jax.model import calls, objective
 from advt_jax.model.calls import Fault
+from advt_jax.model.horizon import step_limit
 from advt_jax.model.problem import Problem, State, defines
 from advt_jax.search.contract import Memory, PlanInfo, Situation
 from advt_jax.xla.compiling import Packed
@@ -156,7 +157,7 @@ def move(problem: Problem, state: State, step_keys: StepKeys, action: Array) -> 
         | Fault.OBSERVE.unless(calls.is_finite(observation))
         | Fault.REWARD.unless(jnp.isfinite(moved.reward))
     )
-    ended = moved.terminal | (step_keys.step + 1 >= problem.horizon)
+    ended = moved.terminal | (step_keys.step + 1 >= step_limit(problem))
     success = _success(problem, moved.state)
     costs = None
     if objective.is_constrained(problem):

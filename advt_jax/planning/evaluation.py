@@ -42,7 +42,8 @@ def evaluate(
       world: The truth, if it differs from the planner's model. It also gives the rewards and the horizon.
       episodes: How many to run.
       seed: From 0 to 2³² − 1.
-      max_steps: Takes the place of the problem's horizon.
+      max_steps: Takes the place of the problem's horizon. It cuts an endless task without the planner's knowing, and by
+        default does so where the discount has fallen to a thousandth.
       batch_size: The most episodes that run at once, rounded down to a multiple of the devices. A CPU core runs
         one. By default it suits the device and its memory.
       progress: Whether to show a bar on standard error. By default, only on a terminal.
@@ -51,8 +52,9 @@ def evaluate(
     require_memory(episodes * EPISODE.itemsize, f"the results of {episodes:,} episodes")
     if max_steps is not None:
         horizon = whole_number("max_steps", max_steps, 1)
-        problem, world = problem.replace(horizon=horizon), world and world.replace(horizon=horizon)
-    setup = Setup.checked(problem, solver, world)
+        world = (world or problem).replace(horizon=horizon)
+        problem = problem if problem.horizon is None else problem.replace(horizon=horizon)
+    setup = Setup.checked(problem, solver, world).with_an_end()
     records = np.zeros(episodes, episode_type(plain_limit(setup.world)))
     with progress_bar(episodes, progress) as advance:
         batch = Batch(setup, episodes, batch_size)

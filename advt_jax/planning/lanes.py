@@ -113,7 +113,9 @@ def advance(
         # Each half is a loop of one pass or none. Around a branch XLA would copy the tree.
         carried = jax.lax.fori_loop(0, order.searches, lambda _, carried: search(carried, *arguments)[0], carried)
         carried = jax.lax.fori_loop(0, order.updates, lambda _, carried: update(carried, *arguments)[0], carried)
-        rows = jax.tree.map(lambda all, one: jax.lax.dynamic_update_index_in_dim(all, one, number, 0), rows, row(carried))
+        rows = jax.tree.map(
+            lambda all, one: jax.lax.dynamic_update_index_in_dim(all, one, number, 0), rows, row(carried)
+        )
         return number + 1, carried, rows
 
     def row(carried: tuple[Episode, Search]) -> Row:
@@ -135,7 +137,9 @@ def advance(
 
 def rebuild(thin: Episode, models: Packed) -> tuple[Episode, None]:
     """Finishes an update that left the belief thin."""
-    belief, update = episode.rebuild(thin.world.belief, Packed.of(models.open()[0]), thin.last_keys, thin.outcome.update)
+    belief, update = episode.rebuild(
+        thin.world.belief, Packed.of(models.open()[0]), thin.last_keys, thin.outcome.update
+    )
     counts = Counts(
         refreshes=update.status == BeliefStatus.REFRESHED,
         recoveries=update.status == BeliefStatus.RECOVERED,
@@ -152,7 +156,9 @@ def _search(carried: tuple[Episode, Search], models: Models) -> tuple[tuple[Epis
     event = jnp.where(running.outcome.refused, Event.BLIND_STEP, Event.STEP)
     event = jnp.where(running.keys.step == 0, Event.RESET, event).astype(jnp.int32)
     request, belief = Request(event, last.action, running.outcome.observation), running.world.belief
-    memory, decision = episode.decide(last.memory, models.pair, belief.particles, running.keys, request, belief.spending)
+    memory, decision = episode.decide(
+        last.memory, models.pair, belief.particles, running.keys, request, belief.spending
+    )
     action, info = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), decision, (last.action, last.info))
     return (running, Search(memory, action, info)), None
 
@@ -180,7 +186,9 @@ def in_lockstep(phase: Callable[..., Any]) -> Callable[..., Any]:
 
     def lane(carried: Any, *inputs: Any) -> Any:
         changed, outputs = phase(carried, *inputs[:-1])
-        return jax.tree.map(lambda new, old: old if new is old else select(inputs[-1], new, old), changed, carried), outputs
+        return jax.tree.map(
+            lambda new, old: old if new is old else select(inputs[-1], new, old), changed, carried
+        ), outputs
 
     return functools.wraps(phase)(jax.vmap(lane))
 

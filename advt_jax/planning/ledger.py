@@ -1,6 +1,7 @@
 """The host's sums for the episodes in a device's lanes. Each method serves all lanes at once."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -54,7 +55,7 @@ class Ledger:
         return records
 
 
-def _added(total: np.ndarray, weights: np.ndarray, terms: np.ndarray) -> np.ndarray:
+def _added(total: np.ndarray, weights: np.ndarray, terms: Any) -> np.ndarray:
     with np.errstate(invalid="ignore"):  # A reward that is not finite is reported as a fault.
         sums: np.ndarray = np.cumsum(np.concatenate([total[None], weights * terms]), axis=0)[-1]
     return sums

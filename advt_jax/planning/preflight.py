@@ -9,7 +9,7 @@ import jax
 from advt_jax.belief.readings import needs_kernel
 from advt_jax.belief.rebuild import chain_count
 from advt_jax.errors import AdvtWarning, InputError
-from advt_jax.model import calls, objective
+from advt_jax.model import calls, horizon, objective
 from advt_jax.model.layout import layout, require_layout
 from advt_jax.model.problem import Problem
 from advt_jax.model.signatures import check_signatures, half_constraint
@@ -37,6 +37,10 @@ class Setup(NamedTuple):
             if world.observes_start != problem.observes_start:
                 raise InputError("the world and the planner's problem must agree on observes_start")
         return cls(problem, solver, problem if world is None else world)
+
+    def with_an_end(self) -> "Setup":
+        """To play whole episodes, even of an endless task."""
+        return self._replace(world=horizon.with_an_end(self.world))
 
 
 def preflight(problem: Problem, solver: Planner) -> int:

@@ -1,8 +1,8 @@
 """Compiles the functions of `lanes` for one device."""
 
+import functools
 import math
 import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ from advt_jax.planning import lanes
 from advt_jax.planning.lanes import Episode, Models, Order, Search
 from advt_jax.planning.preflight import Setup
 from advt_jax.search.contract import PlanInfo
-from advt_jax.xla.compiling import Compiled, Packed, abstract, compiled, size_in_bytes, zeros
+from advt_jax.xla.compiling import Packed, abstract, compiled, size_in_bytes, zeros
 from advt_jax.xla.devices import placement
 
 REBUILT_SHARE = 1 / 16
@@ -37,10 +37,9 @@ class Programs:
         episodes, searches, models, seeds, live = self._per_lane((episode, search, models, seeds, False))
         self._carried = episodes, searches
 
-        def program(function: Callable[..., Any], *arguments: Any) -> Compiled:
-            return compiled(function, *arguments, donated=(0,), device=device)
-
-        self.advance = program(lanes.advance, self._carried, models, live, Order(*np.zeros(3, np.int32)))
+        program = functools.partial(compiled, donated=(0,), device=device)
+        order, older = Order(*np.zeros(3, np.int32)), setup.solver.suits_older_emitter(setup.problem)
+        self.advance = program(lanes.advance, self._carried, models, live, order, older_emitter=older)
         if count == 1:
             self.begin = program(lanes.begin, episodes, models.models, seeds)
             self.rebuild = program(lanes.rebuild, episodes, models.models)

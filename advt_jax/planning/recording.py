@@ -56,7 +56,7 @@ def record(
     problem: Problem, solver: Planner, *, seed: int = 0, episode: int = 0, world: Problem | None = None
 ) -> Recording:
     """Plays the episode that `evaluate` gives this seed and number."""
-    setup = Setup.checked(problem, solver, world)
+    setup = Setup.checked(problem, solver, world).with_an_end()
     (device,) = lane_count(problem, solver, 1, 1)[1]
     seed, episode = whole_number("seed", seed, 0, LAST_SEED), whole_number("episode", episode, 0, LAST_SEED)
     stride = -(-solver.particles // KEPT_PARTICLES)

@@ -16,7 +16,7 @@ from advt_jax.errors import ModelError
 from advt_jax.model.calls import fault_error
 from advt_jax.model.problem import State
 from advt_jax.planning.episode import Outcome
-from advt_jax.planning.lanes import MOST_ROUNDS, Order, Report, Row
+from advt_jax.planning.lanes import MOST_ROUNDS, Episode, Models, Order, Report, Row, Search
 from advt_jax.planning.ledger import Ledger
 from advt_jax.planning.preflight import Setup
 from advt_jax.planning.programs import Programs, models_of
@@ -57,9 +57,15 @@ class Shard:
     """The lanes of one device, of which at most `most_live` run at once.
 
     Attributes:
+      episodes: What the device holds of the lanes, beside the `searches`.
       watch: Is called with a lane at the start of its episode and after each step. Each call then plays one round.
       compile_seconds: What compiling the belief's rebuild has taken.
     """
+
+    episodes: Episode
+    searches: Search
+    _ledger: Ledger
+    _models: Models
 
     def __init__(self, programs: Programs, most_live: int, watch: Callable[[Lane], None] | None = None) -> None:
         self._programs, self._most_live, self.watch = programs, most_live, watch
@@ -72,6 +78,7 @@ class Shard:
         """Yields each job as it finishes, until there are no more or `stop` is set."""
         self._jobs: list[Job] = []
         self._live = np.zeros(self._programs.lanes, bool)
+        self._seeds = np.zeros((self._programs.lanes, 2), np.uint32)
         while not stop.is_set():
             idle = np.flatnonzero(~self._live[: self._most_live]).tolist()
             if fresh := dict(zip(idle, iter(next_job, None), strict=False)):
@@ -107,8 +114,7 @@ class Shard:
     def _fill(self, job: Job) -> None:
         count = self._programs.lanes
         self.episodes, self.searches = self._programs.blank()
-        self._jobs, self._seeds = [job] * count, np.zeros((count, 2), np.uint32)
-        self._ledger = Ledger(count, job.setup.world)
+        self._jobs, self._ledger = [job] * count, Ledger(count, job.setup.world)
         self._parameters = jax.tree.map(
             lambda leaf: np.full((count, *np.shape(leaf)), leaf, jax.typeof(leaf).dtype), models_of(job.setup)
         )

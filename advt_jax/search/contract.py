@@ -13,13 +13,14 @@ from advt_jax.guides.guide import Guide
 from advt_jax.guides.values import Parts
 from advt_jax.model import calls, objective
 from advt_jax.model.calls import Fault
+from advt_jax.model.horizon import steps_to_horizon
 from advt_jax.model.layout import describe
 from advt_jax.model.observations import unpack
 from advt_jax.model.parameters import LABEL, Parameters, coerce, require, settable
 from advt_jax.model.problem import Problem, State
 from advt_jax.model.signatures import trace_method
 from advt_jax.search.explanation import Explanation
-from advt_jax.search.leaves import play_actions, steps_to_horizon
+from advt_jax.search.leaves import play_actions
 from advt_jax.xla.control import select
 from advt_jax.xla.devices import BATCHING
 
@@ -181,6 +182,10 @@ class Planner(Parameters):
     def working_bytes(self, problem: Problem) -> int:
         """Roughly what a search needs while it runs, beside its memory."""
         return 0
+
+    def suits_older_emitter(self, problem: Problem) -> bool:
+        """Whether its search is as fast under XLA's older emitter for CPUs, which compiles sooner."""
+        return False
 
     def open_ended(self, problem: Problem) -> Self:
         """This solver with room for any budget, since one in seconds can't be foreseen."""

@@ -13,14 +13,8 @@ from advt_jax.model.calls import Fault
 from advt_jax.model.problem import Problem, State, defines
 from advt_jax.xla.control import select
 
-NO_HORIZON = 2**30
 LONG_PLANS = "long plans"
 """How results name the leaves of `advt-wide` where it has no heuristic and no guide."""
-
-
-def steps_to_horizon(problem: Problem, step: Array) -> Array:
-    """An agent may outlive the horizon, and then plans as if there were none."""
-    return jnp.where(step < problem.horizon, problem.horizon - step, NO_HORIZON).astype(jnp.int32)
 
 
 class Leaves(NamedTuple):

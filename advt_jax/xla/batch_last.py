@@ -16,11 +16,12 @@ from jax import Array
 from jax.extend.core import JaxprEqn
 
 from advt_jax.xla import jaxprs, trigonometry
+from advt_jax.xla.control import barrier
 from advt_jax.xla.devices import backend
 
 _ELEMENTWISE = frozenset(
     """
-abs acos add and asin atan atan2 ceil clamp convert_element_type cos div eq erf erf_inv erfc exp expm1 floor ge gt
+abs acos add and asin atan atan2 ceil clamp convert_element_type cos div eq erf erfc exp expm1 floor ge gt
 integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n sign sin sqrt
 square stop_gradient sub tan tanh xor
 """.split()  # noqa: SIM905
@@ -35,7 +36,7 @@ _FOLDS = {
     "or": jnp.bitwise_or,
 }
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "closed_call": "call_jaxpr"}
-LONGEST_FOLD = 16
+LONGEST_FOLD, SHORTEST_VECTOR = 16, 8
 UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 """For `.at[].get`, with indices that are sure to be in range."""
 
@@ -48,6 +49,22 @@ def vmap_last(function: Callable[..., Any], *arguments: Any) -> Any:
         _widened(result, shape.shape, (1, 1)) for result, shape in zip(results, jax.tree.leaves(shapes), strict=True)
     ]
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def vectorised(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.vmap` over the first axis of every argument, worked out with that axis last. It has no derivatives."""
+
+    def mapped(*arguments: Any) -> Any:
+        count = len(jax.tree.leaves(arguments)[0])
+        if count < SHORTEST_VECTOR:
+            return jax.vmap(function)(*arguments)
+        columns = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1)[..., None, :], arguments)
+        results = barrier(lambda: vmap_last(function, *columns))  # Or XLA would order its loops as the result is.
+        return jax.tree.map(
+            lambda leaf: jnp.broadcast_to(jnp.moveaxis(leaf[..., 0, :], -1, 0), (count, *leaf.shape[:-2])), results
+        )
+
+    return mapped
 
 
 def one_of(values: Any) -> Any:
@@ -76,6 +93,8 @@ def _apply(equation: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
     lanes, result = jnp.broadcast_shapes(*own), jaxprs.shape_of(equation.outvars[0]).shape if equation.outvars else ()
     if name in ("sin", "cos") and inputs[0].dtype == np.float32 and backend() == "cpu":
         return [getattr(trigonometry, name)(inputs[0])]
+    if name == "erf_inv":  # It makes normal deviates. Fused into their uses, they would be drawn anew for each.
+        return barrier(lambda: jaxprs.bind(equation, *inputs))
     if name in _ELEMENTWISE:
         spread = (
             jnp.broadcast_to(_widened(value, shape, lanes), (*result, *lanes))

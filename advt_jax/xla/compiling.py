@@ -25,8 +25,8 @@ CPU_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "while-loop-invariant-c
 
 Options can miscompile, and docs/speed.md names two that do. Run `tests/xla/fuzz_solvers.py` after any change.
 """
-if jax.__version_info__ < (0, 11):  # XLA's older emitter, which is gone from later versions, compiles a third sooner.
-    CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
+OLDER_EMITTER: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+"""It compiles in a little over half the time, but much code then runs more slowly. Later versions of JAX lack it."""
 
 Signature = tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]
 
@@ -86,9 +86,9 @@ class Compiled:
       marked: False if XLA refused the marked call.
     """
 
-    def __init__(self, function: Callable[..., Any], arguments: Any, donated: tuple[int, ...]) -> None:
+    def __init__(self, function: Callable[..., Any], arguments: Any, donated: tuple[int, ...], older: bool) -> None:
         self._jitted = jax.jit(function, donate_argnums=donated, keep_unused=True)
-        self._arguments, self._lock = arguments, threading.RLock()
+        self._arguments, self._older, self._lock = arguments, older, threading.RLock()
         self._pending: concurrent.futures.Future[Any] | None = None
         self._ready: Any = None
         self._settings = JaxSettings.current()
@@ -135,7 +135,7 @@ class Compiled:
 
     def _compile(self, lowered: Any) -> Any:
         with self._settings.applied():
-            return with_options(lowered)
+            return with_options(lowered, self._older)
 
     def _unmarked(self, refusal: Exception) -> Any:
         if "RESOURCE_EXHAUSTED" in str(refusal):
@@ -155,21 +155,26 @@ class Compiled:
 
 
 def compiled(
-    function: Callable[..., Any], *arguments: Any, donated: tuple[int, ...] = (), device: Any = None
+    function: Callable[..., Any],
+    *arguments: Any,
+    donated: tuple[int, ...] = (),
+    device: Any = None,
+    older_emitter: bool = False,
 ) -> Compiled:
     """The program for arguments like these, which all callers share. Its `donated` arguments change in place."""
-    return _compiled(function, signature(arguments), donated, device, JaxSettings.current())
+    return _compiled(function, signature(arguments), donated, device, older_emitter, JaxSettings.current())
 
 
 @functools.lru_cache(maxsize=96)  # Each program holds memory mappings, of which a process may have only so many.
 def _compiled(
-    function: Callable[..., Any], shapes: Signature, donated: tuple[int, ...], device: Any, _: JaxSettings
+    function: Callable[..., Any], shapes: Signature, donated: tuple[int, ...], device: Any, older: bool, _: JaxSettings
 ) -> Compiled:
     sharding = device and placement(device)
     leaves = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding) for leaf in shapes[1]]
-    return Compiled(function, jax.tree.unflatten(shapes[0], leaves), donated)
+    return Compiled(function, jax.tree.unflatten(shapes[0], leaves), donated, older)
 
 
-def with_options(lowered: Any) -> Any:
+def with_options(lowered: Any, older_emitter: bool = False) -> Any:
     """Compiles as the library's own programs are."""
-    return lowered.compile(compiler_options=CPU_OPTIONS if backend() == "cpu" else None)
+    options = CPU_OPTIONS | OLDER_EMITTER if older_emitter else CPU_OPTIONS
+    return lowered.compile(compiler_options=options if backend() == "cpu" else None)

@@ -1,5 +1,7 @@
 """NumPy's `SeedSequence` as a JAX function, so that a compiled loop gets the keys that the host would give it."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +23,7 @@ def seed_words(entropy: Array, count: int) -> Array:
     for_pairs = np.zeros((POOL, POOL, 2), np.uint32)
     for_pairs[others] = constants[POOL:]
 
-    def stir(pool: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
+    def stir(pool: Array, row: tuple[Any, ...]) -> tuple[Array, None]:
         """Mixes one word into each of the others."""
         source, is_other, pairs = row
         mixed = _folded(_KEPT * pool - _ADDED * _hashed(pool[source], pairs))
@@ -29,7 +31,7 @@ def seed_words(entropy: Array, count: int) -> Array:
 
     pool = _hashed(jnp.pad(entropy, (0, POOL - len(entropy))), constants[:POOL])
     pool = jax.lax.scan(stir, pool, (np.arange(POOL, dtype=np.uint32), others, for_pairs))[0]
-    return barrier(lambda: _hashed(jnp.resize(pool, count), _constants(*_GENERATING, count)))
+    return barrier(lambda: _hashed(jnp.resize(pool, (count,)), _constants(*_GENERATING, count)))
 
 
 def _constants(first: int, factor: int, uses: int) -> np.ndarray:

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-_PI_PARTS = np.float32([3.140625, 9.675025939941406e-4, 1.5099579897537296e-7])
+_PI_PARTS = np.array([3.140625, 9.675025939941406e-4, 1.5099579897537296e-7], np.float32)
 """They add up to π. The first two have so few digits that their multiples are exact (Cody and Waite, 1980)."""
-_COEFFICIENTS = np.float32([(-1) ** term / math.factorial(2 * term + 1) for term in range(1, 7)])
+_COEFFICIENTS = np.array([(-1) ** term / math.factorial(2 * term + 1) for term in range(1, 7)], np.float32)
 """Of the sine's Taylor series, from the cube on."""
 _LIMIT = np.float32(math.pi / 2 + 0.05)
 

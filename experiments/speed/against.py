@@ -1,8 +1,9 @@
 """Times this checkout against an earlier commit, by turns, because a shared machine's speed drifts.
 
-    python experiments/speed/against.py COMMIT [--only rates starts] [--rounds 5] [--python OTHER/bin/python]
+    python experiments/speed/against.py COMMIT [--only SECTION ...] [--rounds 5] [--python OTHER/bin/python]
 
-`--python` runs this checkout on another interpreter, and so on another JAX. Run it on an idle machine.
+`--python` runs this checkout on another interpreter, and so on another JAX. Run it on an idle machine, with the
+`gymnax` extra.
 """
 
 import argparse
@@ -13,7 +14,6 @@ import statistics
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ from benchmark import CPP, spread, table
 
 ROOT = Path(__file__).parents[2]
 
-# Both programs use only the public interface, so that any release runs them.
+# It uses only the public interface, so that any release runs it.
 METER = """
 import json, sys
 import advt_jax as aj
@@ -33,19 +33,14 @@ for line in sys.stdin:
     steps, seconds = (float(result.episodes[name].sum()) for name in ("steps", "search_seconds"))
     print(json.dumps([steps * simulations, seconds]), flush=True)
 """
-FIRST_STEP = """
-import jax, jax.numpy as jnp
-import advt_jax as aj
-class Homing(aj.Problem):
-    action_space = aj.Box([-1.0, -1.0], [1.0, 1.0])
-    def initial_state(self, key): return 2 * jax.random.normal(key, (2,))
-    def transition(self, key, state, action): return state + action + 0.05 * jax.random.normal(key, (2,))
-    def observe(self, key, state, action, next_state): return next_state > 0
-    def reward(self, state, action, next_state): return -jnp.abs(next_state).sum()
-    def terminal(self, state): return jnp.abs(state).max() < 0.3
-agent = aj.Agent(Homing(), aj.make_solver("advt-plus", Homing()))
-agent.observe(agent.act(), [1, 0])
-"""
+PROBES = {
+    "steps": [("model_step", name) for name in ("homing", "triangulation", "cartpole", "pendulum")],
+    "starts": [("launch", "advt-wide"), ("launch", "advt-plus"), ("compiling", "pendulum"), ("compiling", "car")],
+    "learning": [("learning", "pushbox2d"), ("learning", "cartpole")],
+    "filter": [("update", "pendulum")],
+    "host": [("lockstep", "homing"), ("cores", "pushbox2d")],
+}
+"""For each section, the functions of probes.py and what each is to measure."""
 
 
 class Side(NamedTuple):
@@ -90,33 +85,23 @@ def rates(sides: list[Side], arguments: argparse.Namespace) -> None:
     print(f"Geometric mean: {statistics.geometric_mean(ratios):.2f}.\n")
 
 
-def starts(sides: list[Side], arguments: argparse.Namespace) -> None:
-    def once(side: Side) -> list[float]:
-        with tempfile.TemporaryDirectory() as cache:
+def probed(sides: list[Side], arguments: argparse.Namespace, section: str) -> None:
+    def once(side: Side, probe: tuple[str, str]) -> dict[str, float]:
+        command = [side.python, str(Path(__file__).with_name("probes.py")), *probe]
+        return dict(json.loads(subprocess.check_output(command, cwd=side.source, env=side.environment())))
 
-            def timed(*command: str) -> tuple[float, bytes]:
-                began, environment = time.perf_counter(), side.environment(XDG_CACHE_HOME=cache)
-                output = subprocess.check_output([side.python, *command], cwd=side.source, env=environment)
-                return time.perf_counter() - began, output
-
-            run = "-m", "advt_jax", "run", "pushbox2d", "--episodes", "2", "--max-steps", "2", "--json"
-            return [timed("-c", FIRST_STEP)[0], json.loads(timed(*run)[1])["compile_seconds"], timed(*run)[0]]
-
-    rounds = [[once(side) for side in sides] for _ in range(arguments.rounds)]
-    labels = "launch to the first act and observe", "advt run pushbox2d compiles", "a second start of that"
-    rows = [
-        [
-            label,
-            *(spread([pair[side][index] for pair in rounds], ".1f") for side in (0, 1)),
-            spread([new[index] / old[index] for old, new in rounds], ".2f"),
-        ]
-        for index, label in enumerate(labels)
-    ]
-    table(["seconds", "then", "now", "ratio"], rows)
+    rows = []
+    for probe in PROBES[section]:
+        rounds = [[once(side, probe) for side in sides] for _ in range(arguments.rounds)]
+        for figure in rounds[0][0]:
+            pairs = [(old[figure], new[figure]) for old, new in rounds]
+            columns = *zip(*pairs, strict=True), [new / old for old, new in pairs]
+            rows.append([f"{figure}: {probe[1]}", *(spread(list(column), ".3g") for column in columns)])
+    table([section, "then", "now", "ratio"], rows)
 
 
 def main() -> None:
-    sections = {"rates": rates, "starts": starts}
+    sections = ["rates", *PROBES]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("commit")
     parser.add_argument("--only", nargs="+", choices=sections, default=sections)
@@ -134,7 +119,10 @@ def main() -> None:
                 [side.python, "-c", "import advt_jax.cli"], cwd=side.source, env=side.environment(), check=True
             )
         for name in arguments.only:
-            sections[name](sides, arguments)
+            if name == "rates":
+                rates(sides, arguments)
+            else:
+                probed(sides, arguments, name)
 
 
 if __name__ == "__main__":

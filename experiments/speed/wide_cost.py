@@ -59,7 +59,7 @@ def share_of_bare_rate(problem: aj.Problem) -> list[str]:
 def demands(name: str, lanes: int) -> list[str]:
     problem = aj.make_problem(name)
     solver = aj.make_solver("advt-wide", problem, batching="lockstep")
-    search = Programs(Setup.checked(problem, solver), lanes, jax.devices()[0]).decide.executable()
+    search = Programs(Setup.checked(problem, solver), lanes, jax.devices()[0]).advance.executable()
     launches, memory = count_launches(search.as_text()), search.memory_analysis()
     needed = memory.temp_size_in_bytes + memory.argument_size_in_bytes
     each = launches.written_bytes / lanes / 1e6, needed / lanes / 2**20

@@ -26,16 +26,22 @@ def seen_through(name: str, sensor: Any, noise: float) -> aj.Problem:
     return from_gymnax(name, observe, log_likelihood, discount=1)
 
 
+def pendulum() -> aj.Problem:
+    return seen_through("Pendulum-v1", lambda state: jnp.stack([jnp.sin(state.theta), jnp.cos(state.theta)]), 0.1)
+
+
+def car() -> aj.Problem:
+    return seen_through("MountainCarContinuous-v0", lambda state: state.position, 0.02).replace(horizon=300)
+
+
 def main(out: Path, episodes: int) -> None:
-    pendulum = seen_through("Pendulum-v1", lambda state: jnp.stack([jnp.sin(state.theta), jnp.cos(state.theta)]), 0.1)
-    car = seen_through("MountainCarContinuous-v0", lambda state: state.position, 0.02).replace(horizon=300)
     # With each problem go the horizon of `mppi`, and a budget that takes as long as the default of `advt-wide`.
     cases = [
         (aj.make_problem("triangulation"), 30, 44_000),
         (aj.make_problem("lightdark2d"), 30, 40_000),
         (aj.make_problem("cartpole"), 30, 21_000),
-        (car, 100, 7400),
-        (pendulum, 15, 130_000),
+        (car(), 100, 7400),
+        (pendulum(), 15, 130_000),
     ]
     for problem, horizon, simulations in cases:
         mppi = aj.make_solver("mppi", problem, horizon=horizon, simulations=simulations)

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from advt_jax.model import calls
+from advt_jax.model.horizon import steps_to_horizon
 from advt_jax.model.observations import discrete_entries
 from advt_jax.model.problem import Problem, State, defines
 from advt_jax.search.contract import PlanInfo, Situation
-from advt_jax.search.leaves import steps_to_horizon
 from advt_jax.search.sequential.action_rules import ActionRule
 from advt_jax.search.sequential.ranking import Bound
 from advt_jax.search.sequential.reuse import clear, current_node, keep_subtree

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from advt_jax.model import objective
+from advt_jax.model.horizon import step_limit
 from advt_jax.model.problem import Problem, State
 from advt_jax.search.contract import Event, Memory
 from advt_jax.search.wide import pricing, shield
@@ -40,7 +41,7 @@ class Limits(NamedTuple):
 
     @classmethod
     def first(cls, problem: Problem) -> "Limits":
-        plan = Plans.first(problem.action_space, (min(LONGER_HORIZONS[-1], problem.horizon),)).actions[0]
+        plan = Plans.first(problem.action_space, (min(LONGER_HORIZONS[-1], step_limit(problem)),)).actions[0]
         zeros = jnp.zeros_like(objective.limits(problem))
         size = pricing.pool_size(len(zeros))
         pool = Pool(jnp.tile(plan, (size, 1, 1)), jnp.zeros(size), jnp.tile(zeros, (size, 1)))

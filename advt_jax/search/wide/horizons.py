@@ -6,6 +6,7 @@ credited with the reward that it was earning at its end, for all the steps by wh
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -61,6 +62,12 @@ def best_plan(key: Array, search: PlanSearch, plans: Plans, feedback_gain: Array
     return Verdict(best == 0, first_actions[best], value, values[best].mean(), totals[best].std(), horizon)
 
 
+def median(values: Array) -> Array:
+    """Of a vector. `jnp.median` compiles to a dozen kernels."""
+    ordered = jax.lax.sort(values)
+    return (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
+
+
 def _lower_bound(differences: Array) -> Array:
     """On the mean along the last axis."""
     return differences.mean(axis=-1) - STANDARD_ERRORS * differences.std(axis=-1) / np.sqrt(differences.shape[-1])
@@ -81,7 +88,7 @@ def _credit(search: PlanSearch, rewards: Array, discounts: Array, length: int) -
     if length == len(rewards):
         return jnp.zeros(rewards.shape[1])
     last = slice(length - max(int(LAST_SHARE * length), 1), length)
-    rate = jnp.median(rewards[last].sum(axis=1) / jnp.maximum(discounts[last].sum(axis=1), 1e-30))
+    rate = median(rewards[last].sum(axis=1) / jnp.maximum(discounts[last].sum(axis=1), 1e-30))
     later = np.arange(len(rewards) - length)
     return rate * discounts[length] * jnp.sum(search.problem.discount**later * (length + later < search.steps_left))
 

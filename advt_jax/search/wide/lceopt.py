@@ -11,11 +11,11 @@ from jax import Array
 from advt_jax.errors import InputError
 from advt_jax.geometry import diagram
 from advt_jax.model import calls
+from advt_jax.model.horizon import steps_to_horizon
 from advt_jax.model.parameters import require
 from advt_jax.model.problem import Problem
 from advt_jax.search.contract import PlanInfo, Situation, require_size
 from advt_jax.search.explanation import Explanation
-from advt_jax.search.leaves import steps_to_horizon
 from advt_jax.search.wide.base import Faults, WaveSolver, allowed_near
 from advt_jax.search.wide.shape import Shape
 from advt_jax.search.wide.simulation import Policies, Rollouts, Simulator, Steps

@@ -41,7 +41,7 @@ def play(
     With `lengths`, each simulation stops after so many steps, and its later rewards mean nothing.
     """
 
-    def step(carry: tuple[State, Array], inputs: tuple[Array, Array, Any]) -> tuple[Any, Any]:
+    def step(carry: tuple[State, Array], inputs: tuple[Any, ...]) -> tuple[Any, Any]:
         (states, discounts), (number, action, draws) = carry, inputs
         running = discounts > 0
         moved = barrier(lambda: vmap_last(transition.finish, draws, states, action))
@@ -62,8 +62,8 @@ def play(
     transition = part(functools.partial(calls.transition, problem), *one_of((keys, states)), one_action)
     numbers = first_step + np.arange(len(actions), dtype=np.int32)
     start = scenarios.broadcast(states, alive.shape), alive.astype(float)
-    last, steps = jax.lax.scan(step, start, (numbers, actions, _draws(transition, keys, numbers)))
-    return Trajectories(*steps, *last)
+    last, (rewards, discounts, costs) = jax.lax.scan(step, start, (numbers, actions, _draws(transition, keys, numbers)))
+    return Trajectories(rewards, discounts, costs, *last)
 
 
 def _draws(transition: Parted, keys: Array, numbers: np.ndarray) -> Any:

@@ -16,11 +16,12 @@ from advt_jax.guides import beliefs
 from advt_jax.guides.use import Use
 from advt_jax.guides.values import Parts
 from advt_jax.model import calls, objective
+from advt_jax.model.horizon import step_limit, steps_to_horizon
 from advt_jax.model.parameters import require
 from advt_jax.model.problem import Problem
 from advt_jax.search.contract import Event, Memory, PlanInfo, Situation
 from advt_jax.search.explanation import Explanation
-from advt_jax.search.leaves import LONG_PLANS, steps_to_horizon
+from advt_jax.search.leaves import LONG_PLANS
 from advt_jax.search.wide import belief_rewards, sizing
 from advt_jax.search.wide.base import WaveSolver
 from advt_jax.search.wide.cells import with_proposals, with_site
@@ -88,7 +89,7 @@ class WideSolver(WaveSolver):
             warnings.warn(message, AdvtWarning, stacklevel=1)
 
     def shape(self, problem: Problem) -> Shape:
-        space, levels = problem.action_space, min(self.max_depth or self._default_depth(problem), problem.horizon)
+        space, levels = problem.action_space, min(self.max_depth or self._default_depth(problem), step_limit(problem))
         shape = sizing.plain_shape(space, self.simulations, levels, self.cells, guided=self._trusts_guide)
         if self.learned is None or not self._trusts_guide:
             return sizing.with_room_to_explore(shape)
@@ -101,12 +102,15 @@ class WideSolver(WaveSolver):
         weights = max(self.shape(problem).scenarios, belief_rewards.ROOT_PARTICLES) * objective.rewards_beliefs(problem)
         return super().working_bytes(problem) + 16 * weights * self._wave_size
 
+    def suits_older_emitter(self, problem: Problem) -> bool:
+        return self._plans_value_leaves(problem) and not objective.rewards_beliefs(problem)
+
     def horizons(self, problem: Problem) -> tuple[int, ...]:
         """Of the long plans. There are none if the settings give the leaves, or if nothing lies beyond them."""
         steps = Problem.rollout_steps if self._has_heuristic(problem) else problem.rollout_steps
-        if not self._may_have_plans or not steps or problem.horizon <= self.shape(problem).levels:
+        if not self._may_have_plans or not steps or step_limit(problem) <= self.shape(problem).levels:
             return ()
-        return horizons(DEPTH_BEFORE_ROLLOUT + steps, problem.horizon)
+        return horizons(DEPTH_BEFORE_ROLLOUT + steps, step_limit(problem))
 
     def with_default_budget(self, problem: Problem) -> Self:
         """The smaller one, if long plans will value the leaves. A later change of that brings the greater back."""

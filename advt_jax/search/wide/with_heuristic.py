@@ -11,6 +11,7 @@ from advt_jax.model.objective import risk_premium
 from advt_jax.search.wide import information
 from advt_jax.search.wide.backup import lambda_returns
 from advt_jax.search.wide.cells import lower_bounds
+from advt_jax.search.wide.horizons import median
 from advt_jax.search.wide.lookahead import Lookahead, LookaheadMemory
 from advt_jax.search.wide.plans import Plans
 from advt_jax.search.wide.simulation import Simulator
@@ -66,7 +67,7 @@ class HeuristicLookahead(Lookahead):
         promised = discount**levels * estimates[-1]
         slip = estimates[-2] - (rewards[-1] + discount * estimates[-1])
         slipping = promised - slip * weights[:-1].sum()
-        stalled = jnp.median(steps.rewards[-1, 0]) * weights[:-1].sum() + weights[-1] * estimates[-1]
+        stalled = median(steps.rewards[-1, 0]) * weights[:-1].sum() + weights[-1] * estimates[-1]
         earned = jnp.sum(discount ** np.arange(levels) * rewards)
         if self.simulator.risk is not None:
             earned -= risk_premium(lambda_returns(self.waves.problem, rollouts)[0][0], self.simulator.risk)

@@ -101,7 +101,7 @@ class Cell:
         """What to run, for which no earlier trace of other code can stand in."""
         problem = stamped(self.problem, self.model_digests)
         solver = stamped(self.solver, self._shared(_solver_digests, self.problem, self.solver))
-        return Setup(problem, solver, problem.replace(**self.world) if self.world else problem)
+        return Setup(problem, solver, problem.replace(**self.world) if self.world else problem).with_an_end()
 
     def _shared(self, function: Callable[..., T], *arguments: Any) -> T:
         key = function, signature(arguments)

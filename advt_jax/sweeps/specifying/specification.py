@@ -13,6 +13,7 @@ import numpy as np
 
 from advt_jax.errors import AdvtWarning, InputError, canonical, lookup
 from advt_jax.guides.guide import Guide
+from advt_jax.model.horizon import with_an_end
 from advt_jax.model.parameters import coerce, whole_number
 from advt_jax.model.problem import Problem
 from advt_jax.model.registry import identify, make_problem
@@ -57,10 +58,7 @@ def read_specification(source: Source, settings: str | os.PathLike[str] | None =
     seed = whole_number("seed", table.get("seed", 0), 0, LAST_SEED)
     fixed = _flatten("set", table.get("set", {}))
     grid = {name: _listed(name, values) for name, values in _flatten("grid", table.get("grid", {})).items()}
-    for key, name in ("simulations", "solver.simulations"), ("max_steps", "problem.horizon"):
-        if key in table and name.partition(".")[2] not in map(canonical, grid):
-            values = _listed(key, table[key])
-            (grid if len(values) > 1 else fixed)[name] = values if len(values) > 1 else values[0]
+    fixed, grid = _with_key(table, "simulations", "solver.simulations", fixed, grid)
     variants = _listed("variant", table.get("variant"))
     shared = {"solvers": table.get("solvers", "advt"), "guide": table.get("guide")}
     entries = [_with_solvers(entry, **shared) for entry in _listed("problems", table["problems"])]
@@ -83,9 +81,27 @@ def read_specification(source: Source, settings: str | os.PathLike[str] | None =
     for name in *fixed, *grid:
         lookup("parameter", name, [known for pair in pairs for known in parameter_names(pair.problem, pair.solver)])
     traces: dict[Any, Any] = {}
-    return Specification(
-        _distinct([cell for pair in pairs for cell in _cells(pair, fixed, grid, seed, traces)]), episodes
-    )
+    cells = []
+    for pair in pairs:
+        # The planner of an endless task is not told where its episodes are cut.
+        owner = "world" if _is_endless(pair.problem, fixed) else "problem"
+        cells += _cells(pair, *_with_key(table, "max_steps", f"{owner}.horizon", fixed, grid), seed, traces)
+    return Specification(_distinct(cells), episodes)
+
+
+def _with_key(
+    table: Mapping[str, Any], key: str, name: str, fixed: dict[str, Any], grid: dict[str, list[Any]]
+) -> tuple[dict[str, Any], dict[str, list[Any]]]:
+    """Gives the parameter `name` the one value or the several of one of the sweep's own keys."""
+    if key not in table or name.partition(".")[2] in map(canonical, grid):
+        return fixed, grid
+    values = _listed(key, table[key])
+    return (fixed, grid | {name: values}) if len(values) > 1 else (fixed | {name: values[0]}, grid)
+
+
+def _is_endless(problem: Problem, fixed: dict[str, Any]) -> bool:
+    given = [value for name, value in fixed.items() if canonical(name) in ("horizon", "problem.horizon")]
+    return [problem.horizon, *given][-1] in (None, "none")
 
 
 class _Pair(NamedTuple):
@@ -167,6 +183,7 @@ def _cells(
         problem, solver, world = configure(*base, fixed, pair.own, dict(zip(grid, values, strict=True)))
         if solver.guide is not None:
             solver.guide.compare_parameters(problem)
+        with_an_end(problem.replace(**world))  # Refuses episodes that could last for ever, before any has run.
         cell = Cell(problem, solver, seed, pair.problem_label, pair.solver_label, {}, world, given, traces=traces)
         cells.append(dataclasses.replace(cell, grid={name: cell.settings[key] for key, name in names.items()}))
     return cells

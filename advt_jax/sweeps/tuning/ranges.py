@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from advt_jax.belief.filter import initial_belief
 from advt_jax.errors import InputError, lookup
 from advt_jax.model import calls
+from advt_jax.model.horizon import step_limit
 from advt_jax.model.problem import Problem
 from advt_jax.search.contract import Planner
 from advt_jax.search.sequential.search import calibrate
@@ -91,6 +92,6 @@ def _first_step_scales(problem: Problem, solver: Solver) -> dict[str, jax.Array]
     key = jax.random.key(0)
     particles = initial_belief(problem, key, solver.particles).particles
     bound, delta = calibrate(
-        problem, solver.settings, particles, calls.model_key(problem, key), jnp.int32(problem.horizon)
+        problem, solver.settings, particles, calls.model_key(problem, key), jnp.int32(step_limit(problem))
     )
     return bound._asdict() | {"delta": delta}
