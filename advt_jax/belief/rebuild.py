@@ -32,8 +32,8 @@ EARLY_STEPS = 24
 MOST_CLIPPED = 0.4
 """If more of the chains start at the edge of the smoothed belief's range, the reading lies beyond what it knows."""
 MOST_REPLAYED, GAUSSIAN_STEP = 200, 0.7
-"""The history starts afresh once a chain has replayed so many steps, if the chains end up taking Crank-Nicolson steps
-of this size. They can only where the belief is nearly one Gaussian, which smoothing keeps as it is."""
+"""The history starts afresh once a chain has replayed so many steps. An exact one does so only if the chains end up
+taking Crank-Nicolson steps of this size, as they can where the belief is nearly the Gaussian that smoothing keeps."""
 
 
 class Rebuilt(NamedTuple):
@@ -97,6 +97,7 @@ def _replay(problem: Problem, key: Array, history: History, first: Array, snapsh
     beyond_range = replay.from_snapshot & (clipped_share > MOST_CLIPPED)
     complete = jnp.all(done.history.records.use == history.records.use)
     states, reliable = done.chains.states, done.reliable & ~beyond_range
-    outgrown = (done.replayed > MOST_REPLAYED) & (first < history.length - 1) & (done.step_size > GAUSSIAN_STEP)
+    may_smooth = (done.step_size > GAUSSIAN_STEP) | (replay.from_snapshot & (smoothed.width > 0))
+    outgrown = (done.replayed > MOST_REPLAYED) & (first < history.length - 1) & may_smooth
     kept = select(complete & reliable & outgrown, done.history.restarted(states), done.history)
     return Rebuilt(states, kept, complete, reliable)

@@ -38,7 +38,7 @@ PROBES = {
     "starts": [("launch", "advt-wide"), ("launch", "advt-plus"), ("compiling", "pendulum"), ("compiling", "car")],
     "learning": [("learning", "pushbox2d"), ("learning", "cartpole")],
     "filter": [("update", "pendulum")],
-    "host": [("lockstep", "homing"), ("cores", "pushbox2d")],
+    "host": [("lockstep", "blind"), ("cores", "pushbox2d")],
 }
 """For each section, the functions of probes.py and what each is to measure."""
 

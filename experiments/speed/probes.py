@@ -10,6 +10,7 @@ import math
 import os
 import statistics
 import sys
+import threading
 import time
 import timeit
 from collections.abc import Callable
@@ -58,13 +59,20 @@ class Homing(aj.Problem):
         return jnp.abs(state).max() < 0.3
 
 
+class Blind(Homing):
+    """Its belief never needs a rebuild."""
+
+    def observe(self, key: Array, state: Array, action: Array, next_state: Array) -> Array:
+        return jnp.int32(0)
+
+
 def make(name: str) -> Any:
     if name in ("pendulum", "car"):
         return getattr(_module("experiments/wide/control.py"), name)()
     if name in ("cartpole", "triangulation"):
         kind = getattr(_module(f"problems/{name}.py"), {"cartpole": "CartPole"}.get(name, name.title()))
         return kind()
-    return Homing() if name == "homing" else aj.make_problem(name)
+    return {"homing": Homing(), "blind": Blind()}.get(name) or aj.make_problem(name)
 
 
 def _module(path: str) -> Any:
@@ -117,11 +125,11 @@ def _transitions(problem: Any, solver: Any) -> int:
     """Those of one decision. A rare operation marks each, and the traced program says how often that runs."""
 
     def transition(self: Any, key: Array, state: Any, action: Array) -> Any:
-        mark = jax.lax.erfc(action[0] + sum(leaf.sum() for leaf in jax.tree.leaves(state)))
+        mark = jax.lax.cbrt(action[0] + sum(leaf.sum() for leaf in jax.tree.leaves(state)))
         return type(problem).transition(self, key, state, action + 0 * mark)
 
     def count(jaxpr: Any) -> int:
-        marks = sum(math.prod(each.outvars[0].aval.shape) for each in jaxpr.eqns if _is_mark(each))
+        marks = sum(math.prod(each.outvars[0].aval.shape) for each in jaxpr.eqns if each.primitive.name == "cbrt")
         inner = ((each, sum(map(count, jaxprs_in_params(each.params)))) for each in jaxpr.eqns)
         return int(marks + sum(each.params.get("length", 1) * total for each, total in inner))
 
@@ -131,12 +139,6 @@ def _transitions(problem: Any, solver: Any) -> int:
     )
     state = jax.eval_shape(lambda: aj.init(marked, solver, key))
     return count(jax.make_jaxpr(lambda state: aj.plan(marked, solver, state, key))(state).jaxpr)
-
-
-def _is_mark(equation: Any) -> bool:
-    """The library's own `erfc`, in the normal distribution, is not called from this file."""
-    frames = getattr(equation.source_info.traceback, "frames", ())
-    return equation.primitive.name == "erfc" and any(frame.function_name.endswith("transition") for frame in frames)
 
 
 def launch(solver: str) -> Figures:
@@ -183,16 +185,20 @@ def update(name: str) -> Figures:
 
 
 def lockstep(name: str) -> Figures:
-    """With a policy and a belief that cost next to nothing. Beginning episodes on the device counts as the host's."""
-    problem, lanes = make(name), 1024
-    policy = aj.Policy(particles=4, refresh_below=0, batching="lockstep")
+    """The processor time of Python's threads. XLA runs a batch in lockstep on threads of its own."""
+    problem, lanes, spent = make(name), 1024, []
+    policy = aj.Policy(particles=256, refresh_below=0, batching="lockstep")
     aj.evaluate(problem, policy, episodes=lanes, batch_size=lanes)
-    started = time.perf_counter()
-    result = aj.evaluate(problem, policy, episodes=4 * lanes, batch_size=lanes)
-    seconds = time.perf_counter() - started - result.compile_seconds
+
+    def run(thread: threading.Thread, run: Any = threading.Thread.run) -> None:
+        run(thread)
+        spent.append(time.thread_time())
+
+    threading.Thread.run = run  # type: ignore[assignment, method-assign]
+    started = time.thread_time()
+    result = aj.evaluate(problem, policy, episodes=2 * lanes, batch_size=lanes)
     rounds = result.episodes["steps"].sum() / result.live_share / lanes
-    on_device = result.episodes["search_seconds"].sum() + result.episodes["update_seconds"].sum()
-    return {"a round of 1,024, outside its search and update, ms": 1e3 * (seconds - on_device) / rounds}
+    return {"Python's ms for a round of 1,024": 1e3 * (time.thread_time() - started + sum(spent)) / rounds}
 
 
 def cores(name: str) -> Figures:

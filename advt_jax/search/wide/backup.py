@@ -25,8 +25,8 @@ LAMBDA = 0.6
 With the estimate at the last level alone, a step that waits would look as good as one that makes progress."""
 
 ELITE_SHARE = 0.4
-RANKING_PASSES = 8
-"""The loop that ranks candidates is unrolled to so many passes."""
+RANKED_AT_ONCE, RANKING_PASSES = 32, 8
+"""More candidates than the first are ranked by a loop, which is unrolled to so many passes."""
 
 
 def back_up(
@@ -111,6 +111,10 @@ def _elite_weights(
 
 def _ranks(scores: Array, groups: Array) -> Array:
     """How many of its row and group score higher than each candidate. An equal one, such as itself, counts as half."""
+    if scores.shape[1] <= RANKED_AT_ONCE:
+        rivals, own = scores[:, None], scores[..., None]
+        halves = (rivals > own).astype(jnp.int32) + (rivals >= own)
+        return jnp.where(groups[:, None] == groups[..., None], halves, 0).sum(axis=-1) / 2
 
     def count(ranks: Array, rival: tuple[Array, Array]) -> tuple[Array, None]:
         score, group = rival[0][:, None], rival[1][:, None]

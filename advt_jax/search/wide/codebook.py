@@ -16,6 +16,7 @@ from advt_jax.xla.control import barrier, select
 
 PROBES = 512
 """So many observations after random actions are counted."""
+EARLIER = 2**16
 
 
 class Codebook(NamedTuple):
@@ -31,9 +32,11 @@ class Codebook(NamedTuple):
         salt_key, walk_key = jax.random.split(key)
         salts = jax.random.bits(salt_key, (calls.shapes(problem)[1].size,), jnp.uint32) | 1
         prints, running = _walk(walk_key, problem, particles, steps, salts)
-        same = (prints[:, None] == prints) & running
-        is_first = running & (jnp.argmax(same, axis=1) == np.arange(len(prints)))
-        frequencies = jnp.where(is_first, same.sum(axis=1), 0)
+        # One sum counts an observation's equals, and in its high bits those of them that came earlier.
+        order = jnp.arange(len(prints))
+        marks = jnp.where(order < order[:, None], 1 + EARLIER, 1)
+        equals = jnp.where((prints[:, None] == prints) & running, marks, 0).sum(axis=1)
+        frequencies = jnp.where(running & (equals < EARLIER), equals, 0)
         commonest = jnp.argsort(-frequencies)[:numbers]
         used = frequencies[commonest] > 0
         return cls(salts, jnp.where(used, prints[commonest], prints[commonest[0]]), used.sum(dtype=jnp.uint32))
