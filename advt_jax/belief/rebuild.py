@@ -4,6 +4,9 @@ A *short* replay has only the latest step, from the previous belief, smoothed, s
 episode. A *long* one starts from the history's origin, and is exact. It comes first for a model with little noise,
 which would never forget the errors of smoothing. If one kind fails, the other is tried.
 
+A reading that only a sliver of the belief can give, such as a grazing contact, leaves few chains, and tempering can't
+bring it in by degrees. Such a replay is repeated, and its chains are pooled, until they are enough.
+
 Long replays grow dear where every few readings tell as much as all before them, as they do of an unstable system.
 Just there, the errors of smoothing soon fade. So the history then starts afresh from the rebuilt belief.
 """
@@ -18,7 +21,7 @@ from advt_jax.belief import bootstrap, particles
 from advt_jax.belief.chains import Replay
 from advt_jax.belief.history import History
 from advt_jax.belief.smoothing import Smoothed
-from advt_jax.belief.tempering import temper
+from advt_jax.belief.tempering import FEWEST_RELIABLE, temper
 from advt_jax.model import calls
 from advt_jax.model.problem import Problem, State
 from advt_jax.xla.control import select
@@ -34,13 +37,20 @@ MOST_CLIPPED = 0.4
 MOST_REPLAYED, GAUSSIAN_STEP = 200, 0.7
 """The history starts afresh once a chain has replayed so many steps. An exact one does so only if the chains end up
 taking Crank-Nicolson steps of this size, as they can where the belief is nearly the Gaussian that smoothing keeps."""
+MOST_ATTEMPTS, FEWEST_POOLED = 8, 2
+"""An unreliable replay is repeated and pooled, unless its chains count as fewer independent draws than the second."""
 
 
 class Rebuilt(NamedTuple):
     states: State
     history: History  # With any part that no state fits marked.
     complete: Array  # Whether no part had to be marked.
-    reliable: Array  # Whether the chains were many and varied enough to be trusted.
+    independent: Array  # How many independent draws the chains counted as, at the least.
+    first: Array  # The step at which their replay began.
+
+    @property
+    def reliable(self) -> Array:
+        return self.independent >= FEWEST_RELIABLE
 
 
 def chain_count(particle_count: int) -> int:
@@ -55,19 +65,35 @@ def rebuild(problem: Problem, key: Array, history: History, previous: State) -> 
 
     def attempt(loop: tuple[Array, Rebuilt]) -> tuple[Array, Rebuilt]:
         attempts, best = loop
-        first = jnp.where(long_first == (attempts == 0), 0, last)
+        is_new_kind = (attempts == 0) | tries_other_kind(attempts, best)
+        first = jnp.where(is_new_kind, jnp.where(long_first == (attempts == 0), 0, last), best.first)
         snapshot = select(first > 0, previous, history.snapshot)
         found = _replay(problem, jax.random.fold_in(key, attempts), history, first, snapshot)
-        better = (attempts == 0) | (found.complete & (found.reliable | ~best.complete))
-        return attempts + 1, select(better, found, best)
+        better = (attempts == 0) | (found.complete & (~best.complete | (found.independent > best.independent)))
+        return attempts + 1, select(is_new_kind, select(better, found, best), _pooled(best, found))
+
+    def tries_other_kind(attempts: Array, best: Rebuilt) -> Array:
+        failed = ~best.complete | (~best.reliable & (long_first | early))
+        return (attempts == 1) & (last > 0) & failed
 
     def unfinished(loop: tuple[Array, Rebuilt]) -> Array:
         attempts, best = loop
-        failed = ~best.complete | (~best.reliable & (long_first | early))
-        return (attempts == 0) | ((attempts == 1) & (last > 0) & failed)
+        repeats = best.complete & ~best.reliable & (best.independent >= FEWEST_POOLED) & (attempts < MOST_ATTEMPTS)
+        return (attempts == 0) | tries_other_kind(attempts, best) | repeats
 
-    nothing = Rebuilt(previous, history, complete=jnp.bool_(False), reliable=jnp.bool_(False))
+    nothing = Rebuilt(previous, history, complete=jnp.bool_(False), independent=jnp.zeros(()), first=last)
     return jax.lax.while_loop(unfinished, attempt, (jnp.int32(0), nothing))[1]
+
+
+def _pooled(old: Rebuilt, new: Rebuilt) -> Rebuilt:
+    """Each keeps places in proportion to its independent draws. Relatives stay side by side."""
+    count, added = particles.count(old.states), jnp.where(new.complete, new.independent, 0)
+    share = old.independent / jnp.maximum(old.independent + added, 1)
+    places = (jnp.arange(count) + 0.5) / count
+    rows = jnp.where(places < share, places / share, 1 + (places - share) / (1 - share)) * count
+    both = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), old.states, new.states)
+    states = particles.take(both, jnp.minimum(rows.astype(jnp.int32), 2 * count - 1))
+    return old._replace(states=states, independent=old.independent + added)
 
 
 def _has_low_noise(problem: Problem, key: Array, states: State, action: Array, share: Array) -> Array:
@@ -96,8 +122,8 @@ def _replay(problem: Problem, key: Array, history: History, first: Array, snapsh
     clipped_share = smoothed.clipped_share(done.chains.seeds[:, -1], done.chains.tapes)
     beyond_range = replay.from_snapshot & (clipped_share > MOST_CLIPPED)
     complete = jnp.all(done.history.records.use == history.records.use)
-    states, reliable = done.chains.states, done.reliable & ~beyond_range
+    states, independent = done.chains.states, jnp.where(beyond_range, 0, count * done.least_independent_share)
     may_smooth = (done.step_size > GAUSSIAN_STEP) | (replay.from_snapshot & (smoothed.width > 0))
     outgrown = (done.replayed > MOST_REPLAYED) & (first < history.length - 1) & may_smooth
-    kept = select(complete & reliable & outgrown, done.history.restarted(states), done.history)
-    return Rebuilt(states, kept, complete, reliable)
+    kept = select(complete & (independent >= FEWEST_RELIABLE) & outgrown, done.history.restarted(states), done.history)
+    return Rebuilt(states, kept, complete, independent, first)

@@ -48,10 +48,6 @@ class Progress(NamedTuple):
     least_independent_share: Array  # and the least that it has been.
     replayed: Array  # How many steps each chain has played in its Metropolis steps.
 
-    @property
-    def reliable(self) -> Array:
-        return self.least_independent_share * len(self.chains.past) >= FEWEST_RELIABLE
-
 
 def temper(key: Array, replay: Replay, history: History, chains: Chains) -> Progress:
     """Takes chains from the replay's start to the end of the history."""
