@@ -55,6 +55,12 @@ def _optimise_heavy_tests(request, monkeypatch):
         monkeypatch.setitem(CPU_OPTIONS, "xla_backend_optimization_level", 1)
 
 
+@pytest.fixture(autouse=True)
+def _compile_nothing_ahead(monkeypatch):
+    """No core is idle here, and an agent's rebuild would be compiled for many tests that never need it."""
+    monkeypatch.setattr("advt_jax.planning.agent_programs.usable_cores", lambda: 1)
+
+
 @pytest.fixture
 def compilations():
     """A list that grows by one for each program that XLA compiles or loads from its cache."""

@@ -3,6 +3,8 @@ import numpy as np
 import pytest
 
 import advt_jax as aj
+from advt_jax.planning import agent_programs
+from advt_jax.xla.compiling import Compiled
 from tests.toys import Linear, Needle, Peek, kalman
 
 SMALL = aj.Solver(simulations=200, particles=5000, max_depth=2, capacity=50_000)
@@ -116,7 +118,17 @@ def test_after_compile_nothing_compiles(compilations):
 
 
 def test_the_rebuild_compiles_only_when_it_is_needed(compilations):
-    agent = aj.Agent(Needle(), SMALL.replace(particles=4999))
+    agent = aj.Agent(Needle(), aj.Policy(particles=4999))
     agent.observe([0.5], 1)
     assert "jit(_filter)" in compilations
     assert "jit(rebuild)" not in compilations
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_a_core_that_a_kernel_leaves_idle_compiles_the_rebuild(cores, monkeypatch):
+    started = []
+    monkeypatch.setattr(agent_programs, "usable_cores", lambda: cores)
+    monkeypatch.setattr(Compiled, "start", lambda program: started.append(program))
+    programs = agent_programs.AgentPrograms(Needle(), SMALL)
+    programs.start(None)
+    assert started[0] is programs.decide and (programs.rebuild in started) == (cores > 1)

@@ -32,7 +32,7 @@ def test_a_default_batch_fits_by_the_compiled_programs_own_figure(monkeypatch):
     estimated = batch.lane_count(Learned(), LOCKSTEP, 1024, None)[0]
     chosen = batch.Batch(Setup.checked(Learned(), LOCKSTEP), 1024)
     (programs,) = chosen._programs.values()
-    figures = programs.act.executable().memory_analysis()
+    figures = programs.advance.executable().memory_analysis()
     assert memory / 4 < figures.temp_size_in_bytes + figures.argument_size_in_bytes <= memory / 2
     assert chosen.size < estimated / 4
     with pytest.raises(aj.InputError, match=f"a batch of {estimated} episodes can't fit in memory"):
@@ -40,10 +40,10 @@ def test_a_default_batch_fits_by_the_compiled_programs_own_figure(monkeypatch):
 
 
 def test_a_batch_that_xla_refuses_is_made_smaller(monkeypatch):
-    def compile_small(lowered, compile_any=compiling.with_options):
+    def compile_small(lowered, older, compile_any=compiling.with_options):
         if "tensor<64x" in lowered.as_text():
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
-        return compile_any(lowered)
+        return compile_any(lowered, older)
 
     monkeypatch.setattr(compiling, "with_options", compile_small)
     assert batch.Batch(Setup.checked(Linear(), LOCKSTEP), 64).size == 16

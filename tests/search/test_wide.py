@@ -222,7 +222,7 @@ def test_nan_is_named():
 
 
 @pytest.mark.slow
-def test_the_tree_makes_few_launches_and_never_waits_for_the_host(monkeypatch, users_flags):
+def test_the_tree_makes_few_launches_and_never_waits_for_the_host_within_a_search(monkeypatch, users_flags):
     monkeypatch.setattr("advt_jax.belief.resampling.running_total", jnp.cumsum)  # As on an accelerator.
     problem = aj.make_problem("pushbox2d")
     programs = Programs(
@@ -230,9 +230,9 @@ def test_the_tree_makes_few_launches_and_never_waits_for_the_host(monkeypatch, u
         3,
         jax.devices()[0],
     )
-    search, update = (count_launches(program.executable().as_text()) for program in (programs.decide, programs.act))
-    assert 1000 < search.kernels <= 10_000 - update.kernels
-    assert search.round_trips == update.round_trips == 0
+    launches = count_launches(programs.advance.executable().as_text())
+    assert 1000 < launches.kernels <= 10_000
+    assert launches.round_trips == 3  # The loops over rounds, and around the search and the update.
 
 
 def test_launches_are_counted_through_loops():

@@ -1,0 +1,48 @@
+"""A batch plays many rounds in one call, and that changes nothing but the time."""
+
+import numpy as np
+import pytest
+
+import advt_jax as aj
+from advt_jax.planning import shard
+from advt_jax.planning.batch import Batch
+from advt_jax.planning.preflight import Setup
+from advt_jax.planning.shard import Job
+from tests.toys import Linear
+
+
+class Long(Linear):
+    horizon = 300
+    discount = 0.999
+
+    def terminal(self, state):
+        return state > 3.2
+
+
+@pytest.mark.parametrize("batching", ["serial", "lockstep"])
+def test_an_episode_is_the_same_however_calls_divide_it(batching, monkeypatch):
+    setup = Setup.checked(Long(), aj.Policy(particles=200, refresh_below=20, batching=batching))
+    batch, calls, advance, rewards = Batch(setup, 3, 3), [], shard.Shard._advance, {}
+
+    def counted(*arguments, **order):
+        calls.append(order)
+        return advance(*arguments, **order)
+
+    def run(watch=None):
+        calls.clear()
+        records = np.stack([record for _, record in batch.run((Job(setup, 0, number) for number in range(6)), watch)])
+        return np.sort(records, order="episode"), len(calls)
+
+    monkeypatch.setattr(shard.Shard, "_advance", counted)
+    monkeypatch.setattr(shard, "CALL_SECONDS", 1e9)  # So that the clock decides nothing.
+    fused, few = run()
+    single, many = run(lambda lane: rewards.setdefault(lane.job.episode, []).append(float(lane.outcome.reward)))
+    names = [name for name in fused.dtype.names if name != "success" and not name.endswith("seconds")]
+    assert fused[names].tolist() == single[names].tolist()
+    assert few < many / 8
+    assert fused["steps"].min() < fused["steps"].max() == 300 and fused["refreshes"].any()
+    assert (fused["search_seconds"] > 0).all() and (fused["update_seconds"] > 0).all()
+    for record in fused:
+        earned = rewards[record["episode"]][1:]
+        assert record["steps"] == len(earned)
+        assert record["return"] == pytest.approx(earned @ 0.999 ** np.arange(len(earned)), rel=1e-12)
