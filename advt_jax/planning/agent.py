@@ -29,7 +29,6 @@ from advt_jax.search.contract import Event, PlanInfo, Planner
 from advt_jax.search.explanation import Explanation
 from advt_jax.search.policy import Policy
 from advt_jax.xla.compiling import on_host, signature, zeros
-from advt_jax.xla.leaves import real_leaves
 
 _TROUBLES = {
     BeliefStatus.LOST: "no state was found that explains the observations so far, so the belief ignores one",
@@ -152,7 +151,7 @@ class Agent:
                         "every state that initial_state drew is terminal or NaN, so there is nothing to plan"
                     )
             else:
-                belief = self._belief_from(inputs.as_states(self.problem, particles))
+                belief = programs.belief_from(inputs.as_states(self.problem, particles), self._step_keys())
             status = BeliefStatus.FILTERED
             if observation is not None:
                 belief, _, status = self._filtered(belief, self.problem.action_space.rest, observation, Use.START)
@@ -295,29 +294,6 @@ class Agent:
         if programs.decide is not self._programs.decide:
             self._pace = Pace()
         self._programs, self._pending, self.info = programs, Event.RESET, None
-
-    def _belief_from(self, states: State) -> Belief:
-        """Leaves out terminal states, and repeats or thins the others to the solver's count."""
-        programs, wanted = self._programs, self.solver.particles
-        count = len(jax.tree.leaves(states)[0])
-
-        def adopt(rows: np.ndarray) -> Any:
-            return programs.adopt(programs.model, jax.tree.map(lambda leaf: leaf[rows], states))
-
-        chunks = np.resize(np.arange(count), (-(-count // wanted), wanted))
-        rows = np.flatnonzero(~np.concatenate([adopt(rows)[1] for rows in chunks])[:count])
-        if not rows.size:
-            raise InputError("every one of the particles is terminal, so there is nothing to plan")
-        if rows.size < count:
-            warnings.warn(
-                f"{count - rows.size} of the particles are terminal, and are left out", AdvtWarning, stacklevel=3
-            )
-        # The filter takes neighbours for relatives. So equal states go side by side, and otherwise none do.
-        flat = np.hstack([leaf[rows].reshape(len(rows), -1).astype(float) for leaf in real_leaves(states) if leaf.size])
-        groups = np.unique(flat, axis=0, return_inverse=True)[1].ravel()
-        rows = rows[np.argsort(np.random.default_rng(self._step_keys().words).permutation(len(rows))[groups])]
-        belief: Belief = adopt(rows[((np.arange(wanted) + 0.5) * len(rows) / wanted).astype(int)])[0]
-        return belief
 
     def _search(self, step_keys: StepKeys, count: int) -> tuple[np.ndarray, PlanInfo]:
         """Adds `count` simulations to this step's search."""

@@ -1,5 +1,6 @@
 """The compiled programs of an agent, and the parameters that they take."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array
 
 from advt_jax.belief import particles
 from advt_jax.belief.filter import Belief, UpdateInfo, belief_of, filter_belief, initial_belief
+from advt_jax.errors import AdvtWarning, InputError
 from advt_jax.model import calls, observations
 from advt_jax.model.problem import Problem, State
 from advt_jax.planning import episode
@@ -18,6 +20,7 @@ from advt_jax.search.contract import Event, Planner
 from advt_jax.xla.compiling import Compiled, Packed, abstract, compiled, zeros
 from advt_jax.xla.devices import usable_cores
 from advt_jax.xla.kernel import cold_kernel
+from advt_jax.xla.leaves import real_leaves
 from advt_jax.xla.settings import JaxSettings
 
 
@@ -64,6 +67,28 @@ class AgentPrograms:
 
     def begin(self, known: Any) -> Compiled:
         return compiled(_begin, self.size, self.model, StepKeys.of(0, 0, 0), known)
+
+    def belief_from(self, states: State, step_keys: StepKeys) -> Belief:
+        """Leaves out terminal states, and repeats or thins the others to the solver's count."""
+        count, wanted = particles.count(states), self.solver.particles
+
+        def adopt(rows: np.ndarray) -> Any:
+            return self.adopt(self.model, jax.tree.map(lambda leaf: leaf[rows], states))
+
+        chunks = np.resize(np.arange(count), (-(-count // wanted), wanted))
+        rows = np.flatnonzero(~np.concatenate([adopt(rows)[1] for rows in chunks])[:count])
+        if not rows.size:
+            raise InputError("every one of the particles is terminal, so there is nothing to plan")
+        if rows.size < count:
+            warnings.warn(
+                f"{count - rows.size} of the particles are terminal, and are left out", AdvtWarning, stacklevel=3
+            )
+        # The filter takes neighbours for relatives. So equal states go side by side, and otherwise none do.
+        flat = np.hstack([leaf[rows].reshape(len(rows), -1).astype(float) for leaf in real_leaves(states) if leaf.size])
+        groups = np.unique(flat, axis=0, return_inverse=True)[1].ravel()
+        rows = rows[np.argsort(np.random.default_rng(step_keys.words).permutation(len(rows))[groups])]
+        belief: Belief = adopt(rows[((np.arange(wanted) + 0.5) * len(rows) / wanted).astype(int)])[0]
+        return belief
 
 
 def _belief_key(step_keys: StepKeys) -> Array:

@@ -16,7 +16,7 @@ class Long(Linear):
     discount = 0.999
 
     def terminal(self, state):
-        return state > 3.2
+        return state > 1.9
 
 
 @pytest.mark.parametrize("batching", ["serial", "lockstep"])

@@ -22,7 +22,7 @@ TEXT = 'problems = ["pushbox2d"]\nsolvers = ["advt"]\n# µ\nepisodes = 8\n\n[gri
 def test_a_grid_compiles_once_and_matches_evaluate(tmp_path, compilations, monkeypatch):
     monkeypatch.setattr(socket.socket, "bind", lambda *_: pytest.fail("a port was opened"))
     results = aj.sweep(BASE | {"grid": {"exploration": [1, 2, 3, 4], "decay": [0.1, 0.2, 0.3, 0.4]}}, tmp_path)
-    assert [compilations.count(f"jit({phase})") for phase in ("begin", "decide", "act")] == [1, 1, 1]
+    assert [compilations.count(f"jit({phase})") for phase in ("begin", "advance")] == [1, 1]
     assert results[6].grid == {"exploration": 2.0, "decay": 0.3}
     solver = aj.make_solver("advt", Linear(), simulations=40, **BASE["set"]).replace(exploration=2)
     np.testing.assert_array_equal(results[6].returns, aj.evaluate(Linear(decay=0.3), solver, episodes=3).returns)

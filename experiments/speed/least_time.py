@@ -1,0 +1,40 @@
+"""The least time a step at which `advt-wide` matches the paper's ADVT, which had 1 s, with no preset and no guide.
+
+    python experiments/speed/least_time.py DIR [PROBLEM ...]
+
+It climbs the budgets on the tuning seed until the mean return reaches the published one, and then reports that budget on
+another seed, as CSV. A second run resumes.
+"""
+
+import sys
+from pathlib import Path
+
+from benchmark import CPP
+
+import advt_jax as aj
+
+BUDGETS = 2**9, 2**11, 2**13, 2**15, 2**17
+DEPTH = 2
+"""The default before a heuristic. Giving it leaves out the long plans, which would take most of so short a step."""
+TUNING, REPORTING = {"seed": 1000, "episodes": 128}, {"seed": 0, "episodes": 256}
+
+
+def play(out: Path, name: str, simulations: int, episodes: dict[str, int]) -> aj.Result:
+    solver = {"name": "advt-wide", "simulations": simulations, "max_depth": DEPTH}
+    (result,) = aj.sweep({"problems": name, "solvers": [solver], **episodes}, out / f"{name}-{episodes['seed']}")
+    return result
+
+
+def main(out: Path, names: list[str]) -> None:
+    print("problem,published,simulations,episodes,mean_return,ci95,search_ms,update_ms")
+    for name in names:
+        published = aj.make_problem(name).published("advt")[0][1]
+        matches = (budget for budget in BUDGETS if play(out, name, budget, TUNING).mean_return >= published)
+        result = play(out, name, next(matches, BUDGETS[-1]), REPORTING)
+        milliseconds = 1e3 * result.seconds_per_step, 1e3 * result.to_dict()["update_seconds_per_step"]
+        figures = (f"{value:.4g}" for value in (result.mean_return, result.ci95, *milliseconds))
+        print(name, published, result.simulations, len(result.returns), *figures, sep=",", flush=True)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), sys.argv[2:] or list(CPP))
