@@ -151,7 +151,7 @@ class Agent:
                         "every state that initial_state drew is terminal or NaN, so there is nothing to plan"
                     )
             else:
-                belief = programs.belief_from(inputs.as_states(self.problem, particles), self._step_keys())
+                belief = programs.belief_from(inputs.as_states(self.problem, particles), self._step_keys)
             status = BeliefStatus.FILTERED
             if observation is not None:
                 belief, _, status = self._filtered(belief, self.problem.action_space.rest, observation, Use.START)

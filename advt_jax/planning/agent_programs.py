@@ -1,6 +1,7 @@
 """The compiled programs of an agent, and the parameters that they take."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -68,7 +69,7 @@ class AgentPrograms:
     def begin(self, known: Any) -> Compiled:
         return compiled(_begin, self.size, self.model, StepKeys.of(0, 0, 0), known)
 
-    def belief_from(self, states: State, step_keys: StepKeys) -> Belief:
+    def belief_from(self, states: State, draw_keys: Callable[[], StepKeys]) -> Belief:
         """Leaves out terminal states, and repeats or thins the others to the solver's count."""
         count, wanted = particles.count(states), self.solver.particles
 
@@ -86,7 +87,7 @@ class AgentPrograms:
         # The filter takes neighbours for relatives. So equal states go side by side, and otherwise none do.
         flat = np.hstack([leaf[rows].reshape(len(rows), -1).astype(float) for leaf in real_leaves(states) if leaf.size])
         groups = np.unique(flat, axis=0, return_inverse=True)[1].ravel()
-        rows = rows[np.argsort(np.random.default_rng(step_keys.words).permutation(len(rows))[groups])]
+        rows = rows[np.argsort(np.random.default_rng(draw_keys().words).permutation(len(rows))[groups])]
         belief: Belief = adopt(rows[((np.arange(wanted) + 0.5) * len(rows) / wanted).astype(int)])[0]
         return belief
 

@@ -2,8 +2,8 @@
 
     python experiments/speed/least_time.py DIR [PROBLEM ...]
 
-It climbs the budgets on the tuning seed until the mean return reaches the published one, and then reports that budget on
-another seed, as CSV. A second run resumes.
+It climbs the budgets on the tuning seed until the mean return reaches the published one, and then reports that budget
+on another seed, as CSV. A second run resumes.
 """
 
 import sys
