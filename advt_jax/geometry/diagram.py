@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from advt_jax.model.spaces import Space
+from advt_jax.xla.batch_last import LONGEST_FOLD
 
 RAY_POINTS = 2.0 ** np.linspace(-5, 0, 11)
 """Where along a ray a cell is looked for, under a metric of the user's."""
@@ -61,8 +62,8 @@ def chord(space: Space, sites: Array, site: Array, origin: Array, direction: Arr
     rivals = same_choices(space, sites, site[:, None])
     if not space.metrics:
         normals = offset(space, site[:, None], sites)
-        gaps = jnp.sum(normals * (normals / 2 - offset(space, site, origin)[:, None]), axis=0)
-        rates.append(jnp.where(rivals, jnp.sum(normals * direction[:, None], axis=0) / jnp.maximum(gaps, 1e-12), 0))
+        gaps = _sum_entries(normals * (normals / 2 - offset(space, site, origin)[:, None]))
+        rates.append(jnp.where(rivals, _sum_entries(normals * direction[:, None]) / jnp.maximum(gaps, 1e-12), 0))
     every = jnp.concatenate(rates)
     back, ahead = 1 / jnp.maximum(-every.min(axis=0), 1e-9), 1 / jnp.maximum(every.max(axis=0), 1e-9)
     if not space.metrics:
@@ -89,7 +90,7 @@ def diameters(space: Space, sites: Array, directions: Array) -> Array:
         lengths = each_action(space.distance, *(clip(space, centres + t * steps) for t in (-back, ahead)))
     else:
         longest = 1 - per_entry(space.wraps, directions) / 2
-        lengths = jnp.linalg.norm(jnp.minimum(jnp.abs((back + ahead) * directions), longest), axis=0)
+        lengths = jnp.sqrt(_sum_entries(jnp.minimum(jnp.abs((back + ahead) * directions), longest) ** 2))
     return jnp.minimum(lengths.max(axis=0) / space.diameter, 1)
 
 
@@ -104,3 +105,8 @@ def hit_and_run(space: Space, sites: Array, site: Array, directions: Array, frac
         ), None
 
     return jax.lax.scan(step, site, (directions, fractions))[0]
+
+
+def _sum_entries(values: Array) -> Array:
+    """A short sum is written out. XLA would hand it to a library, whose call takes far longer than the sum."""
+    return functools.reduce(jnp.add, values) if len(values) <= LONGEST_FOLD else jnp.sum(values, axis=0)

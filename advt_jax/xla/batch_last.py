@@ -16,7 +16,7 @@ from jax import Array
 from jax.extend.core import JaxprEqn
 
 from advt_jax.xla import jaxprs, trigonometry
-from advt_jax.xla.control import barrier
+from advt_jax.xla.control import UNCHECKED, barrier
 from advt_jax.xla.devices import backend
 
 _ELEMENTWISE = frozenset(
@@ -37,8 +37,6 @@ _FOLDS = {
 }
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "closed_call": "call_jaxpr"}
 LONGEST_FOLD, SHORTEST_VECTOR = 16, 8
-UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-"""For `.at[].get`, with indices that are sure to be in range."""
 
 
 def vmap_last(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -16,6 +16,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from advt_jax.xla.devices import backend
 
 T = TypeVar("T")
+UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+"""For `.at[]`, with indices that are sure to be in range."""
 
 
 @jax.custom_batching.custom_vmap
@@ -106,5 +108,5 @@ def sum_by_group(values: Array, groups: Array, count: int) -> Array:
         return jnp.sum(jnp.where(groups[..., None, :] == jnp.arange(count)[:, None], values[..., None, :], 0), axis=-1)
     rows = math.prod(values.shape[:-1])
     indices = count * jnp.arange(rows)[:, None] + groups.reshape(rows, -1)
-    sums = jnp.zeros(rows * count, values.dtype).at[indices.ravel()].add(values.ravel(), mode="promise_in_bounds")
+    sums = jnp.zeros(rows * count, values.dtype).at[indices.ravel()].add(values.ravel(), **UNCHECKED)
     return sums.reshape(*values.shape[:-1], count)

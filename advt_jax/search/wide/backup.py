@@ -79,8 +79,7 @@ def _statistics(
     problem: Problem, shape: Shape, candidates: Candidates, visits: Array, advantages: Array, forbidden: Array
 ) -> Statistics:
     """Sums arrays of [rows, candidates] over the candidates of each cell."""
-    members = (candidates.groups[:, None] == np.arange(shape.cells**2)[:, None]).astype(float)
-    elite = _elite_weights(shape, candidates.groups, members, visits, advantages, forbidden > 0)
+    elite = _elite_weights(shape, candidates.groups, visits, advantages, forbidden > 0)
     # Where actions are continuous, the root's cells are valued by their sites, one of which will be played.
     valued = (shape.row_levels[:, None] > 0) | shape.greedy | ~problem.action_space.continuous.any()
     scalars = [
@@ -93,16 +92,14 @@ def _statistics(
         elite,
     ]
     terms = jnp.concatenate([jnp.stack(scalars), elite * candidates.noise, elite * candidates.noise**2])
-    sums = _sum_by_cell(members, terms).reshape(len(terms), -1, shape.cells).swapaxes(1, 2)
+    sums = _sum_by_cell(shape, candidates.groups, terms).reshape(len(terms), -1, shape.cells).swapaxes(1, 2)
     return Statistics(*sums[: len(scalars)], *jnp.split(sums[len(scalars) :], 2))
 
 
-def _elite_weights(
-    shape: Shape, groups: Array, members: Array, visits: Array, advantages: Array, forbidden: Array
-) -> Array:
+def _elite_weights(shape: Shape, groups: Array, visits: Array, advantages: Array, forbidden: Array) -> Array:
     """Weights the candidates that met a node by their rank among those of the same cell, as CMA-ES does."""
     met = ((visits > 0) | forbidden) & ~shape.greedy
-    totals = _sum_by_cell(members, jnp.stack([met * 1.0, visits * met, advantages * met]))
+    totals = _sum_by_cell(shape, groups, jnp.stack([met * 1.0, visits * met, advantages * met]))
     rivals, cell_visits, cell_advantage = gather(totals, np.arange(shape.rows)[:, None] * shape.cells**2 + groups, 1)
     scores = jnp.where(forbidden, -jnp.inf, advantages - visits * cell_advantage / jnp.maximum(cell_visits, 1))
     ranks = _ranks(*barrier(lambda: (scores, jnp.where(met, groups, -1))))
@@ -125,9 +122,9 @@ def _ranks(scores: Array, groups: Array) -> Array:
     return jax.lax.scan(count, jnp.zeros_like(scores), (scores.T, groups.T), unroll=unroll)[0]
 
 
-def _sum_by_cell(members: Array, terms: Array) -> Array:
-    """From [rows, groups, candidates] and [terms, rows, candidates]."""
-    return jnp.einsum("rgc,trc->trg", members, terms, precision="highest")
+def _sum_by_cell(shape: Shape, groups: Array, terms: Array) -> Array:
+    """[terms, rows, groups], from [rows, candidates] and [terms, rows, candidates]."""
+    return sum_by_group(terms, jnp.broadcast_to(groups, terms.shape), shape.cells**2)
 
 
 def _sum_rows(values: Array) -> Array:

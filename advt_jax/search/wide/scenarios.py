@@ -9,8 +9,8 @@ from jax import Array
 
 from advt_jax.belief import particles
 from advt_jax.model.problem import State
-from advt_jax.xla.batch_last import UNCHECKED, vmap_last
-from advt_jax.xla.control import barrier
+from advt_jax.xla.batch_last import vmap_last
+from advt_jax.xla.control import UNCHECKED, barrier
 
 
 class SpareWave(enum.IntEnum):
