@@ -13,27 +13,31 @@ from benchmark import CPP
 
 import advt_jax as aj
 
-BUDGETS = 2**9, 2**11, 2**13, 2**15, 2**17
-DEPTH = 2
-"""The default before a heuristic. Giving it leaves out the long plans, which would take most of so short a step."""
+LADDER = [{"simulations": 2**power, "max_depth": 2} for power in (9, 11, 13, 15)]
+"""That depth is the default before a heuristic. Giving it leaves out the long plans and the trials, which would take
+most of so short a step. The whole search comes after."""
+LADDER += [{"simulations": 2**power} for power in (13, 15, 17)]
 TUNING, REPORTING = {"seed": 1000, "episodes": 128}, {"seed": 0, "episodes": 256}
 
 
-def play(out: Path, name: str, simulations: int, episodes: dict[str, int]) -> aj.Result:
-    solver = {"name": "advt-wide", "simulations": simulations, "max_depth": DEPTH}
+def play(out: Path, name: str, settings: dict[str, int], episodes: dict[str, int]) -> aj.Result:
+    solver = {"name": "advt-wide", **settings}
     (result,) = aj.sweep({"problems": name, "solvers": [solver], **episodes}, out / f"{name}-{episodes['seed']}")
     return result
 
 
 def main(out: Path, names: list[str]) -> None:
-    print("problem,published,simulations,episodes,mean_return,ci95,search_ms,update_ms")
+    print("problem,published,simulations,max_depth,episodes,mean_return,ci95,search_ms,update_ms")
     for name in names:
         published = aj.make_problem(name).published("advt")[0][1]
-        matches = (budget for budget in BUDGETS if play(out, name, budget, TUNING).mean_return >= published)
-        result = play(out, name, next(matches, BUDGETS[-1]), REPORTING)
+        matches = (rung for rung in LADDER if play(out, name, rung, TUNING).mean_return >= published)
+        settings = next(matches, LADDER[-1])
+        result = play(out, name, settings, REPORTING)
         milliseconds = 1e3 * result.seconds_per_step, 1e3 * result.to_dict()["update_seconds_per_step"]
         figures = (f"{value:.4g}" for value in (result.mean_return, result.ci95, *milliseconds))
-        print(name, published, result.simulations, len(result.returns), *figures, sep=",", flush=True)
+        print(
+            name, published, result.simulations, settings.get("max_depth", ""), len(result.returns), *figures, sep=","
+        )
 
 
 if __name__ == "__main__":
