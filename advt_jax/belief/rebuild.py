@@ -34,18 +34,20 @@ EARLY_STEPS = 24
 """After this many, a model with any noise gets a long replay only if no state is found without."""
 MOST_CLIPPED = 0.4
 """If more of the chains start at the edge of the smoothed belief's range, the reading lies beyond what it knows."""
-MOST_REPLAYED, GAUSSIAN_STEP = 200, 0.7
-"""The history starts afresh once a chain has replayed so many steps. An exact one does so only if the chains end up
-taking Crank-Nicolson steps of this size, as they can where the belief is nearly the Gaussian that smoothing keeps."""
-MOST_ATTEMPTS, FEWEST_POOLED = 8, 2
-"""An unreliable replay is repeated and pooled, unless its chains count as fewer independent draws than the second."""
+MOST_REPLAYED, MOVES_PER_STEP = 200, 0.4
+"""A history is outgrown once each chain has replayed so many steps, and has had to move so often for each reading."""
+GAUSSIAN_STEP = 0.7
+"""An exact history starts afresh only if the chains end up taking Crank-Nicolson steps of this size. They can where
+the belief is nearly one Gaussian, which smoothing keeps as it is."""
+MOST_ATTEMPTS = 8
+"""An unreliable replay is repeated, unless it was hopeless: it ran out of stages, or beyond the belief's range."""
 
 
 class Rebuilt(NamedTuple):
     states: State
     history: History  # With any part that no state fits marked.
     complete: Array  # Whether no part had to be marked.
-    independent: Array  # How many independent draws the chains counted as, at the least.
+    independent: Array  # How many independent draws the chains counted as at the least, or 0 if hopeless.
     first: Array  # The step at which their replay began.
 
     @property
@@ -78,7 +80,7 @@ def rebuild(problem: Problem, key: Array, history: History, previous: State) -> 
 
     def unfinished(loop: tuple[Array, Rebuilt]) -> Array:
         attempts, best = loop
-        repeats = best.complete & ~best.reliable & (best.independent >= FEWEST_POOLED) & (attempts < MOST_ATTEMPTS)
+        repeats = best.complete & ~best.reliable & (best.independent > 0) & (attempts < MOST_ATTEMPTS)
         return (attempts == 0) | tries_other_kind(attempts, best) | repeats
 
     nothing = Rebuilt(previous, history, complete=jnp.bool_(False), independent=jnp.zeros(()), first=last)
@@ -124,6 +126,7 @@ def _replay(problem: Problem, key: Array, history: History, first: Array, snapsh
     complete = jnp.all(done.history.records.use == history.records.use)
     states, independent = done.chains.states, jnp.where(beyond_range, 0, count * done.least_independent_share)
     may_smooth = (done.step_size > GAUSSIAN_STEP) | (replay.from_snapshot & (smoothed.width > 0))
-    outgrown = (done.replayed > MOST_REPLAYED) & (first < history.length - 1) & may_smooth
+    span = history.length - first  # A move replays half of it, on average.
+    outgrown = (span > 1) & (done.replayed > jnp.maximum(MOST_REPLAYED, MOVES_PER_STEP * span**2 / 2)) & may_smooth
     kept = select(complete & (independent >= FEWEST_RELIABLE) & outgrown, done.history.restarted(states), done.history)
     return Rebuilt(states, kept, complete, independent, first)

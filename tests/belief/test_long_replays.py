@@ -43,11 +43,12 @@ def test_replays_are_pooled_for_a_reading_that_only_a_sliver_can_give(monkeypatc
         belief = filter_belief(Needle(), belief, key, jnp.array([0.0015]), seen, jnp.int32(Use.WHOLE), 400.0)[0]
         return rebuild.rebuild(Needle(), key, belief.history, belief.previous)
 
-    keys = jax.random.split(jax.random.key(0), 12)
+    keys = jax.random.split(jax.random.key(0), 24)
     pooled = jax.lax.map(rebuilt, keys)
     monkeypatch.setattr(rebuild, "MOST_ATTEMPTS", 1)
     single = jax.lax.map(lambda key: rebuilt(key), keys)
-    assert pooled.reliable.all() and single.reliable.mean() < 0.7
+    assert pooled.reliable.all() and not single.reliable.all()
+    assert (pooled.states[single.reliable] == single.states[single.reliable]).all()
     shares = np.asarray(pooled.states) / [0.0015, 1]
     assert shares.max() <= 1
     np.testing.assert_allclose(

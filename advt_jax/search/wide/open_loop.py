@@ -42,8 +42,9 @@ def play(
     """
 
     def step(carry: tuple[State, Array], taken: Array) -> tuple[Any, Any]:
-        """What it reads, it reads within each barrier that needs it, or that would be a kernel of its own."""
-        (states, discounts), running, action = carry, carry[1] > 0, _row(actions, taken)
+        states, discounts = carry
+        running, action = discounts > 0, _row(actions, taken)
+        # Each barrier works these two out again. Passed in, each would be a kernel of its own.
         moved = barrier(lambda: vmap_last(transition.finish, _row(draws, taken), states, _row(actions, taken)))
         rewards, forbidden = step_rewards(problem, states, action, moved, running)
         goes_on = barrier(
