@@ -41,18 +41,15 @@ def play(
     With `lengths`, each simulation stops after so many steps, and its later rewards mean nothing.
     """
 
-    def step(carry: tuple[State, Array], taken: Array) -> tuple[Any, Any]:
-        states, discounts = carry
-        running, action = discounts > 0, _row(actions, taken)
-        # Each barrier works these two out again. Passed in, each would be a kernel of its own.
-        moved = barrier(lambda: vmap_last(transition.finish, _row(draws, taken), states, _row(actions, taken)))
+    def step(carry: tuple[State, Array], inputs: tuple[Any, ...]) -> tuple[Any, Any]:
+        (states, discounts), (number, action, draws) = carry, inputs
+        running = discounts > 0
+        moved = barrier(lambda: vmap_last(transition.finish, draws, states, action))
         rewards, forbidden = step_rewards(problem, states, action, moved, running)
-        goes_on = barrier(
-            lambda: (discounts > 0) & ~each(problem, calls.terminal, moved) & (first_step + taken + 1 < steps_left)
-        )
+        goes_on = running & ~each(problem, calls.terminal, moved) & (number + 1 < steps_left)
         after = select(goes_on, moved, states), jnp.where(goes_on, discounts * problem.discount, 0)
         if lengths is not None:
-            after = select(taken < lengths, after, carry)
+            after = select(number - first_step < lengths, after, carry)
         costs = None
         if objective.is_constrained(problem):
             costs = jnp.where(running, each(problem, objective.costs, states, action, moved), 0)
@@ -63,17 +60,10 @@ def play(
 
     one_action = jax.ShapeDtypeStruct(actions.shape[1:2], actions.dtype)
     transition = part(functools.partial(calls.transition, problem), *one_of((keys, states)), one_action)
-    steps = jnp.arange(len(actions), dtype=jnp.int32)
-    draws = _draws(transition, keys, first_step + steps)
+    numbers = first_step + jnp.arange(len(actions), dtype=jnp.int32)
     start = scenarios.broadcast(states, alive.shape), alive.astype(float)
-    last, (rewards, discounts, costs) = jax.lax.scan(step, start, steps)
+    last, (rewards, discounts, costs) = jax.lax.scan(step, start, (numbers, actions, _draws(transition, keys, numbers)))
     return Trajectories(rewards, discounts, costs, *last)
-
-
-def _row(values: Any, index: Array) -> Any:
-    return jax.tree.map(
-        lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False, allow_negative_indices=False), values
-    )
 
 
 def _draws(transition: Parted, keys: Array, numbers: Array) -> Any:
