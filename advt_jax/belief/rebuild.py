@@ -39,8 +39,9 @@ MOST_REPLAYED, MOVES_PER_STEP = 200, 0.4
 GAUSSIAN_STEP = 0.7
 """An exact history starts afresh only if the chains end up taking Crank-Nicolson steps of this size. They can where
 the belief is nearly one Gaussian, which smoothing keeps as it is."""
-MOST_ATTEMPTS = 8
-"""An unreliable replay is repeated, unless it was hopeless: it ran out of stages, or beyond the belief's range."""
+MOST_ATTEMPTS, FEWEST_POOLED = 8, 2
+"""An unreliable replay is repeated and pooled, unless its chains count as fewer independent draws than the second.
+Such a count says too little to weigh them by."""
 
 
 class Rebuilt(NamedTuple):
@@ -80,7 +81,7 @@ def rebuild(problem: Problem, key: Array, history: History, previous: State) -> 
 
     def unfinished(loop: tuple[Array, Rebuilt]) -> Array:
         attempts, best = loop
-        repeats = best.complete & ~best.reliable & (best.independent > 0) & (attempts < MOST_ATTEMPTS)
+        repeats = best.complete & ~best.reliable & (best.independent >= FEWEST_POOLED) & (attempts < MOST_ATTEMPTS)
         return (attempts == 0) | tries_other_kind(attempts, best) | repeats
 
     nothing = Rebuilt(previous, history, complete=jnp.bool_(False), independent=jnp.zeros(()), first=last)

@@ -1,7 +1,7 @@
 """Sines and cosines that fill vector registers. On a CPU, XLA calls the C library for each number instead.
 
 They are within 2e-7 of the truth for angles up to 10⁴, where float32 angles are already 0.001 apart. Beyond that the
-error may grow, but stays below the angles' own spacing.
+error may grow, but stays within twice the angles' own spacing.
 """
 
 import math

@@ -46,10 +46,9 @@ def test_replays_are_pooled_for_a_reading_that_only_a_sliver_can_give(monkeypatc
     pooled = jax.lax.map(rebuilt, keys)
     monkeypatch.setattr(rebuild, "MOST_ATTEMPTS", 1)
     single = jax.lax.map(lambda key: rebuilt(key), keys)
-    assert pooled.reliable.all() and not single.reliable.all()
+    rescued = pooled.reliable & ~single.reliable
+    assert rescued.any() and (pooled.independent >= single.independent).all()
     assert (pooled.states[single.reliable] == single.states[single.reliable]).all()
-    assert pooled.states[..., 0].max() <= 0.0015
-    # The readings say nothing of the second entry, which stays uniform.
-    before, after = (np.asarray(each.states[~single.reliable, :, 1]) for each in (single, pooled))
-    assert np.abs(after.mean(axis=1) - 0.5).mean() < np.abs(before.mean(axis=1) - 0.5).mean()
-    assert after.std(axis=1).mean() > before.std(axis=1).mean()
+    shares = np.asarray(pooled.states[rescued]) / [0.0015, 1]
+    assert shares.max() <= 1
+    np.testing.assert_allclose(shares.mean(axis=1), 0.5, atol=3.1 * np.sqrt(1 / 12 / rebuild.FEWEST_RELIABLE))

@@ -16,7 +16,7 @@ class Long(Linear):
     discount = 0.999
 
     def terminal(self, state):
-        return state > 1.9
+        return state > 2.7
 
 
 @pytest.mark.parametrize("batching", ["serial", "lockstep"])

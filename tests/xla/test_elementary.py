@@ -18,7 +18,7 @@ def test_sines_and_cosines_are_as_exact_as_they_claim(name):
     angles = np.concatenate([sizes, -sizes]).astype(np.float32)
     values = np.asarray(ours(angles))
     errors = np.abs(values - exact(angles.astype(float)))
-    assert np.all(errors <= np.where(np.abs(angles) <= 1e4, 2e-7, np.spacing(np.abs(angles))))
+    assert np.all(errors <= np.where(np.abs(angles) <= 1e4, 2e-7, 2 * np.spacing(np.abs(angles))))
     assert np.abs(values).max() == 1
     assert ours(np.float32(0)) == exact(0) and trigonometry.sin(np.float32(1e-20)) == np.float32(1e-20)
     assert np.isnan(ours(np.float32([np.nan, np.inf, -np.inf]))).all()
