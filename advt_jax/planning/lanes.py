@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from advt_jax.belief.filter import BeliefStatus, needs_rebuild
@@ -169,9 +168,10 @@ def _update(carried: tuple[Episode, Search], models: Models) -> tuple[tuple[Epis
     if problem.observes_start:
         action = jnp.where(keys.step == FIRST_READING, problem.action_space.rest, action)
     world, outcome = episode.act(running.world, models.models, solver.refresh_below, keys, action)
-    refusals = outcome.refused * (np.array(Counts._fields) == "refusals")
+    no = jnp.bool_(False)
+    counts = Counts(refreshes=no, recoveries=no, losses=no, doubts=no, refusals=outcome.refused)
     coming = StepKeys.on_device(running.seeds, keys.step + 1)
-    stepped = Episode(world, running.seeds, coming, keys, outcome, running.counts + refusals)
+    stepped = Episode(world, running.seeds, coming, keys, outcome, running.counts + jnp.stack(counts))
     return (stepped, search._replace(action=action)), None
 
 

@@ -24,11 +24,12 @@ _BITS, _SPLIT, _FOLD, _LOW_BITS = map(np.uint32, (0x243F6A88, 0x85A308D3, 0x1319
 def _mix(word: Array) -> Array:
     """In `lax`, which traces several times as fast as the operators. Every draw of every program is traced."""
     for shift, factor in (16, 0x7FEB352D), (15, 0x846CA68B):
-        word = lax.mul(_folded(word, shift), np.uint32(factor))
-    return _folded(word, 16)
+        word = lax.mul(xorshift(word, shift), np.uint32(factor))
+    return xorshift(word, 16)
 
 
-def _folded(word: Array, shift: int) -> Array:
+def xorshift(word: Array, shift: int) -> Array:
+    """Folds the high bits into the low ones."""
     return lax.bitwise_xor(word, lax.shift_right_logical(word, np.uint32(shift)))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from advt_jax.xla.control import barrier
+from advt_jax.xla.random import xorshift
 
 POOL = 4
 """The words of the generator's state."""
@@ -26,7 +27,7 @@ def seed_words(entropy: Array, count: int) -> Array:
     def stir(pool: Array, row: tuple[Any, ...]) -> tuple[Array, None]:
         """Mixes one word into each of the others."""
         source, is_other, pairs = row
-        mixed = _folded(_KEPT * pool - _ADDED * _hashed(pool[source], pairs))
+        mixed = xorshift(_KEPT * pool - _ADDED * _hashed(pool[source], pairs), 16)
         return jnp.where(is_other, mixed, pool), None
 
     pool = _hashed(jnp.pad(entropy, (0, POOL - len(entropy))), constants[:POOL])
@@ -41,8 +42,4 @@ def _constants(first: int, factor: int, uses: int) -> np.ndarray:
 
 
 def _hashed(words: Array, pairs: Array | np.ndarray) -> Array:
-    return _folded((words ^ pairs[:, 0]) * pairs[:, 1])
-
-
-def _folded(words: Array) -> Array:
-    return words ^ (words >> 16)
+    return xorshift((words ^ pairs[:, 0]) * pairs[:, 1], 16)
