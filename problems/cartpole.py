@@ -1,6 +1,7 @@
 """Swinging up a cart-pole whose speeds are hidden, as in P3O (Abdulsamad, Iqbal and Särkkä, 2025)."""
 
 import math
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +10,16 @@ from jax import Array
 from jax.scipy.stats import norm
 
 import advt_jax as aj
+from advt_problems import sketch
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 CART_MASS, POLE_MASS, POLE_LENGTH, GRAVITY = 10.0, 1.0, 0.5, 9.81
 START_NOISE = np.array([1e-4, 1e-2, 1e-4, 1e-2])
 MOVE_NOISE = np.array([1e-4, 1e-4, 1e-2, 1e-2])
+TRAIL = 12
+"""The steps for which a picture shows the tip's path."""
 
 
 class CartPole(aj.Problem):
@@ -56,6 +63,20 @@ class CartPole(aj.Problem):
     def terminal(self, state: Array) -> Array:
         return jnp.bool_(False)
 
+    def draw(self, axes: "Axes", states: Array, particles: Array) -> None:
+        place, tips = states[-1, 0], _tips(states)
+        sketch.frame(axes, (-1.6, -0.8), (1.6, 0.8), tips)
+        axes.axhline(0, color=sketch.SOLID, linewidth=0.8)
+        axes.plot(*tips[-TRAIL:].T, color=sketch.OWN, alpha=0.3, linewidth=1)
+        axes.fill(place + np.array([-0.2, 0.2, 0.2, -0.2]), [-0.08, -0.08, 0.08, 0.08], color=sketch.SOLID)
+        axes.plot([place, tips[-1, 0]], [0, tips[-1, 1]], "o-", color=sketch.OWN, linewidth=3, label="pole")
+        coasted = particles[:, :2] + self.time_step * particles[:, 2:]
+        sketch.cloud(axes, _tips(coasted), label="belief, a step ahead")
+
 
 def _readings(state: Array) -> Array:
     return jnp.stack([state[0], jnp.sin(state[1]), jnp.cos(state[1])])
+
+
+def _tips(states: Array) -> np.ndarray:
+    return np.column_stack([states[:, 0] + POLE_LENGTH * np.sin(states[:, 1]), -POLE_LENGTH * np.cos(states[:, 1])])

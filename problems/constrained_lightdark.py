@@ -2,13 +2,18 @@
 
 import math
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 import advt_jax as aj
+from advt_problems import sketch
 from advt_problems.lightdark10 import LightDark10, State
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class ConstrainedLightDark(LightDark10):
@@ -31,6 +36,10 @@ class ConstrainedLightDark(LightDark10):
 
     def constraint_cost(self, state: State, action: Array, next_state: State) -> Array:
         return jnp.where(state.position >= self.cliff, 1.0, 0.0)
+
+    def draw(self, axes: "Axes", states: State, particles: State) -> None:
+        super().draw(axes, states, particles)
+        axes.axvspan(self.cliff, axes.get_xlim()[1], color=sketch.OTHER, alpha=0.2, linewidth=0, label="cliff")
 
     def published(self, solver: str) -> Sequence[tuple[str, float, float]]:
         """COBeTS's (Jamgochian et al., 2024), with seven hand-made options, at a cost of 0.027."""

@@ -2,13 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 import advt_jax as aj
+from advt_problems import sketch
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class State(NamedTuple):
@@ -75,6 +79,14 @@ class ContTag(aj.Problem):
         """The authors': the return of walking to a target that stands still."""
         weight = self.discount ** jnp.linalg.norm(state.target - state.robot)
         return 10 * weight - (1 - weight) / (1 - self.discount)
+
+    def draw(self, axes: "Axes", states: State, particles: State) -> None:
+        axes.set(xlim=(-0.3, 10.3), ylim=(-0.3, 5.3), aspect="equal", facecolor=sketch.SOLID)
+        axes.fill([0, 5, 5, 8, 8, 10, 10, 0], [3, 3, 0, 0, 3, 3, 5, 5], color="white")
+        sketch.disc(axes, states.robot[-1], self.reach, sketch.OWN, alpha=0.15, label="reach")
+        sketch.cloud(axes, particles.target)
+        sketch.path(axes, states.robot, sketch.OWN, "robot")
+        sketch.path(axes, states.target, sketch.OTHER, "target")
 
     def published(self, solver: str) -> Sequence[tuple[str, float, float]]:
         """At 1 s a step. The best is ADVT's."""

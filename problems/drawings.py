@@ -1,4 +1,4 @@
-"""The scene of each family of problems, with the path so far and the belief's particles."""
+"""The scenes of the paper's nine problems, with the path so far and the belief's particles."""
 
 from collections.abc import Sequence
 
@@ -7,9 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle, Polygon, Rectangle
 
-from advt_problems import parking, pushbox, sensor_placement, vdptag
-
-OWN, OTHER, BELIEF, GOAL, SOLID = "tab:blue", "tab:red", "tab:orange", "tab:green", "0.3"
+from advt_problems import parking, pushbox, sensor_placement
+from advt_problems.sketch import GOAL, OTHER, OWN, SOLID, cloud, path
 
 
 def draw_pushbox(axes: Axes, states: np.ndarray, particles: np.ndarray) -> None:
@@ -19,10 +18,10 @@ def draw_pushbox(axes: Axes, states: np.ndarray, particles: np.ndarray) -> None:
     axes.add_patch(Polygon([(1, 1), (11, 1), (11, 9), (9, 9), (9, 10), (8, 10), (8, 11), (1, 11)], color="white"))
     goal = Rectangle((8, 9), 1, 1) if puck == 2 else Circle(tuple(pushbox.GOAL[:2]), 0.5)
     axes.add_patch(goal).set(color=GOAL, alpha=0.6, label="goal")
-    _cloud(axes, particles[:, puck : puck + 2])
-    for path, colour, label in (states[:, :2], OWN, "robot"), (states[:, puck : puck + 2], OTHER, "puck"):
-        _path(axes, path, colour, label)
-        axes.add_patch(Circle(path[-1], 0.5, color=colour, fill=False, linewidth=1.5))
+    cloud(axes, particles[:, puck : puck + 2])
+    for places, colour, label in (states[:, :2], OWN, "robot"), (states[:, puck : puck + 2], OTHER, "puck"):
+        path(axes, places, colour, label)
+        axes.add_patch(Circle(places[-1], 0.5, color=colour, fill=False, linewidth=1.5))
 
 
 def draw_parking(
@@ -36,8 +35,8 @@ def draw_parking(
     for x, y in obstacles:
         axes.add_patch(Rectangle((x - half_x, y - half_y), 2 * half_x, 2 * half_y, color=SOLID, linewidth=0))
     axes.add_patch(Circle((10, 0), 0.2, color=GOAL, label="goal"))
-    _cloud(axes, particles[:, :2])
-    _path(axes, states[:, :2], OWN, "vehicle")
+    cloud(axes, particles[:, :2])
+    path(axes, states[:, :2], OWN, "vehicle")
     x, y, _, yaw, _ = states[-1]
     corner, size = (
         (x - parking.HALF_LENGTH, y - parking.HALF_WIDTH),
@@ -54,8 +53,8 @@ def draw_sensor_placement(axes: Axes, states: np.ndarray, particles: np.ndarray)
     axes.axhline(height, color=SOLID, linewidth=0.8)
     axes.axvline(0, color=SOLID, linewidth=0.8)
     axes.add_patch(Circle((0, height), sensor_placement.TOUCH, color=GOAL, alpha=0.6, label="goal"))
-    _cloud(axes, np.column_stack(tips(particles)[1:]))
-    _path(axes, np.column_stack(tips(states)[1:]), OWN, "end effector")
+    cloud(axes, np.column_stack(tips(particles)[1:]))
+    path(axes, np.column_stack(tips(states)[1:]), OWN, "end effector")
 
     arm = np.array(
         [(0, 0, 0), *(sensor_placement.end_effector(states[-1, :count], 1.0) for count in range(1, joints + 1))]
@@ -64,21 +63,3 @@ def draw_sensor_placement(axes: Axes, states: np.ndarray, particles: np.ndarray)
     side.plot(arm[:, 0], arm[:, 2], ".-", color=OWN)
     side.axvspan(joints - 0.75, joints, color=SOLID)
     side.plot(joints - 0.775, height, "o", color=GOAL, markersize=4)
-
-
-def draw_vdptag(axes: Axes, states: np.ndarray, particles: np.ndarray) -> None:
-    axes.set(xlim=(-4.5, 4.5), ylim=(-4.5, 4.5), aspect="equal")
-    for x, y in (1, 0), (-1, 0), (0, 1), (0, -1):
-        axes.plot(x * np.array(vdptag.BARRIER), y * np.array(vdptag.BARRIER), color=SOLID, linewidth=2.5)
-    _cloud(axes, particles[:, 2:])
-    _path(axes, states[:, :2], OWN, "agent")
-    _path(axes, states[:, 2:], OTHER, "target")
-
-
-def _cloud(axes: Axes, points: np.ndarray) -> None:
-    axes.plot(*points.T, ".", color=BELIEF, markersize=3, alpha=0.5, markeredgewidth=0, label="belief")
-
-
-def _path(axes: Axes, points: np.ndarray, colour: str, label: str) -> None:
-    axes.plot(*points.T, ".-", color=colour, linewidth=1, markersize=4, label=label)
-    axes.plot(*points[-1], "o", color=colour, markersize=5)

@@ -3,6 +3,8 @@
 No figure is published for this very model. VOMCPOW's 63.7 and POMCPOW's 56.3 are for other noise and bounds.
 """
 
+from typing import TYPE_CHECKING
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,10 @@ from jax import Array
 from jax.scipy.stats import norm
 
 import advt_jax as aj
+from advt_problems import sketch
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 START = np.array([0.0, 50.0, 0.0, 0.0, -10.0, 0.0])
 START_NOISE = np.sqrt([0.1, 0.1, 0.01, 0.1, 0.1, 0.01])
@@ -53,6 +59,15 @@ class Lander(aj.Problem):
 
     def success(self, state: Array) -> Array:
         return (state[1] <= 1) & ~_lost(state)
+
+    def draw(self, axes: "Axes", states: Array, particles: Array) -> None:
+        (x, z, tilt), legs = states[-1, :3], np.array([-2.0, 2.0])
+        sketch.frame(axes, (-20, -2), (20, 54), states[:, :2])
+        axes.axhspan(axes.get_ylim()[0], 0, color=sketch.SOLID, linewidth=0)
+        axes.plot([-15, 15], [0, 0], color=sketch.GOAL, linewidth=3, label="landing ground")
+        sketch.cloud(axes, particles[:, :2])
+        sketch.path(axes, states[:, :2], sketch.OWN, "lander")
+        axes.plot(x + legs * np.cos(tilt), z + legs * np.sin(tilt), color=sketch.OWN, linewidth=3)
 
 
 def _lost(state: Array) -> Array:

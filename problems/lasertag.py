@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,10 @@ import numpy as np
 from jax import Array
 
 import advt_jax as aj
+from advt_problems import sketch
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 SIZE, OBSTACLES = np.array([11, 7], np.int32), 8
 TAG = 4
@@ -80,6 +84,15 @@ class LaserTag(aj.Problem):
 
     def success(self, state: State) -> Array:
         return state.tagged
+
+    def draw(self, axes: "Axes", states: State, particles: State) -> None:
+        sketch.grid(axes, *SIZE)
+        for x, y in states.obstacles[-1]:
+            axes.fill_between([x - 0.5, x + 0.5], y - 0.5, y + 0.5, color=sketch.SOLID, linewidth=0)
+        sketch.shares(axes, particles.robot, "tab:cyan", "belief in the robot")
+        sketch.shares(axes, particles.opponent, label="belief in the opponent")
+        sketch.path(axes, states.robot, sketch.OWN, "robot")
+        sketch.path(axes, states.opponent, sketch.OTHER, "opponent")
 
     def published(self, solver: str) -> Sequence[tuple[str, float, float]]:
         """At 1 s a step. The best is DESPOT's."""

@@ -1,7 +1,7 @@
 """LightDark(10), as in BetaZero (Moss, Corso, Caers and Kochenderfer, 2024)."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,10 @@ from jax import Array
 from jax.scipy.stats import norm
 
 import advt_jax as aj
+from advt_problems import sketch
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class State(NamedTuple):
@@ -48,6 +52,9 @@ class LightDark10(aj.Problem):
 
     def success(self, state: State) -> Array:
         return state.stopped & (jnp.abs(state.position) < 1)
+
+    def draw(self, axes: "Axes", states: State, particles: State) -> None:
+        sketch.walk_to_light(axes, states.position, particles.position, self.light, goal_radius=1, reach=16)
 
     def published(self, solver: str) -> Sequence[tuple[str, float, float]]:
         """GammaZero's, from a post by its authors that gives no interval. They give 16.8 for BetaZero."""

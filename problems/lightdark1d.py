@@ -1,7 +1,7 @@
 """Light Dark 1-D (Sunberg and Kochenderfer, 2018)."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,10 @@ from jax import Array
 from jax.scipy.stats import norm
 
 import advt_jax as aj
+from advt_problems import sketch
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class State(NamedTuple):
@@ -47,6 +51,9 @@ class LightDark1D(aj.Problem):
 
     def success(self, state: State) -> Array:
         return state.stopped & (state.position == 0)
+
+    def draw(self, axes: "Axes", states: State, particles: State) -> None:
+        sketch.walk_to_light(axes, states.position, particles.position, self.light, goal_radius=0.5, reach=35)
 
     def published(self, solver: str) -> Sequence[tuple[str, float, float]]:
         """At 1 s a step. The best is AdaOPS's in Lim et al. (arXiv 2210.05015), with a horizon of 30."""

@@ -1,6 +1,6 @@
 """Light-dark in the plane, with inertia, as in P3O (Abdulsamad, Iqbal and Särkkä, 2025)."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,10 @@ from jax import Array
 from jax.scipy.stats import norm
 
 import advt_jax as aj
+from advt_problems import sketch
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 STEPS = 30
 
@@ -50,6 +54,13 @@ class LightDark2D(aj.Problem):
 
     def terminal(self, state: State) -> Array:
         return state.step >= STEPS
+
+    def draw(self, axes: "Axes", states: State, particles: State) -> None:
+        sketch.frame(axes, (-2, -3), (7, 6), states.place)
+        axes.axvspan(self.light - 0.2, self.light + 0.2, color=sketch.LIGHT, alpha=0.6, linewidth=0, label="light")
+        axes.plot(0, 0, "*", color=sketch.GOAL, markersize=10, label="goal")
+        sketch.cloud(axes, particles.place)
+        sketch.path(axes, states.place, sketch.OWN, "robot")
 
     def _noise(self, state: State) -> Array:
         return jnp.sqrt(5 * (state.place[0] - self.light) ** 2 + 1e-4)

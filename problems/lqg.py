@@ -1,7 +1,7 @@
 """The linear-quadratic-Gaussian problem of Lim, Tomlin and Sunberg (2021)."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,10 @@ from jax import Array
 from jax.scipy.stats import norm
 
 import advt_jax as aj
+from advt_problems import sketch
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class State(NamedTuple):
@@ -42,6 +46,12 @@ class LQG(aj.Problem):
 
     def terminal(self, state: State) -> Array:
         return state.step >= self.horizon
+
+    def draw(self, axes: "Axes", states: State, particles: State) -> None:
+        sketch.frame(axes, (-11, -1), (1, 11), states.position)
+        axes.plot(0, 0, "*", color=sketch.GOAL, markersize=10, label="goal")
+        sketch.cloud(axes, particles.position)
+        sketch.path(axes, states.position, sketch.OWN, "point")
 
     def published(self, solver: str) -> Sequence[tuple[str, float, float]]:
         return [("optimum", -320.1, 0.0)] if self.parameters() == LQG().parameters() else []

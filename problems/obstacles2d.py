@@ -1,6 +1,6 @@
 """A crossing among obstacles that are drawn for each episode. It is this project's own."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,10 @@ from jax import Array
 from jax.scipy.stats import norm
 
 import advt_jax as aj
+from advt_problems import sketch
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 WIDTH, OBSTACLES = 10.0, 8
 START, GOAL, GOAL_RADIUS = np.array([0.5, 5.0]), np.array([9.5, 5.0]), 0.5
@@ -63,6 +67,14 @@ class Obstacles2D(aj.Problem):
 
     def success(self, state: State) -> Array:
         return jnp.sum((state.place - GOAL) ** 2) < GOAL_RADIUS**2
+
+    def draw(self, axes: "Axes", states: State, particles: State) -> None:
+        axes.set(xlim=(0, WIDTH), ylim=(0, WIDTH), aspect="equal")
+        for x, y, radius in states.obstacles[-1]:
+            sketch.disc(axes, (x, y), radius, sketch.SOLID)
+        sketch.disc(axes, GOAL, GOAL_RADIUS, sketch.GOAL, alpha=0.6, label="goal")
+        sketch.cloud(axes, particles.place)
+        sketch.path(axes, states.place, sketch.OWN, "robot")
 
 
 def _collides(state: State) -> Array:

@@ -1,7 +1,7 @@
 """RockSample(7,8) (Smith and Simmons, 2004)."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,10 @@ import numpy as np
 from jax import Array
 
 import advt_jax as aj
+from advt_problems import sketch
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 SIZE = 7
 ROCKS = np.array([(2, 0), (0, 1), (3, 1), (6, 3), (2, 4), (3, 4), (5, 5), (1, 6)])
@@ -52,6 +56,16 @@ class RockSample(aj.Problem):
 
     def terminal(self, state: State) -> Array:
         return state.cell[0] == SIZE
+
+    def draw(self, axes: "Axes", states: State, particles: State) -> None:
+        sketch.grid(axes, SIZE + 1, SIZE)
+        axes.axvspan(SIZE - 0.5, SIZE + 0.5, color=sketch.GOAL, alpha=0.3, linewidth=0, label="exit")
+        good = states.good[-1]
+        axes.plot(*ROCKS[good].T, "D", color=sketch.GOAL, markersize=7, label="good rock")
+        axes.plot(*ROCKS[~good].T, "D", color=sketch.SOLID, markersize=7, label="bad rock")
+        for (x, y), chance in zip(ROCKS, particles.good.mean(axis=0), strict=True):
+            axes.text(x, y + 0.22, f"{chance:.0%}", color=sketch.BELIEF, ha="center", fontsize=9)
+        sketch.path(axes, states.cell, sketch.OWN, "robot")
 
     def published(self, solver: str) -> Sequence[tuple[str, float, float]]:
         """SARSOP's, offline (Kurniawati, Hsu and Lee, 2008)."""

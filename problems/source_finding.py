@@ -1,6 +1,7 @@
 """Source finding, as in ALINE (Huang et al., 2025)."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,10 @@ from jax import Array
 from jax.scipy.stats import norm
 
 import advt_jax as aj
+from advt_problems import sketch
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class SourceFinding(aj.Problem):
@@ -42,6 +47,11 @@ class SourceFinding(aj.Problem):
 
     def terminal(self, state: Array) -> Array:
         return jnp.bool_(False)
+
+    def draw(self, axes: "Axes", states: Array, particles: Array) -> None:
+        axes.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
+        sketch.cloud(axes, particles)
+        axes.plot(*states[-1], "+", color=sketch.OTHER, markersize=10, label="source")
 
     def published(self, solver: str) -> Sequence[tuple[str, float, float]]:
         """ALINE's sPCE, a lower bound on the information that the return estimates."""

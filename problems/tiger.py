@@ -1,12 +1,18 @@
 """Tiger (Kaelbling, Littman and Cassandra, 1998)."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 import advt_jax as aj
+from advt_problems import sketch
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 LISTEN = 2
 
@@ -41,6 +47,11 @@ class Tiger(aj.Problem):
 
     def terminal(self, state: Array) -> Array:
         return jnp.bool_(False)
+
+    def draw(self, axes: "Axes", states: Array, particles: Array) -> None:
+        axes.set(xlim=(-0.6, 1.6), ylim=(0, 1.15), xticks=[0, 1], xlabel="door", ylabel="chance of the tiger")
+        axes.bar([0, 1], [np.mean(particles == door) for door in (0, 1)], color=sketch.BELIEF, label="belief")
+        axes.plot(states[-1], 1.07, "v", color=sketch.OTHER, markersize=8, label="tiger")
 
     def published(self, solver: str) -> Sequence[tuple[str, float, float]]:
         return [("optimum", 16.68, 0.0)] if self.parameters() == Tiger().parameters() else []

@@ -1,7 +1,7 @@
 """Steering to a beacon by its bearing alone, as in P3O (Abdulsamad, Iqbal and Särkkä, 2025)."""
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,10 @@ from jax import Array
 from jax.scipy.stats import norm
 
 import advt_jax as aj
+from advt_problems import sketch
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 STEPS = 30
 
@@ -53,6 +57,12 @@ class Triangulation(aj.Problem):
 
     def terminal(self, state: State) -> Array:
         return state.step >= STEPS
+
+    def draw(self, axes: "Axes", states: State, particles: State) -> None:
+        sketch.frame(axes, (-240, -100), (60, 200), states.place)
+        axes.plot(0, 0, "*", color=sketch.GOAL, markersize=10, label="beacon")
+        sketch.cloud(axes, particles.place)
+        sketch.path(axes, states.place, sketch.OWN, "vehicle")
 
 
 def _bearing(state: State) -> Array:

@@ -9,6 +9,7 @@ from jax import Array
 from jax.scipy.stats import norm
 
 from advt_jax import Angle, Choice, Problem, Product
+from advt_problems import sketch
 from advt_problems.benchmark import Benchmark, cos_sin, length
 
 if TYPE_CHECKING:
@@ -51,6 +52,12 @@ class Tag(Problem):
 
     def success(self, state: Array) -> Array:
         return self.terminal(state)
+
+    def draw(self, axes: "Axes", states: Any, particles: Any) -> None:
+        sketch.frame(axes, (-4.5, -4.5), (4.5, 4.5), states.reshape(-1, 2))
+        sketch.cloud(axes, particles[:, 2:])
+        sketch.path(axes, states[:, :2], sketch.OWN, "agent")
+        sketch.path(axes, states[:, 2:], sketch.OTHER, "target")
 
     def heuristic(self, key: Array, state: Array) -> Array:
         """A rollout that heads for the target's next noise-free place without looking.
@@ -117,9 +124,9 @@ class VDPTag(Benchmark, Tag):
         return super().reward(state, action, next_state) - 5.0 * action[1]
 
     def draw(self, axes: "Axes", states: Any, particles: Any) -> None:
-        from advt_problems.drawings import draw_vdptag
-
-        draw_vdptag(axes, states, particles)
+        super().draw(axes, states, particles)
+        for x, y in (1, 0), (-1, 0), (0, 1), (0, -1):
+            axes.plot([x * end for end in BARRIER], [y * end for end in BARRIER], color=sketch.SOLID, linewidth=2.5)
 
     def _walk(self, x: Array, y: Array, dx: Array, dy: Array) -> tuple[Array, Array]:
         return _walk(x, y, dx, dy)

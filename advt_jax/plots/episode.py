@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".gif")
 MOST_SCENES = 4
+FILM_SECONDS, FRAME_RATES = 6, (2, 20)
+"""A film lasts about so long, at a rate between these."""
 
 
 def show(
@@ -46,7 +48,7 @@ def show(
         raise InputError("the episode began in a terminal state, so there are no cells to draw")
     figure = Figure(layout="constrained")
     if path is not None and Path(path).suffix.lower() == ".gif":
-        writer = PillowWriter(fps=2)
+        writer = PillowWriter(fps=int(np.clip(last / FILM_SECONDS, *FRAME_RATES)))
         _draw(figure, recording, [0], cells)
         with writer.saving(figure, os.fspath(path), dpi=80):
             for moment in range(last + 1):
@@ -75,13 +77,11 @@ def _draw(figure: Figure, recording: Recording, moments: list[int], cells: bool)
     title = type(recording.problem).__name__
     figure.suptitle(f"{title}: return {recording.discounted_return:.4g} in {len(recording.actions)} steps")
     if defines(recording.problem, "draw"):
-        figure.set_size_inches(4.2 * len(moments) + 0.6, 4.3 * (1 + cells))
+        row_height = 4.3 if cells else 1.2 + 3.1 * _scene_proportion(recording)
+        figure.set_size_inches(4.2 * len(moments) + 0.6, row_height * (1 + cells))
         grid = figure.subplots(1 + cells, len(moments), squeeze=False)
         for axes, moment in zip(grid[0], moments, strict=True):
-            states = jax.tree.map(lambda leaf, moment=moment: leaf[: moment + 1], recording.states)
-            recording.problem.draw(
-                axes, states, jax.tree.map(lambda leaf, moment=moment: leaf[moment], recording.particles)
-            )
+            _draw_scene(axes, recording, moment)
             stale = " (belief a step behind)" if 0 < moment == len(recording.actions) else ""
             axes.set_title(f"after {moment} step{'s' * (moment != 1)}{stale}")
         handles, labels = grid[0, 0].get_legend_handles_labels()
@@ -100,6 +100,20 @@ def _draw(figure: Figure, recording: Recording, moments: list[int], cells: bool)
             step = min(moment, len(recording.actions) - 1)
             draw_cells(axes, recording.explanations[step])
             axes.set_title(f"cells for step {step + 1}")
+
+
+def _draw_scene(axes: Axes, recording: Recording, moment: int) -> None:
+    states = jax.tree.map(lambda leaf: leaf[: moment + 1], recording.states)
+    recording.problem.draw(axes, states, jax.tree.map(lambda leaf: leaf[moment], recording.particles))
+
+
+def _scene_proportion(recording: Recording) -> float:
+    """Height over width, up to 1. It is that of the first scene, since all frames of a film must be of one size."""
+    from matplotlib.figure import Figure
+
+    axes = Figure().subplots()
+    _draw_scene(axes, recording, 0)
+    return 1.0 if axes.get_aspect() == "auto" else min(axes.get_data_ratio(), 1.0)
 
 
 def _draw_time_plots(row: list[Axes], recording: Recording, steps: int) -> None:
