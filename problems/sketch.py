@@ -20,7 +20,7 @@ def cloud(axes: "Axes", points: Any, colour: str = BELIEF, label: str = "belief"
 def shares(axes: "Axes", points: Any, colour: str = BELIEF, label: str = "belief") -> None:
     """For particles that coincide, as on a grid. A mark's area is their share."""
     places, counts = np.unique(points, axis=0, return_counts=True)
-    axes.scatter(*places.T, s=500 * counts / len(points), color=colour, alpha=0.6, linewidths=0)
+    axes.scatter(places[:, 0], places[:, 1], s=500 * counts / len(points), color=colour, alpha=0.6, linewidths=0)
     axes.plot([], [], "o", color=colour, alpha=0.6, markersize=4, label=label)
 
 

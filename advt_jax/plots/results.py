@@ -1,4 +1,4 @@
-"""Plots of a results folder: return against budget, against action dimension, and over a grid, and costs."""
+"""Plots of a results folder: return against budget, action dimension, one parameter or two, and costs."""
 
 import itertools
 import math
@@ -17,6 +17,8 @@ Groups = dict[Any, list[StoredCell]]
 
 MOST_PANELS = 12
 """In one picture. More go on to further files."""
+LOG_SCALE_RATIO = 30
+"""A parameter whose values differ by this factor is shown on a log scale."""
 
 
 def save_plots(cells: list[StoredCell], folder: Path) -> list[Path]:
@@ -24,6 +26,7 @@ def save_plots(cells: list[StoredCell], folder: Path) -> list[Path]:
     kinds = {
         "budget": (_budget_panels(cells), _draw_budget),
         "dimension": (_dimension_panels(cells), _draw_dimension),
+        "parameter": (_parameter_panels(cells), _draw_parameter),
         "grid": (_grid_panels(cells), _draw_grid),
         "cost": (_cost_panels(cells), _draw_costs),
     }
@@ -84,7 +87,34 @@ def _dimension_line(cell: StoredCell) -> str:
     return _with_grid(cell.result.solver, cell)
 
 
-def _draw_lines(axes: Axes, lines: Groups, position: Callable[[StoredCell], int]) -> None:
+def _parameter_panels(cells: list[StoredCell]) -> Groups:
+    swept = [cell for cell in cells if _parameter(cell)]
+    panels = _group(swept, lambda cell: f"{cell.result.problem} ({cell.result.variant}), by {_parameter(cell)}")
+    return {title: group for title, group in panels.items() if _varies(group, _parameter_line, _parameter_value)}
+
+
+def _draw_parameter(axes: Axes, cells: list[StoredCell]) -> None:
+    values = list(map(_parameter_value, cells))
+    is_wide = min(values) > 0 and max(values) >= LOG_SCALE_RATIO * min(values)
+    axes.set(xlabel=_text(_parameter(cells[0])), xscale="log" if is_wide else "linear")
+    _draw_lines(axes, _group(cells, _parameter_line), _parameter_value)
+
+
+def _parameter(cell: StoredCell) -> str:
+    """The name of the one number, beside the budget, that the grid gave this cell. It is empty without such a one."""
+    names = [name for name in cell.result.grid if name != "simulations"]
+    return names[0] if len(names) == 1 and type(cell.result.grid[names[0]]) in (int, float) else ""
+
+
+def _parameter_value(cell: StoredCell) -> float:
+    return float(cell.result.grid[_parameter(cell)])
+
+
+def _parameter_line(cell: StoredCell) -> str:
+    return _with_grid(cell.result.solver, cell, _parameter(cell))
+
+
+def _draw_lines(axes: Axes, lines: Groups, position: Callable[[StoredCell], float]) -> None:
     handles = []
     for cells, marker in zip(lines.values(), itertools.cycle("osD^vP<X>*h")):
         cells = sorted(cells, key=position)
@@ -158,7 +188,9 @@ def _varying(cells: list[StoredCell]) -> list[str]:
     return [name for name in names if len({_value(cell, name) for cell in cells}) > 1]
 
 
-def _varies(cells: list[StoredCell], line: Callable[[StoredCell], str], position: Callable[[StoredCell], int]) -> bool:
+def _varies(
+    cells: list[StoredCell], line: Callable[[StoredCell], str], position: Callable[[StoredCell], float]
+) -> bool:
     return any(len(set(map(position, group))) > 1 for group in _group(cells, line).values())
 
 

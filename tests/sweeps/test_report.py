@@ -7,9 +7,11 @@ import json
 import shutil
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from scipy import stats
 
 import advt_jax as aj
@@ -72,7 +74,7 @@ def test_labels_stay_text(tmp_path):
     assert json.loads(text["json"])[0]["solver"] == f"{LABEL}advt"
     saved = save_plots(cells, tmp_path / "plots")
     assert sorted(tmp_path.rglob("*.png")) == sorted(saved)
-    assert [path.name for path in saved] == ["budget.png", "dimension.png", "grid.png"]
+    assert [path.name for path in saved] == ["budget.png", "dimension.png", "parameter.png", "grid.png"]
 
 
 def test_opening_imports_nothing(tmp_path):
@@ -98,3 +100,13 @@ def test_notebooks_show_results_as_one_table_of_text():
     assert results._repr_html_().count("<tr>") == len(results) + 1
     shown = dataclasses.replace(results[0], solver="<b>mine</b>")._repr_html_()
     assert "&lt;b&gt;mine" in shown and "<b>" not in shown and f"{results[0].mean_return:.5g}" in shown
+
+
+def test_a_sweep_of_one_parameter_is_plotted_against_it(tmp_path):
+    grid = {"world.noise": [0.01, 1.0, 0.1]}
+    results = aj.sweep({"problems": ["lqg"], "solvers": ["random"], "grid": grid, "episodes": 3}, tmp_path / "out")
+    with mock.patch.object(Figure, "savefig", autospec=True) as save:
+        assert save_plots(load_cells(tmp_path / "out"), tmp_path) == [tmp_path / "parameter.png"]
+    (axes,) = save.call_args.args[0].axes
+    assert (axes.get_xlabel(), axes.get_xscale()) == ("world.noise", "log")
+    assert axes.lines[0].get_xydata().tolist() == sorted([r.grid["world.noise"], r.mean_return] for r in results)
