@@ -2,11 +2,11 @@
 
 import doctest
 import re
-import runpy
 from pathlib import Path
 
 import pytest
 
+import advt_jax as aj
 from advt_jax.learning import trial
 from advt_jax.model import spaces
 from advt_jax.search import policy
@@ -16,8 +16,8 @@ from tests.learning.models import shrink
 from tests.marks import slow_except
 
 ROOT = Path(__file__).parent.parent
-RUNNABLE = "../README", "tutorial", "planning", "solvers", "wide", "adapters", "gradients", "planners", "objectives"
-PAGES = [ROOT / "README.md", ROOT / "experiments" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RUNNABLE = "../README", "tutorial", "planning", "evaluating", "wide", "adapters", "gradients", "planners", "objectives"
+PAGES = [ROOT / "README.md", ROOT / "experiments" / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 @pytest.mark.heavy
@@ -49,15 +49,15 @@ def test_links(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
-def test_the_reference_is_that_of_the_docstrings():
-    page = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))["page"]()
-    assert page == (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+def test_the_reference_has_every_public_name():
+    page = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r"^\.\. auto\w+:: advt_jax\.(\w+)$", page, re.M)) == sorted(aj.__all__)
 
 
 @pytest.mark.filterwarnings("ignore:.*presets apply")
 def test_every_experiment_is_listed_and_every_listed_sweep_can_be_read():
     folder = ROOT / "experiments"
-    index = (folder / "README.md").read_text(encoding="utf-8")
+    index = (ROOT / "docs" / "experiments.md").read_text(encoding="utf-8")
     assert [path.name for path in folder.glob("*/*.*") if path.name not in index] == []
     assert all((ROOT / script).is_file() for script in re.findall(r"(?:python|bash) (experiments/[\w/.]+)", index))
     assert all(read_specification(folder / file).cells for file in re.findall(r"SWEEP (\S+\.toml)", index))

@@ -54,7 +54,7 @@ def fresh_action(key: Array, node: NodeView) -> Array:
 
 
 class ActionWidening(ActionRule):
-    """Adds a uniform action while |A(b)| ≤ k·N(b)^α, with k = `action_factor` and α = `action_exponent`."""
+    """Adds a uniform action while `|A(b)| ≤ k·N(b)^α`, with k = `action_factor` and α = `action_exponent`."""
 
     action_factor: float = 4.0
     action_exponent: float = 0.4

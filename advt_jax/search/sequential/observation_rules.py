@@ -48,7 +48,7 @@ class ObservationMatching(ObservationRule):
 
 
 class ObservationWidening(ObservationRule):
-    """An action keeps a new observation while |O| ≤ k·N(b, a)^α, and otherwise draws one that it has.
+    """An action keeps a new observation while `|O| ≤ k·N(b, a)^α`, and otherwise draws one that it has.
 
     Attributes:
       observation_factor: k.
