@@ -3,12 +3,15 @@
 import inspect
 from typing import Any
 
+from sphinx.util import logging
+
 from advt_jax.model.parameters import Parameters
 from advt_jax.version import VERSION
 
 project, release = "advt-jax", VERSION
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton"]
 html_theme, html_title = "furo", f"advt-jax {VERSION}"
+html_static_path, html_css_files = ["static"], ["tables.css"]
 html_show_copyright = html_show_sourcelink = html_copy_source = False
 smartquotes = False
 myst_heading_anchors = 3  # As GitHub makes them, so that the pages' links work in both.
@@ -17,8 +20,9 @@ default_role = "literal"  # The docstrings quote code as Markdown does.
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 autodoc_inherit_docstrings = False
-autodoc_default_options = {"members": True, "show-inheritance": True}
+autodoc_default_options = {"show-inheritance": True}
 napoleon_use_ivar = True
+napoleon_attr_annotations = False
 add_module_names = False
 toc_object_entries_show_parents = "hide"
 
@@ -36,6 +40,13 @@ def _skip_fields(app: Any, what: str, name: str, thing: Any, *rest: Any) -> bool
     return True if str(thing.__doc__).startswith("Alias for field") else None
 
 
+def _warn_of_misreading(app: Any, what: str, name: str, thing: Any, options: Any, lines: list[str]) -> None:
+    """Napoleon has read the docstring by now."""
+    if any(line.startswith(":type:") for line in lines):
+        logging.getLogger(__name__).warning("%s: a colon in the first line makes a type of the words before it", name)
+
+
 def setup(app: Any) -> None:
+    app.connect("autodoc-process-docstring", _warn_of_misreading)
     app.connect("autodoc-process-signature", _show_defaults)
     app.connect("autodoc-skip-member", _skip_fields)

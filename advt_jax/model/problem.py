@@ -46,7 +46,7 @@ class Problem(Parameters):
     variants: ClassVar[Mapping[str, Mapping[str, Any]]] = {"default": {}}
     """Named sets of parameter values for `make_problem`. The first is the default."""
     observes_start: ClassVar[bool] = False
-    """Whether a reading comes before the first action: `observe(key, start, action_space.rest, start)`."""
+    """Whether a reading comes before the first action, from `observe(key, start, action_space.rest, start)`."""
     prng: ClassVar[str | None] = None
     """A JAX generator to use in place of the library's fast one. `jax.random.poisson` needs "threefry2x32"."""
 

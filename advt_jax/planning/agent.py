@@ -99,7 +99,7 @@ class Agent:
 
     @property
     def particles(self) -> State:
-        """The belief: equally weighted states, stacked along the first axis."""
+        """The belief, as equally weighted states, stacked along the first axis."""
         return on_host(self._belief.particles)
 
     @property

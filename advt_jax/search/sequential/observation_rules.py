@@ -51,8 +51,8 @@ class ObservationWidening(ObservationRule):
     """An action keeps a new observation while `|O| ≤ k·N(b, a)^α`, and otherwise draws one that it has.
 
     Attributes:
-      observation_factor: k.
-      observation_exponent: α.
+      observation_factor: The factor k.
+      observation_exponent: The exponent α.
       by_count: Draws in proportion to how often each was generated, as POMCPOW does, and not uniformly.
     """
 

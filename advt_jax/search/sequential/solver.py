@@ -48,7 +48,7 @@ class Solver(Planner):
       reuse: Keeps the subtree of the real action and observation for the next step.
       simulations: The budget of one step.
       max_depth: The most actions in one simulation.
-      exploration: C. By default it follows the spread of the returns at the current belief.
+      exploration: The constant C. By default it follows the spread of the returns at the current belief.
       lipschitz: L, for diameters relative to the whole space's. By default it follows that spread too.
       random_rollout: Values new nodes by this many random actions, in place of the problem's heuristic.
       heuristic_weight: Scales those values. Below 1 it offsets a heuristic that takes the state as known.

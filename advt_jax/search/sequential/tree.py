@@ -160,7 +160,7 @@ class NodeView:
 
     @property
     def visits(self) -> Array:
-        """How many simulations have passed through the node: N(b)."""
+        """N(b), or how many simulations have passed through the node."""
         return self._node.visits
 
     @property
