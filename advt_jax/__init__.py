@@ -27,7 +27,9 @@ from advt_jax.search.sequential.tree import NodeView
 from advt_jax.sweeps.running.sweep import SweepError, sweep
 from advt_jax.sweeps.storing.loading import load_results
 from advt_jax.sweeps.tuning.study import tune
+from advt_jax.version import VERSION
 
+__version__ = VERSION
 __all__ = [
     "ActionRule",
     "ActionWidening",

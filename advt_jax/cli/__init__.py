@@ -2,14 +2,16 @@
 
 import sys
 import warnings
-from typing import Any
+from typing import Annotated, Any
 
+import jax
 import typer
 
 from advt_jax.cli import experiments, inspection, learning, running
 from advt_jax.cli.runtime import configure_jax
 from advt_jax.errors import AdvtError, AdvtWarning, InputError, first_line
 from advt_jax.sweeps.reporting.formats import printable
+from advt_jax.version import VERSION
 
 app = typer.Typer(
     help="Plan POMDPs with continuous actions.",
@@ -28,6 +30,21 @@ for command in (
 ):
     app.command()(command)
 app.command("list")(inspection.list_all)
+
+
+def _print_versions(asked: bool) -> None:
+    if asked:
+        print(f"advt-jax {VERSION}, on JAX {jax.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common_options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_versions, help="Print the versions of advt-jax and JAX.")
+    ] = False,
+) -> None:
+    """Typer takes the options that come before a command from this signature."""
 
 
 def main() -> None:

@@ -1,9 +1,11 @@
+import importlib.metadata
 import json
 import sys
 
 import pytest
 from PIL import Image
 
+import advt_jax as aj
 from advt_jax import cli
 from advt_jax.model.registry import registered
 from advt_jax.search.catalog import SOLVERS
@@ -43,6 +45,12 @@ def test_run_on_a_bundled_problem_prints_only_json(tmp_path, monkeypatch):
     assert len(figures["returns"]) == 32
     assert figures["mean_return"] + figures["ci95"] > 270
     assert figures["simulations_per_second"] * figures["seconds_per_step"] == pytest.approx(2 * 2000)
+
+
+def test_the_version_is_the_installed_one(advt):
+    installed = importlib.metadata.version("advt-jax")
+    assert advt("--version") == (0, f"advt-jax {installed}, on JAX {importlib.metadata.version('jax')}\n", "")
+    assert aj.__version__ == installed
 
 
 def test_run_writes_a_folder_that_report_reads(advt, tmp_path):
