@@ -110,7 +110,7 @@ def report(
 
         saved = ", ".join(map(str, save_plots(cells, plots)))
         print(
-            f"saved {saved}" if saved else "no plot: no budget, action dimension or pair of parameters varies",
+            f"saved {saved}" if saved else "no plot: no budget, action dimension or parameter varies",
             file=sys.stderr,
         )
 
