@@ -1,8 +1,12 @@
 """Under a user's own compiler flags, no solver crashes or differs from plain `jit`."""
 
+import jax
 import numpy as np
 import pytest
 
+import advt_jax as aj
+from advt_jax.search.wide.cells import first_cells
+from advt_jax.xla.random import FAST
 from tests.commands import as_a_user
 from tests.xla.fuzz_solvers import judge
 
@@ -45,6 +49,14 @@ def test_a_guided_search_that_wide_vectors_miscompile():
 def test_the_main_families_agree_with_plain_jit_on_a_random_model(seed):
     """Guided, sequential, wide, on scenarios, `lceopt`, the filter, in lockstep, and wide with no heuristic."""
     assert "runs agree" in as_a_user("-m", "tests.xla.fuzz_solvers", seed, seed)
+
+
+def test_the_first_sites_are_not_drawn_in_a_loop_over_the_nodes():
+    """There LLVM took minutes over the hashes, in a user's own `jit` of the fuzzer's seeds 16 and 30."""
+    space, nodes = aj.Box([-2.0] * 5, [1.0] * 5), 260
+    program = jax.jit(lambda key: first_cells(key, space, 4, nodes, 0.1)).lower(jax.random.key(0, impl=FAST)).compile()
+    hashing = [body for body in program.as_text().split("\n\n") if " xor(" in body]
+    assert hashing and not any(f",{nodes}]" in body for body in hashing)
 
 
 def test_the_comparison_passes_a_flipped_choice_and_no_wrong_value():

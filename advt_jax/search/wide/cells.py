@@ -11,6 +11,7 @@ from jax import Array
 from advt_jax.geometry import diagram
 from advt_jax.geometry.diagram import per_entry
 from advt_jax.model.spaces import Space
+from advt_jax.xla.control import barrier
 
 VARIANCE_RATE, COOLING = 0.6, 0.08
 """In a wave a Gaussian moves this share of the way to its elite's variance, and then narrows by this share."""
@@ -55,7 +56,8 @@ class Statistics(NamedTuple):
 def first_cells(key: Array, space: Space, count: int, nodes: int, spread: float) -> Cells:
     """The first site of each combination of choices is the middle of the space. Further ones lie around it."""
     repeat = np.arange(count) // space.choice_count
-    draws = jax.random.uniform(key, (space.size + 1, count))
+    # Fused into a loop over the nodes, these few draws can take LLVM minutes to compile.
+    draws = barrier(lambda: jax.random.uniform(key, (space.size + 1, count)))
     sides = NEAREST_FIRST_SITE + (1 - NEAREST_FIRST_SITE) * draws[0]
     offsets = (draws[1:] - 0.5) * sides * (repeat > 0)
     offsets = jnp.where(space.wraps[:, None], repeat / (repeat.max() + 1), offsets)  # Evenly around an angle.
