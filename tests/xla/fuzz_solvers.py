@@ -3,7 +3,8 @@
     python -m tests.xla.fuzz_solvers FIRST_SEED LAST_SEED
 
 The seed picks the family of solver and the size of its budget in turn, and the model at random. Plain `jit` has none of
-the library's compiler options and none of its marks. Leave XLA_FLAGS unset, as a user does.
+the library's compiler options and none of its marks, and without those a wide search can compile for minutes. Leave
+XLA_FLAGS unset, as a user does.
 """
 
 import sys

@@ -45,7 +45,7 @@ def test_a_guided_search_that_wide_vectors_miscompile():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.newest), 1, 2, 3, 4, 8, 10, 16])
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.newest), 1, 2, 3, 4, 8, 10, 72])
 def test_the_main_families_agree_with_plain_jit_on_a_random_model(seed):
     """Guided, sequential, wide, on scenarios, `lceopt`, the filter, in lockstep, and wide with no heuristic."""
     assert "runs agree" in as_a_user("-m", "tests.xla.fuzz_solvers", seed, seed)
