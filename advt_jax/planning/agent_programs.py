@@ -44,8 +44,7 @@ class AgentPrograms:
         info = UpdateInfo(*np.zeros(3, np.int32))
         self.follow = compiled(episode.follow, self.memory, self.pair, request._replace(span=None), donated=(0,))
         inputs = self.memory, self.pair, belief.particles, step_keys, request, belief.spending
-        older = solver.suits_older_emitter(problem)
-        self.decide = compiled(episode.decide, *inputs, donated=(0,), older_emitter=older)
+        self.decide = compiled(episode.decide, *inputs, donated=(0,))
         self.filter = compiled(
             _filter, belief, self.model, self.refresh_below, step_keys, self.action, self.observation, np.int32(0)
         )

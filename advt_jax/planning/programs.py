@@ -38,8 +38,8 @@ class Programs:
         self._carried = episodes, searches
 
         program = functools.partial(compiled, donated=(0,), device=device)
-        order, older = Order(*np.zeros(3, np.int32)), setup.solver.suits_older_emitter(setup.problem)
-        self.advance = program(lanes.advance, self._carried, models, live, order, older_emitter=older)
+        order = Order(*np.zeros(3, np.int32))
+        self.advance = program(lanes.advance, self._carried, models, live, order)
         if count == 1:
             self.begin = program(lanes.begin, episodes, models.models, seeds)
             self.rebuild = program(lanes.rebuild, episodes, models.models)

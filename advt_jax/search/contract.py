@@ -183,10 +183,6 @@ class Planner(Parameters):
         """Roughly what a search needs while it runs, beside its memory."""
         return 0
 
-    def suits_older_emitter(self, problem: Problem) -> bool:
-        """Whether its search is as fast under XLA's older emitter for CPUs, which compiles sooner."""
-        return False
-
     def open_ended(self, problem: Problem) -> Self:
         """This solver with room for any budget, since one in seconds can't be foreseen."""
         return self

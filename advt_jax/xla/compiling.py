@@ -23,10 +23,8 @@ from advt_jax.xla.settings import JaxSettings
 CPU_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops"}
 """Two optimisations are left out, which are slow to run and whose work LLVM does again.
 
-Options can miscompile, and docs/speed.md names two that do. Run `tests/xla/fuzz_solvers.py` after any change.
+Options can miscompile, and docs/speed.md names those to avoid. Run `tests/xla/fuzz_solvers.py` after any change.
 """
-OLDER_EMITTER: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-"""It compiles in a little over half the time, but much code then runs more slowly. Later versions of JAX lack it."""
 
 Signature = tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]
 
@@ -86,9 +84,9 @@ class Compiled:
       marked: False if XLA refused the marked call.
     """
 
-    def __init__(self, function: Callable[..., Any], arguments: Any, donated: tuple[int, ...], older: bool) -> None:
+    def __init__(self, function: Callable[..., Any], arguments: Any, donated: tuple[int, ...]) -> None:
         self._jitted = jax.jit(function, donate_argnums=donated, keep_unused=True)
-        self._arguments, self._older, self._lock = arguments, older, threading.RLock()
+        self._arguments, self._lock = arguments, threading.RLock()
         self._pending: concurrent.futures.Future[Any] | None = None
         self._ready: Any = None
         self._settings = JaxSettings.current()
@@ -135,7 +133,7 @@ class Compiled:
 
     def _compile(self, lowered: Any) -> Any:
         with self._settings.applied():
-            return with_options(lowered, self._older)
+            return with_options(lowered)
 
     def _unmarked(self, refusal: Exception) -> Any:
         if "RESOURCE_EXHAUSTED" in str(refusal):
@@ -155,26 +153,21 @@ class Compiled:
 
 
 def compiled(
-    function: Callable[..., Any],
-    *arguments: Any,
-    donated: tuple[int, ...] = (),
-    device: Any = None,
-    older_emitter: bool = False,
+    function: Callable[..., Any], *arguments: Any, donated: tuple[int, ...] = (), device: Any = None
 ) -> Compiled:
     """The program for arguments like these, which all callers share. Its `donated` arguments change in place."""
-    return _compiled(function, signature(arguments), donated, device, older_emitter, JaxSettings.current())
+    return _compiled(function, signature(arguments), donated, device, JaxSettings.current())
 
 
 @functools.lru_cache(maxsize=96)  # Each program holds memory mappings, of which a process may have only so many.
 def _compiled(
-    function: Callable[..., Any], shapes: Signature, donated: tuple[int, ...], device: Any, older: bool, _: JaxSettings
+    function: Callable[..., Any], shapes: Signature, donated: tuple[int, ...], device: Any, _: JaxSettings
 ) -> Compiled:
     sharding = device and placement(device)
     leaves = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding) for leaf in shapes[1]]
-    return Compiled(function, jax.tree.unflatten(shapes[0], leaves), donated, older)
+    return Compiled(function, jax.tree.unflatten(shapes[0], leaves), donated)
 
 
-def with_options(lowered: Any, older_emitter: bool = False) -> Any:
+def with_options(lowered: Any) -> Any:
     """Compiles as the library's own programs are."""
-    options = CPU_OPTIONS | OLDER_EMITTER if older_emitter else CPU_OPTIONS
-    return lowered.compile(compiler_options=options if backend() == "cpu" else None)
+    return lowered.compile(compiler_options=CPU_OPTIONS if backend() == "cpu" else None)

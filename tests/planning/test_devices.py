@@ -40,10 +40,10 @@ def test_a_default_batch_fits_by_the_compiled_programs_own_figure(monkeypatch):
 
 
 def test_a_batch_that_xla_refuses_is_made_smaller(monkeypatch):
-    def compile_small(lowered, older, compile_any=compiling.with_options):
+    def compile_small(lowered, compile_any=compiling.with_options):
         if "tensor<64x" in lowered.as_text():
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
-        return compile_any(lowered, older)
+        return compile_any(lowered)
 
     monkeypatch.setattr(compiling, "with_options", compile_small)
     assert batch.Batch(Setup.checked(Linear(), LOCKSTEP), 64).size == 16

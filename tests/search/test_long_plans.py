@@ -163,8 +163,7 @@ def test_it_swings_up_the_cart_pole_and_holds_it():
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "most"), [("cartpole", 40_000), ("pushbox2d", 16_000)])
 def test_a_default_step_waits_for_the_host_only_around_its_halves(name, most, users_flags, monkeypatch):
-    monkeypatch.setattr("advt_jax.belief.resampling.running_total", jnp.cumsum)  # As on an accelerator,
-    monkeypatch.setattr("advt_jax.xla.compiling.OLDER_EMITTER", {})  # which has no loop for a scatter either.
+    monkeypatch.setattr("advt_jax.belief.resampling.running_total", jnp.cumsum)  # As on an accelerator.
     problem = aj.make_problem(name)
     setup = Setup.checked(problem, aj.make_solver("advt-wide", problem, batching="lockstep"))
     launches = count_launches(Programs(setup, 2, jax.devices()[0]).advance.executable().as_text())

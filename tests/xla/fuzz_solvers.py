@@ -97,8 +97,7 @@ def compare(seed):
     print(f"{seed} {family}, {share:.3g} of the default budget:", end=" ", flush=True)
     case = filter_case(problem, seed) if family == "filter" else search_case(problem, family, share, seed)
     function, runs, read = case
-    older = family != "filter" and runs[0][1].open()[1].suits_older_emitter(problem)
-    ours = np.ravel([read(compiled(function, *runs[0], older_emitter=older)(*arguments)) for arguments in runs])
+    ours = np.ravel([read(compiled(function, *runs[0])(*arguments)) for arguments in runs])
     jax.clear_caches()
     with marking(False), mock.patch.object(control, "set_xla_metadata", lambda value, **marks: value):
         program = jax.jit(function).lower(*runs[0])
@@ -106,7 +105,7 @@ def compare(seed):
     program = program.compile()
     plain = np.ravel([read(program(*arguments)) for arguments in runs])
     jax.clear_caches()
-    print(f"{judge(ours, plain)} of {RUNS} runs agree" + " under the older emitter" * older, flush=True)
+    print(f"{judge(ours, plain)} of {RUNS} runs agree", flush=True)
 
 
 if __name__ == "__main__":

@@ -102,9 +102,6 @@ class WideSolver(WaveSolver):
         weights = max(self.shape(problem).scenarios, belief_rewards.ROOT_PARTICLES) * objective.rewards_beliefs(problem)
         return super().working_bytes(problem) + 16 * weights * self._wave_size
 
-    def suits_older_emitter(self, problem: Problem) -> bool:
-        return self._plans_value_leaves(problem) and not objective.rewards_beliefs(problem)
-
     def horizons(self, problem: Problem) -> tuple[int, ...]:
         """Of the long plans. There are none if the settings give the leaves, or if nothing lies beyond them."""
         steps = Problem.rollout_steps if self._has_heuristic(problem) else problem.rollout_steps
