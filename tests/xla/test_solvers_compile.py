@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import advt_jax as aj
+from advt_jax.search.wide import refinement
 from advt_jax.search.wide.cells import first_cells
 from advt_jax.xla.random import FAST
 from tests.commands import as_a_user
@@ -51,10 +52,14 @@ def test_the_main_families_agree_with_plain_jit_on_a_random_model(seed):
     assert "runs agree" in as_a_user("-m", "tests.xla.fuzz_solvers", seed, seed)
 
 
-def test_the_first_sites_are_not_drawn_in_a_loop_over_the_nodes():
-    """There LLVM took minutes over the hashes, in a user's own `jit` of the fuzzer's seeds 16 and 30."""
-    space, nodes = aj.Box([-2.0] * 5, [1.0] * 5), 260
-    program = jax.jit(lambda key: first_cells(key, space, 4, nodes, 0.1)).lower(jax.random.key(0, impl=FAST)).compile()
+def test_draws_that_all_nodes_share_are_not_made_in_a_loop_over_the_nodes():
+    """There LLVM's vectoriser takes seconds or minutes over the hashes."""
+    space, nodes = aj.Box([-1.0] * 2, [1.0] * 2), 260
+
+    def diameters(key):
+        return refinement._diameters(jax.random.fold_in(key, 1), space, first_cells(key, space, 4, nodes, 0.1))
+
+    program = jax.jit(diameters).lower(jax.random.key(0, impl=FAST)).compile()
     hashing = [body for body in program.as_text().split("\n\n") if " xor(" in body]
     assert hashing and not any(f",{nodes}]" in body for body in hashing)
 

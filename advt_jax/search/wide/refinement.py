@@ -11,6 +11,7 @@ from advt_jax.geometry import diagram
 from advt_jax.model.spaces import Space
 from advt_jax.search.wide.cells import Cells, best, one_hot_argmax, upper_bounds
 from advt_jax.search.wide.shape import Shape
+from advt_jax.xla.control import barrier
 
 CHORDS, WALK_STEPS = 3, 3
 """For a diameter, and for hit-and-run."""
@@ -54,7 +55,8 @@ def refine(key: Array, space: Space, shape: Shape, cells: Cells, lipschitz: floa
 def _diameters(key: Array, space: Space, cells: Cells) -> Array:
     if not space.continuous.any():
         return cells.diameters
-    directions = (jax.random.uniform(key, (space.size, CHORDS)) - 0.5) * space.continuous[:, None]
+    draws = barrier(lambda: jax.random.uniform(key, (space.size, CHORDS)))  # For the reason in `first_cells`.
+    directions = (draws - 0.5) * space.continuous[:, None]
     return diagram.diameters(space, cells.sites, directions)
 
 
