@@ -66,7 +66,7 @@ def test_a_sweep_stores_reports_and_plots_costs(tmp_path):
     assert "50%: 10" in FORMATS["table"](rows)
     table = list(csv.DictReader(io.StringIO(FORMATS["csv"](rows))))
     assert [(row["cost_1_limit"], row["cost_1_verdict"]) for row in table] == [("2.5", "kept"), ("2.4", "broken")]
-    assert [path.name for path in save_plots(cells, tmp_path / "plots")] == ["cost.png"]
+    assert [path.name for path in save_plots(cells, tmp_path / "plots")] == ["parameter.png", "cost.png"]
 
 
 def test_an_agent_carries_what_is_left_through_a_file_and_a_new_limit(tmp_path):
