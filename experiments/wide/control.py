@@ -35,7 +35,7 @@ def car() -> aj.Problem:
 
 
 def main(out: Path, episodes: int) -> None:
-    # With each problem go the horizon of `mppi`, and a budget that takes at least as long as the default of `advt-wide`.
+    # With each problem go the horizon of `mppi`, and a budget that takes longer than the default of `advt-wide`.
     cases = [
         (aj.make_problem("triangulation"), 30, 44_000),
         (aj.make_problem("lightdark2d"), 30, 40_000),
