@@ -5,6 +5,7 @@ Sites are [size, cells, diagrams], and any other array of actions also has the e
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -62,10 +63,11 @@ def chord(space: Space, sites: Array, site: Array, origin: Array, direction: Arr
     rivals = same_choices(space, sites, site[:, None])
     if not space.metrics:
         normals = offset(space, site[:, None], sites)
-        gaps = _sum_entries(normals * (normals / 2 - offset(space, site, origin)[:, None]))
-        rates.append(jnp.where(rivals, _sum_entries(normals * direction[:, None]) / jnp.maximum(gaps, 1e-12), 0))
-    every = jnp.concatenate(rates)
-    back, ahead = 1 / jnp.maximum(-every.min(axis=0), 1e-9), 1 / jnp.maximum(every.max(axis=0), 1e-9)
+        gaps = _fold(jnp.add, normals * (normals / 2 - offset(space, site, origin)[:, None]))
+        rates.append(jnp.where(rivals, _fold(jnp.add, normals * direction[:, None]) / jnp.maximum(gaps, 1e-12), 0))
+    least = functools.reduce(jnp.minimum, (_fold(jnp.minimum, some) for some in rates))
+    most = functools.reduce(jnp.maximum, (_fold(jnp.maximum, some) for some in rates))
+    back, ahead = 1 / jnp.maximum(-least, 1e-9), 1 / jnp.maximum(most, 1e-9)
     if not space.metrics:
         return back, ahead
 
@@ -90,7 +92,7 @@ def diameters(space: Space, sites: Array, directions: Array) -> Array:
         lengths = each_action(space.distance, *(clip(space, centres + t * steps) for t in (-back, ahead)))
     else:
         longest = 1 - per_entry(space.wraps, directions) / 2
-        lengths = jnp.sqrt(_sum_entries(jnp.minimum(jnp.abs((back + ahead) * directions), longest) ** 2))
+        lengths = jnp.sqrt(_fold(jnp.add, jnp.minimum(jnp.abs((back + ahead) * directions), longest) ** 2))
     return jnp.minimum(lengths.max(axis=0) / space.diameter, 1)
 
 
@@ -107,6 +109,6 @@ def hit_and_run(space: Space, sites: Array, site: Array, directions: Array, frac
     return jax.lax.scan(step, site, (directions, fractions))[0]
 
 
-def _sum_entries(values: Array) -> Array:
-    """A short sum is written out. XLA would hand it to a library, whose call takes far longer than the sum."""
-    return functools.reduce(jnp.add, values) if len(values) <= LONGEST_FOLD else jnp.sum(values, axis=0)
+def _fold(operation: Any, values: Array) -> Array:
+    """Reduces the first axis. A short one is written out: XLA would call a library, which takes far longer."""
+    return functools.reduce(operation, values) if len(values) <= LONGEST_FOLD else operation.reduce(values, axis=0)

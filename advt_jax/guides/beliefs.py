@@ -23,16 +23,24 @@ SUMMARISED = 256
 """How many of the belief's particles the proposals look at."""
 
 
-def belief_features(parts: Parts, states: StateValues, weights: Array) -> tuple[Array, Array]:
-    """The features and the mean value of each belief that `weights` [rows, beliefs, states] gives."""
-    chex.assert_shape(weights, (len(states.value), None, states.value.shape[1]))
+def belief_features(parts: Parts, states: StateValues, weights: Array | None) -> tuple[Array, Array]:
+    """The features and the mean value of each belief that `weights` [rows, beliefs, states] gives.
+
+    Without weights, each row is one belief whose states count alike.
+    """
+
+    def mean_of(values: Array, precision: str | None = None) -> Array:
+        if weights is None:  # As a product under `vmap`, this would transpose the values.
+            return values.mean(axis=1, keepdims=True)
+        chex.assert_shape(weights, (len(values), None, values.shape[1]))
+        return jnp.matmul(weights, values, precision=precision)
+
     scale = parts.states.scale + (0 if parts.heuristic is None else parts.heuristic[1])
     points = jnp.concatenate([states.inputs[..., : len(parts.encoding.centre)], states.value[..., None] / scale], -1)
     offsets = points - points[:, :1]  # So that float32 can hold a small variance.
-    moments = jnp.matmul(weights, jnp.concatenate([offsets, offsets**2], -1), precision="highest")
-    mean, square = jnp.split(moments, 2, -1)
+    mean, square = jnp.split(mean_of(jnp.concatenate([offsets, offsets**2], -1), "highest"), 2, -1)
     spreads = jnp.sqrt(jnp.sqrt(jnp.maximum(square - mean**2, 0)))  # The second root magnifies small deviations.
-    features = jnp.concatenate([weights @ states.inputs, weights @ states.hidden, 2 * spreads], axis=-1)
+    features = jnp.concatenate([mean_of(states.inputs), mean_of(states.hidden), 2 * spreads], axis=-1)
     return features, scale * (mean[..., -1] + points[:, :1, -1])
 
 
@@ -43,8 +51,7 @@ def feature_count(parts: Parts) -> int:
 
 def unweighted_features(parts: Parts, states: StateValues) -> tuple[Array, Array]:
     """`belief_features` for one row of equally weighted states."""
-    count = states.value.size
-    features, mean = belief_features(parts, states, jnp.full((1, 1, count), 1 / count))
+    features, mean = belief_features(parts, states, None)
     return features[0, 0], mean[0, 0]
 
 

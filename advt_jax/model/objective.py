@@ -15,7 +15,7 @@ from jax import Array
 
 from advt_jax.errors import InputError
 from advt_jax.model.problem import Problem, State, defines
-from advt_jax.xla.control import barrier
+from advt_jax.xla.control import barrier, long_sum
 
 _PRICES, _COSTS_ONLY = "_cost_prices", "_costs_only"
 LEAST_WEIGHT = 1e-30
@@ -99,7 +99,7 @@ def condition(prior: Array, scores: Array) -> tuple[Array, Array]:
 
 def _total(values: Array) -> Array:
     """Along the last axis, and never 0. As a product it is faster on a CPU than as a sum."""
-    total = jnp.matmul(values, np.ones(values.shape[-1], np.float32), precision="highest")
+    total = long_sum(values, axis=-1)
     return jnp.where(total == 0, LEAST_WEIGHT, total)
 
 

@@ -59,10 +59,15 @@ class AgentPrograms:
         return AgentPrograms(self.problem, self.solver)
 
     def start(self, known: Any) -> None:
-        """Sets the programs of a first step compiling, the slowest first, so that the others are traced meanwhile."""
-        for program in self.decide, self.begin(known), self.filter:
+        """Sets the programs of a first step compiling, so that no core idles while the others are traced.
+
+        A kernel is the slowest, and compiles on one core, so it goes first. Any other search is slow to trace and then
+        takes every core, so it goes last.
+        """
+        programs = self.decide, self.begin(known), self.filter
+        for program in programs if self.solver.uses_kernel else reversed(programs):
             program.start()
-        if self.solver.uses_kernel and usable_cores() > 1:  # A kernel compiles on one core, and the others would idle.
+        if self.solver.uses_kernel and usable_cores() > 1:
             self.rebuild.start()
 
     def begin(self, known: Any) -> Compiled:

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -97,6 +98,11 @@ def barrier(compute: Callable[[], T], **attributes: str) -> T:
 
     results: Any = jax.jit(call)()
     return jax.tree.map(lambda result: set_xla_metadata(result, inlineable="false", **attributes), results)
+
+
+def long_sum(values: Array, axis: int = 0) -> Array:
+    """`jnp.sum` of floats, as a product. For a CPU, XLA compiles a sum of more than 32 as two or three functions."""
+    return jnp.tensordot(values, np.ones(values.shape[axis], values.dtype), (axis, 0), precision="highest")
 
 
 def sum_by_group(values: Array, groups: Array, count: int) -> Array:

@@ -14,6 +14,7 @@ from jax import Array
 from advt_jax.model.objective import utilities
 from advt_jax.search.wide import scenarios
 from advt_jax.search.wide.plans import Plans, PlanSearch
+from advt_jax.xla.control import long_sum
 
 LONGER_HORIZONS = 32, 100
 TRIAL_SCENARIOS = 64
@@ -45,21 +46,27 @@ def best_plan(key: Array, search: PlanSearch, plans: Plans, feedback_gain: Array
     """`feedback_gain` is what the tree adds to the return of the shortest plan."""
     lengths = np.array([len(plan) for plan in plans.actions])
     rewards, discounts, end_values = _trial(key, search, plans, lengths)
-    returns = jnp.stack([rewards[:length, index].sum(axis=0) for index, length in enumerate(lengths)])
-    credits = [_credit(search, rewards[:, index], discounts[:, index], length) for index, length in enumerate(lengths)]
+    returns = long_sum(jnp.where(np.arange(len(rewards))[:, None, None] < lengths[:, None], rewards, 0))
     # The credit takes a shorter plan to stay where it ended, so that end's value comes only at the longest horizon.
     waits = search.problem.discount ** (lengths[-1] - lengths) * (lengths[-1] < search.steps_left)
     gains = jnp.where(lengths == lengths[0], feedback_gain, 0)
-    totals = returns + jnp.stack(credits) + waits[:, None] * end_values + gains[:, None]
+    totals = returns + _credits(search, rewards, discounts, lengths) + waits[:, None] * end_values + gains[:, None]
     values = utilities(totals, search.risk)
 
-    eligible = (lengths > _last_event(plans.stakes)) & jnp.isfinite(values).all(axis=1)
-    bounds = _lower_bound(values - values[jnp.argmax(eligible)])
+    credited = _mean(values)
+    eligible = (lengths > _last_event(plans.stakes)) & jnp.isfinite(credited)
+    differences = values - values[jnp.argmax(eligible)]
+    bounds = _mean(differences) - STANDARD_ERRORS * _deviation(differences) / np.sqrt(TRIAL_SCENARIOS)
     best = jnp.argmax(jnp.where(eligible, bounds, -jnp.inf))
-    first_actions = jnp.stack([plan[0] for plan in plans.actions])
-    value = jnp.mean(utilities(returns[best] + end_values[best], search.risk))
-    horizon = jnp.asarray(lengths, jnp.int32)[best]
-    return Verdict(best == 0, first_actions[best], value, values[best].mean(), totals[best].std(), horizon)
+    verdicts = Verdict(
+        is_shortest=jnp.asarray(lengths == lengths[0]),
+        action=jnp.stack([plan[0] for plan in plans.actions]),
+        value=_mean(utilities(returns + end_values, search.risk)),
+        credited=credited,
+        deviation=_deviation(totals),
+        horizon=jnp.asarray(lengths, jnp.int32),
+    )
+    return Verdict(*(field[best] for field in verdicts))
 
 
 def median(values: Array) -> Array:
@@ -68,9 +75,13 @@ def median(values: Array) -> Array:
     return (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
 
 
-def _lower_bound(differences: Array) -> Array:
-    """On the mean along the last axis."""
-    return differences.mean(axis=-1) - STANDARD_ERRORS * differences.std(axis=-1) / np.sqrt(differences.shape[-1])
+def _mean(values: Array) -> Array:
+    """Over the scenarios."""
+    return long_sum(values, axis=-1) / values.shape[-1]
+
+
+def _deviation(values: Array) -> Array:
+    return jnp.sqrt(_mean((values - _mean(values)[..., None]) ** 2))
 
 
 def _trial(key: Array, search: PlanSearch, plans: Plans, lengths: np.ndarray) -> tuple[Array, Array, Array]:
@@ -79,21 +90,25 @@ def _trial(key: Array, search: PlanSearch, plans: Plans, lengths: np.ndarray) ->
     padded = jnp.stack([jnp.pad(plan, ((0, longest - len(plan)), (0, 0)), "edge") for plan in plans.actions], axis=-1)
     keys, states = scenarios.draw_scenarios(key, search.particles, (1, TRIAL_SCENARIOS))
     played = search.play((keys, states), padded, lengths[:, None])
+    assert played.discounts is not None
     weights = search.step_weights[:, None, None]
     return weights * played.rewards, weights * played.discounts, search.end_values(keys, played, lengths[:, None])
 
 
-def _credit(search: PlanSearch, rewards: Array, discounts: Array, length: int) -> Array:
-    """[scenarios]. What a plan of this length would earn up to the longest horizon, if it went on as it ended."""
-    if length == len(rewards):
-        return jnp.zeros(rewards.shape[1])
-    last = slice(length - max(int(LAST_SHARE * length), 1), length)
-    rate = median(rewards[last].sum(axis=1) / jnp.maximum(discounts[last].sum(axis=1), 1e-30))
-    later = np.arange(len(rewards) - length)
-    return rate * discounts[length] * jnp.sum(search.problem.discount**later * (length + later < search.steps_left))
+def _credits(search: PlanSearch, rewards: Array, discounts: Array, lengths: np.ndarray) -> Array:
+    """[plans, scenarios]. What each plan would earn up to the longest horizon, if it went on as it ended."""
+    rates = _mean(rewards) / jnp.maximum(_mean(discounts), 1e-30)
+    later = np.arange(len(rewards)) - lengths[:, None]
+    counts = (later >= 0) & (np.arange(len(rewards)) < search.steps_left)
+    steps_to_come = long_sum(jnp.where(counts, search.problem.discount ** np.maximum(later, 0), 0), axis=-1)
+    credits = []
+    for plan, length in enumerate(lengths[:-1]):
+        rate = median(rates[length - max(int(LAST_SHARE * length), 1) : length, plan])
+        credits.append(rate * discounts[length, plan] * steps_to_come[plan])
+    return jnp.stack([*credits, jnp.zeros(rewards.shape[-1])])
 
 
 def _last_event(stakes: Array) -> Array:
     """Its step, or 0 without one. No credit can stand in for an event, so a plan that ends before it is out."""
-    earlier = jnp.cumsum(stakes) - stakes
+    earlier = jnp.matmul(np.tri(len(stakes), k=-1, dtype=np.float32), stakes, precision="highest")
     return jnp.max(jnp.where(stakes > EVENT_SHARE * earlier, np.arange(len(stakes)), 0))

@@ -17,6 +17,7 @@ from advt_jax.search.wide.plans import Plans, PlanSearch
 from advt_jax.search.wide.scenarios import SpareWave
 from advt_jax.search.wide.simulation import Policies, Rollouts, Simulator
 from advt_jax.search.wide.waves import Tree, Waves
+from advt_jax.xla.batch_last import gather
 
 TRIAL_SCENARIOS = 256
 
@@ -82,10 +83,10 @@ class Lookahead(abc.ABC):
     def _best_policy(self, memory: LookaheadMemory) -> tuple[Array, Array]:
         """The tree's actions [size, rows], and their cells [rows]."""
         shape, cells = self.waves.shape, memory.tree.cells
-        best = jnp.argmax(lower_bounds(cells), axis=0).at[0].set(jnp.argmax(memory.ranking))
-        rows = np.arange(shape.rows)
-        nodes = rows * shape.cells + jnp.where(rows > 0, best[0], 0)  # The root, and the subtree of its best cell.
-        return cells.sites[:, best[nodes], nodes], best[nodes]
+        root_cell, rows = jnp.argmax(memory.ranking), np.arange(shape.rows)
+        nodes = rows * shape.cells + jnp.where(rows > 0, root_cell, 0)  # The root, and the subtree of its best cell.
+        best = jnp.where(rows > 0, gather(jnp.argmax(lower_bounds(cells), axis=0), nodes), root_cell)
+        return gather(cells.sites, best * shape.nodes + nodes, 1), best
 
     def _try(self, plans: Plans, actions: Array, cells: Array) -> Rollouts:
         """Plays the policies `actions` [size, rows, count] on fresh scenarios. All branch as these cells do."""

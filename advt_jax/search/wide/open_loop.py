@@ -1,6 +1,7 @@
 """Plays fixed sequences of actions on many scenarios at once."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +21,7 @@ class Trajectories(NamedTuple):
     """Each ends in the two axes of the simulations."""
 
     rewards: Array  # [steps, ...] Discounted.
-    discounts: Array  # [steps, ...] What each reward was multiplied by. It is 0 once the episode has ended.
+    discounts: Array | None  # [steps, ...] What each reward was multiplied by. It is 0 once the episode has ended.
     costs: Array | None  # [steps, costs, ...] Discounted, if the problem limits any.
     ends: State  # The states after the last step,
     end_discounts: Array  # and what a reward after them would be multiplied by.
@@ -35,15 +36,17 @@ def play(
     steps_left: Array,
     first_step: int = 0,
     lengths: np.ndarray | None = None,
+    keeps_discounts: bool = False,
 ) -> Trajectories:
     """Plays `actions` [steps, size, ...] from the scenarios' step `first_step`. All broadcast to `alive`'s shape.
 
     With `lengths`, each simulation stops after so many steps, and its later rewards mean nothing.
+    The discounts of every step are kept only on request, since XLA would not drop an unused output of the loop.
     """
 
     def step(carry: tuple[State, Array], inputs: tuple[Any, ...]) -> tuple[Any, Any]:
         (states, discounts), (number, action, draws) = carry, inputs
-        running = discounts > 0
+        action, draws, running = action.reshape(actions.shape[1:]), unflatten(draws), discounts > 0
         moved = barrier(lambda: vmap_last(transition.finish, draws, states, action))
         rewards, forbidden = step_rewards(problem, states, action, moved, running)
         goes_on = running & ~each(problem, calls.terminal, moved) & (number + 1 < steps_left)
@@ -56,22 +59,32 @@ def play(
             if forbidden is not None:  # Or a plan could keep any limit by standing still on a forbidden action.
                 costs = jnp.where(forbidden, costs.max(axis=(1, 2), keepdims=True), costs)
             costs *= discounts
-        return after, (discounts * rewards, discounts, costs)
+        return after, (discounts * rewards, discounts if keeps_discounts else None, costs)
 
     one_action = jax.ShapeDtypeStruct(actions.shape[1:2], actions.dtype)
     transition = part(functools.partial(calls.transition, problem), *one_of((keys, states)), one_action)
     numbers = first_step + jnp.arange(len(actions), dtype=jnp.int32)
+    draws, unflatten = _draws(transition, keys, numbers)
     start = scenarios.broadcast(states, alive.shape), alive.astype(float)
-    last, (rewards, discounts, costs) = jax.lax.scan(step, start, (numbers, actions, _draws(transition, keys, numbers)))
+    # Each step's inputs are one flat row, or XLA would copy them into a layout of its own, and back at every step.
+    last, (rewards, discounts, costs) = jax.lax.scan(step, start, (numbers, actions.reshape(len(actions), -1), draws))
     return Trajectories(rewards, discounts, costs, *last)
 
 
-def _draws(transition: Parted, keys: Array, numbers: Array) -> Any:
-    """The noise of all these steps, with the steps first. Those of one step are too few to fill vector registers."""
+def _draws(transition: Parted, keys: Array, numbers: Array) -> tuple[Any, Callable[[Any], Any]]:
+    """The noise of all these steps, since that of one is too little to fill vector registers.
+
+    Each step has a flat row. Also returns the function that gives a row its shape, which ends in that of the keys.
+    """
     count = len(numbers)
-    step_keys = barrier(lambda: jax.vmap(scenarios.transition_keys, (None, 0))(keys, numbers).reshape(1, -1))
-    flat = barrier(lambda: vmap_last(transition.draw, step_keys))
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf.reshape(*leaf.shape[:-2], count, *keys.shape), -3, 0), flat)
+    step_keys = barrier(lambda: jax.vmap(scenarios.transition_keys, (None, 0))(keys, numbers).ravel())
+    shapes = jax.eval_shape(transition.draw, one_of(keys))
+    flat = barrier(lambda: jax.tree.map(jnp.ravel, jax.vmap(transition.draw)(step_keys)))
+
+    def shaped(row: Array, one: jax.ShapeDtypeStruct) -> Array:
+        return jnp.moveaxis(row.reshape(*keys.shape, *one.shape), (0, 1), (-2, -1))
+
+    return jax.tree.map(lambda leaf: leaf.reshape(count, -1), flat), lambda rows: jax.tree.map(shaped, rows, shapes)
 
 
 def step_rewards(

@@ -17,6 +17,7 @@ from advt_jax.model.spaces import Space
 from advt_jax.search.leaves import Leaves
 from advt_jax.search.wide import open_loop, scenarios
 from advt_jax.search.wide.belief_rewards import BeliefRewards
+from advt_jax.xla.control import long_sum
 
 ITERATIONS_PER_ROUND = 2
 TIME_SCALES, SHORTEST_TIME_SCALE = 6, 1.5
@@ -105,7 +106,9 @@ class PlanSearch:
     ) -> open_loop.Trajectories:
         """Plays `actions` [steps, size, plans] on a row of scenarios, with the rewards on beliefs among the rewards."""
         alive = jnp.ones((actions.shape[-1], drawn[0].shape[1]), bool)
-        played = open_loop.play(self.problem, *drawn, alive, actions[..., None], self.steps_left, lengths=lengths)
+        played = open_loop.play(
+            self.problem, *drawn, alive, actions[..., None], self.steps_left, lengths=lengths, keeps_discounts=True
+        )
         if not objective.rewards_beliefs(self.problem):
             return played
         return played._replace(rewards=played.rewards + self._belief_rewards(drawn, actions))
@@ -117,7 +120,7 @@ class PlanSearch:
         each plan outlasts its first action.
         """
         played = self.play(scenarios.draw_scenarios(key, self.particles, (1, count)), jnp.moveaxis(plans, 0, -1))
-        assert played.costs is not None
+        assert played.costs is not None and played.discounts is not None
         weights, discounts = (
             self.step_weights[:, None, None],
             jnp.append(played.discounts, played.end_discounts[None], 0),
@@ -144,20 +147,20 @@ class PlanSearch:
             candidates = candidates.at[:, 0].set(self.first_action[:, None])
         rewards, lengths = self._mean_rewards(scenario_key, candidates, count)
         # A wild plan may drive a model to overflow, far from any state that it was written for. It simply loses.
-        finite = jnp.isfinite(rewards).all(axis=0)
+        finite = jnp.isfinite(long_sum(rewards))
         baseline = _column(rewards, jnp.argmax(finite))
         differences = jnp.where(finite, rewards - baseline[:, None], 0)
-        gains = jnp.where(finite, differences.sum(axis=0), -jnp.inf)
+        gains = jnp.where(finite, long_sum(differences), -jnp.inf)
         plan = _recombined(space, candidates, gains, lengths)
         if self.first_action is not None:
             plan = plan.at[0].set(self.first_action)
-        return plan, jnp.abs(differences[:-1]).mean(axis=1)
+        return plan, long_sum(jnp.abs(differences[:-1]), axis=1) / self.candidates
 
     def _belief_rewards(self, drawn: tuple[Array, State], actions: Array) -> Array:
         return BeliefRewards(self.problem, self.particles, self.steps_left, self.risk).along(drawn, actions)
 
-    def _mean_rewards(self, key: Array, candidates: Array, count: int) -> tuple[Array, Array]:
-        """[horizon + 1, candidates], with the value of the end last. Also returns how many steps each candidate lasts.
+    def _mean_rewards(self, key: Array, candidates: Array, count: int) -> tuple[Array, Array | None]:
+        """[horizon + 1, candidates], with the value of the end last. With choices, also the steps that each lasts.
 
         With a risk, the last also holds what the worst share of the returns falls short of their mean by.
         The candidates come last, since too few scenarios would not fill a register.
@@ -165,7 +168,10 @@ class PlanSearch:
         drawn = scenarios.draw_scenarios(key, self.particles, (1, count))
         keys, states = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, -1, -2), drawn)
         alive, actions = jnp.ones((count, self.candidates), bool), candidates.swapaxes(0, 1)[:, :, None]
-        played = open_loop.play(self.problem, keys, states, alive, actions, self.steps_left)
+        has_choices = self.problem.action_space.choice_count > 1
+        played = open_loop.play(
+            self.problem, keys, states, alive, actions, self.steps_left, keeps_discounts=has_choices
+        )
         rewards, weights = played.rewards, self.step_weights[: len(actions), None]
         if objective.rewards_beliefs(self.problem):
             rewards += self._belief_rewards(drawn, actions[:, :, 0]).swapaxes(1, 2)
@@ -173,7 +179,7 @@ class PlanSearch:
         last = ends.mean(axis=0)
         if self.risk is not None:
             last -= objective.risk_premium((jnp.sum(weights[:, None] * rewards, axis=0) + ends).T, self.risk)
-        lengths = jnp.any(played.discounts > 0, axis=1).sum(axis=0)
+        lengths = None if played.discounts is None else jnp.any(played.discounts > 0, axis=1).sum(axis=0)
         return jnp.concatenate([weights * rewards.mean(axis=1), last[None]]), lengths
 
 
@@ -183,7 +189,7 @@ def _candidates(key: Array, space: Space, plan: Array, count: int) -> Array:
     noise_key, size_key, choice_key = jax.random.split(key, 3)
     noise = _smooth_noise(noise_key, space.size, len(plan), count // 2)
     noise = jnp.concatenate([noise, -noise], axis=-1)
-    sizes = jnp.tile(2 ** (-SIZE_OCTAVES * jax.random.uniform(size_key, (count // 2,))), 2).at[0].set(0)
+    sizes = jnp.tile(2 ** (-SIZE_OCTAVES * jax.random.uniform(size_key, (count // 2,))), 2) * (np.arange(count) > 0)
     kept = plan.T[..., None]
     moved = kept + sizes * noise * diagram.per_entry(space.width, noise)
     if space.choice_count > 1:  # A move changes the choices wherever its noise is low, which is in runs of steps.
@@ -217,17 +223,18 @@ def _smooth_noise(key: Array, size: int, horizon: int, count: int) -> Array:
     return smooth.reshape(size, horizon, count)
 
 
-def _recombined(space: Space, candidates: Array, gains: Array, lengths: Array) -> Array:
+def _recombined(space: Space, candidates: Array, gains: Array, lengths: Array | None) -> Array:
     """[horizon, size]. The best candidate, moved toward the others that beat the plan. Choices have no mean."""
-    if space.choice_count > 1:
+    if lengths is not None:
         chosen = len(gains) - 1 - jnp.argmax(gains[::-1])  # The last of equals, so that a plan wanders on a plateau.
         # The action that ends the episode is held, so that the plan still serves after a detour of the tree's.
         steps = jnp.minimum(np.arange(candidates.shape[1]), lengths[chosen] - 1)
         return _column(candidates, chosen).T[steps]
-    best = _column(candidates, jnp.argmax(gains))
-    weights = (jnp.maximum(gains, 0) / jnp.maximum(gains.max(), 1e-30)) ** GAIN_POWER
-    offsets = jnp.sum(weights * diagram.offset(space, best[..., None], candidates), axis=-1)
-    return diagram.clip(space, best + offsets / jnp.maximum(weights.sum(), 1) * space.width[:, None]).T
+    winner = jnp.argmax(gains)
+    best = _column(candidates, winner)
+    weights = (jnp.maximum(gains, 0) / jnp.maximum(_column(gains, winner), 1e-30)) ** GAIN_POWER
+    offsets = jnp.matmul(diagram.offset(space, best[..., None], candidates), weights, precision="highest")
+    return diagram.clip(space, best + offsets / jnp.maximum(long_sum(weights), 1) * space.width[:, None]).T
 
 
 def _column(values: Array, index: Array) -> Array:

@@ -98,10 +98,13 @@ def _with_new_cells(cells: Cells, replaced: Array, site: Array, diameter: Array,
 
 def _inherit_subtree(shape: Shape, cells: Cells, replaced: Array, split: Array) -> Cells:
     """A new cell of the root starts with the subtree of the one that was split, at least as spread out as itself."""
-    nodes = np.arange(shape.nodes)
-    subtree, below_root = nodes % shape.cells, nodes >= shape.cells
-    copied = replaced[subtree] & below_root
-    sources = jnp.where(copied, nodes - subtree + jnp.argmax(split), nodes)
-    least = cells.deviations[:, jnp.argmax(replaced), 0, None, None]
-    cells = jax.tree.map(lambda leaf: jnp.take(leaf, sources, -1, mode="clip"), cells)
-    return cells._replace(deviations=jnp.where(copied, jnp.maximum(cells.deviations, least), cells.deviations))
+    copied = replaced & (np.arange(shape.rows) > 0)[:, None]  # [rows, cells of the root]
+    source = jnp.argmax(split)
+
+    def inherited(leaf: Array) -> Array:
+        by_subtree = leaf.reshape(*leaf.shape[:-1], *copied.shape)
+        return jnp.where(copied, jax.lax.dynamic_index_in_dim(by_subtree, source, -1), by_subtree).reshape(leaf.shape)
+
+    least = jnp.sum(replaced * cells.deviations[..., 0], axis=1)[:, None, None]
+    cells = jax.tree.map(inherited, cells)
+    return cells._replace(deviations=jnp.where(copied.ravel(), jnp.maximum(cells.deviations, least), cells.deviations))

@@ -128,7 +128,9 @@ class Simulator:
             frontier, later = jax.lax.scan(
                 functools.partial(self._descend, keys), scenarios.broadcast(frontier, shape), levels
             )
-            steps = jax.tree.map(lambda *parts: jnp.concatenate(parts)[..., self.references :], steps, later)
+            # Fused into its uses, a concatenation would keep them from vectorising.
+            joined = barrier(lambda: jax.tree.map(lambda *parts: jnp.concatenate(parts), steps, later))
+            steps = jax.tree.map(lambda leaf: leaf[..., self.references :], joined)
         if objective.rewards_beliefs(self.problem) and self.belief_particles:
             earned = self._belief_rewards((keys, states), policies.first)
             steps = steps._replace(rewards=steps.rewards.at[0].add(earned))
