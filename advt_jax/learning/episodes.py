@@ -24,7 +24,8 @@ FEWEST_STEPS, MOST_UNTIMED_STEPS = 200, 1000
 HOPELESS_RETURN = -1e15
 """An episode ends there, before a system that has run away overflows."""
 
-Watch = Callable[[Lane], None]
+Watch = Callable[[Lane, float], None]
+"""It gets a lane, and the seconds played so far."""
 
 
 class Trajectory(NamedTuple):
@@ -39,12 +40,14 @@ class Episodes:
     Attributes:
       steps: The most that an episode is played for. Beyond them the discount leaves nothing, or the budget no time.
       cut: Whether an episode was cut for want of time.
+      seconds: What playing has taken. Compiling doesn't count, though the belief's rebuild compiles in mid-episode.
     """
 
     def __init__(self, problems: list[Problem], seed: int, timed: bool) -> None:
         self._problems, self.seed, self._most = problems, seed, MOST_EPISODES if timed else TRACED_EPISODES
         self._counted = max(map(counted_steps, problems))
         self.steps, self.cut = self._counted if timed else min(self._counted, MOST_UNTIMED_STEPS), False
+        self.seconds = 0.0
         self._totals: dict[str, dict[int, list[float]]] = {}
         self._costs: dict[str, list[np.ndarray]] = {}
 
@@ -57,8 +60,8 @@ class Episodes:
         seen: dict[int, list[tuple[State, float, bool]]] = {}
         started: dict[int, float] = {}
 
-        def watch(lane: Lane) -> None:
-            episode, now = lane.job.episode, time.monotonic()
+        def watch(lane: Lane, now: float) -> None:
+            episode = lane.job.episode
             if now - started.setdefault(episode, now) > seconds_each and lane.steps >= FEWEST_STEPS:
                 self.steps = min(self.steps, lane.steps)
             if episode < TRACED_EPISODES:
@@ -73,10 +76,15 @@ class Episodes:
         """Plays those of the first `count` episodes that have not been played under this name."""
         played = self._totals.setdefault(name, {})
         totals: dict[int, list[float]] = {}
+        started = time.monotonic()
+        batch = self.batch(solver)
+
+        def seconds_played() -> float:
+            return time.monotonic() - started - batch.compile_seconds
 
         def follow(lane: Lane) -> None:
             if watch:
-                watch(lane)
+                watch(lane, seconds_played())
             totals.setdefault(lane.job.episode, []).append(lane.total)
             if lane.total < HOPELESS_RETURN:
                 lane.live = False
@@ -86,12 +94,13 @@ class Episodes:
 
         setups = [Setup(problem, solver, problem) for problem in self._problems]
         jobs = [Job(setups[number % len(setups)], self.seed, number) for number in range(count) if number not in played]
-        for job, record in self.batch(solver).run(jobs, follow):
+        for job, record in batch.run(jobs, follow):
             if isinstance(record, ModelError):
                 raise record
             played[job.episode] = totals.pop(job.episode)
             if "cost" in (record.dtype.names or ()):
                 self._costs.setdefault(name, []).append(record["cost"].ravel())
+        self.seconds += seconds_played()
 
     def breaks_limit(self, name: str) -> bool:
         """Whether the whole interval of a mean cost is above its limit."""

@@ -40,11 +40,11 @@ class Trial:
 
     def open(self) -> list[Trajectory]:
         """Plays the first episodes without a guide, before learning, which starts from where they went."""
-        size, started = self._episodes.batch(self._unguided).size, time.monotonic()
+        size = self._episodes.batch(self._unguided).size
         allowance = math.inf if self._seconds is None else EPISODE_SHARE * self._seconds
         count = FEWEST_EPISODES if self._seconds is None else max(FEWEST_EPISODES, size)
         played = self._episodes.trajectories(UNGUIDED, self._unguided, count, allowance)
-        self._episode_seconds = (time.monotonic() - started) / count
+        self._episode_seconds = self._episodes.seconds / count
         wanted = ENOUGH_STEPS * count // max(self._episodes.steps_played(UNGUIDED), 1)
         if self._seconds is not None:
             wanted = int(OPENING_SHARE * self._seconds / self._episode_seconds)
@@ -74,10 +74,10 @@ class Trial:
         solvers = {UNGUIDED: self._unguided} | {name: _guided(way) for name, way in ways.items()}
         count, wanted = 0, max(FEWEST_EPISODES, self._episodes.batch(self._unguided).size * (deadline is not None))
         while wanted > count:
-            started = time.monotonic()
+            before = self._episodes.seconds
             for name, solver in solvers.items():
                 self._episodes.play(name, solver, wanted)
-            seconds_each = max((time.monotonic() - started) / (wanted - count), self._episode_seconds)
+            seconds_each = max((self._episodes.seconds - before) / (wanted - count), self._episode_seconds)
             count, wanted = wanted, self._next_count(wanted, seconds_each, deadline)
 
         returns = {name: self._episodes.returns(name, count) for name in solvers}

@@ -1,12 +1,16 @@
 """Learning optimises the problem's own return, and keeps to its budget."""
 
+import time
+import types
+
 import numpy as np
 import pytest
 
 import advt_jax as aj
 from advt_jax.guides.offset import AT_HORIZON, Offset, worth
 from advt_jax.guides.values import state_value
-from advt_jax.learning import trial
+from advt_jax.learning import episodes, trial
+from advt_jax.planning.shard import Shard
 from tests.learning.models import Corridor, Docking, Vault, surveyed, trained
 
 pytestmark = pytest.mark.heavy
@@ -51,8 +55,26 @@ def test_an_episode_of_a_million_steps_is_cut(discount, steps):
     assert (len(first.rewards), first.ended) == (steps, False)
 
 
+@pytest.mark.slow
+def test_compiling_a_rebuild_does_not_make_episodes_look_slow(monkeypatch):
+    budget, delays = 1e6, []
+
+    def compiles_for_the_whole_budget(shard, thin):
+        if shard.rounds == 10 and not delays:
+            delays.append(budget)
+            shard.compile_seconds += budget
+
+    monkeypatch.setattr(Shard, "_rebuild", compiles_for_the_whole_budget)
+    for module in episodes, trial:
+        monkeypatch.setattr(module, "time", types.SimpleNamespace(monotonic=lambda: time.monotonic() + sum(delays[:1])))
+    monkeypatch.setattr(trial, "TRACED_EPISODES", 6)
+    measure = trial.Trial([Corridor(horizon=210)], seed=0, seconds=budget)
+    assert [len(each.rewards) for each in measure.open()[:6]] == [210] * 6
+    assert measure.closing_seconds() == trial.CLOSING_SHARES[0] * budget
+
+
 @pytest.mark.parametrize(
-    ("episodes", "values", "proposals", "best"),
+    ("count", "values", "proposals", "best"),
     [
         (32, 1.0, 1.05, "values"),  # The search is preferred, until the proposals win by more than noise.
         (32, 1.0, 2.0, "proposals"),
@@ -63,7 +85,7 @@ def test_an_episode_of_a_million_steps_is_cut(discount, steps):
         (4, 5.0, 0.5, "values"),
     ],
 )
-def test_the_way_that_played_best_is_kept(episodes, values, proposals, best):
-    luck, noise = 100 * np.arange(episodes), np.resize([1.0, -1.0], episodes)
+def test_the_way_that_played_best_is_kept(count, values, proposals, best):
+    luck, noise = 100 * np.arange(count), np.resize([1.0, -1.0], count)
     returns = {trial.UNGUIDED: luck, "values": luck + values + noise, "proposals": luck + proposals - noise}
     assert trial.best_way(returns) == best
