@@ -58,7 +58,7 @@ class LightDark2D(aj.Problem):
     def draw(self, axes: "Axes", states: State, particles: State) -> None:
         sketch.frame(axes, (-2, -3), (7, 6), states.place)
         axes.axvspan(self.light - 0.2, self.light + 0.2, color=sketch.LIGHT, alpha=0.6, linewidth=0, label="light")
-        axes.plot(0, 0, "*", color=sketch.GOAL, markersize=10, label="goal")
+        sketch.origin(axes, "goal")
         sketch.cloud(axes, particles.place)
         sketch.path(axes, states.place, sketch.OWN, "robot")
 

@@ -49,7 +49,7 @@ class LQG(aj.Problem):
 
     def draw(self, axes: "Axes", states: State, particles: State) -> None:
         sketch.frame(axes, (-11, -1), (1, 11), states.position)
-        axes.plot(0, 0, "*", color=sketch.GOAL, markersize=10, label="goal")
+        sketch.origin(axes, "goal")
         sketch.cloud(axes, particles.position)
         sketch.path(axes, states.position, sketch.OWN, "point")
 

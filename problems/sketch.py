@@ -30,6 +30,10 @@ def path(axes: "Axes", points: Any, colour: str, label: str) -> None:
     axes.plot(*points[-1], "o", color=colour, markersize=5)
 
 
+def origin(axes: "Axes", label: str) -> None:
+    axes.plot(0, 0, "*", color=GOAL, markersize=10, label=label)
+
+
 def disc(axes: "Axes", centre: Any, radius: float, colour: str, **style: Any) -> None:
     angles = np.linspace(0, 2 * np.pi, 64)
     axes.fill(centre[0] + radius * np.cos(angles), centre[1] + radius * np.sin(angles), color=colour, **style)

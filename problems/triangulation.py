@@ -60,7 +60,7 @@ class Triangulation(aj.Problem):
 
     def draw(self, axes: "Axes", states: State, particles: State) -> None:
         sketch.frame(axes, (-240, -100), (60, 200), states.place)
-        axes.plot(0, 0, "*", color=sketch.GOAL, markersize=10, label="beacon")
+        sketch.origin(axes, "beacon")
         sketch.cloud(axes, particles.place)
         sketch.path(axes, states.place, sketch.OWN, "vehicle")
 
