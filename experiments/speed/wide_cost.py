@@ -22,6 +22,7 @@ from advt_jax.belief import resampling
 from advt_jax.model import calls
 from advt_jax.planning.preflight import Setup
 from advt_jax.planning.programs import Programs
+from advt_jax.xla.kernel import marked_call
 from advt_jax.xla.launches import count_launches
 from advt_problems.pushbox import Pushbox2D
 
@@ -61,8 +62,8 @@ def share_of_bare_rate(problem: aj.Problem) -> list[str]:
 def demands(name: str, lanes: int) -> list[str]:
     problem = aj.make_problem(name)
     solver = aj.make_solver("advt-wide", problem, batching="lockstep")
-    # On a CPU, this would make a loop of what an accelerator does in one launch.
-    with patch.object(resampling, "running_total", jnp.cumsum):
+    # On a CPU, these would make loops of what an accelerator does at once: a running total, and the lanes' real steps.
+    with patch.object(resampling, "running_total", jnp.cumsum), patch.object(marked_call, "is_serial", lambda _: False):
         step = Programs(Setup.checked(problem, solver), lanes, jax.devices()[0]).advance.executable()
     launches, memory = count_launches(step.as_text()), step.memory_analysis()
     needed = memory.temp_size_in_bytes + memory.argument_size_in_bytes

@@ -1,4 +1,4 @@
-"""Return against time for `advt-wide`, from about 3 ms to 1 s a step: `python experiments/wide/wide_time.py [DIR]`.
+"""Return against time for `advt-wide`, from about 5 ms to 1 s a step: `python experiments/wide/wide_time.py [DIR]`.
 
 A second run resumes. It prints the figures as CSV, and draws DIR/time.png.
 """
