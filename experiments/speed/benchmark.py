@@ -137,8 +137,8 @@ def memory(measure: Runner) -> None:
     runs = [(32, 50, 2000), (256, 50, 2000), (32, 5, 2000), (32, 5, 20_000), (32, 5, 200_000)]
     for episodes, steps, simulations in runs:
         settings: dict[str, Any] = {"cache": "pushbox2d", "cores": 2, "simulations": simulations, "max_steps": steps}
-        measure("whole", episodes=1, **settings)  # Fills the cache, or the compiler would set the peak.
-        peak = measure("whole", episodes=episodes, **settings)["peak_mib"]
+        measure("whole", episodes=episodes, **settings)  # Fills the cache, or the compiler would set the peak.
+        peak = measure("whole", episodes=episodes, repeat=1, **settings)["peak_mib"]
         rows.append([f"{figure:,.0f}" for figure in (episodes, steps, simulations, peak)])
     table(["pushbox2d episodes", "most steps", "simulations", "peak, MiB"], rows)
 
