@@ -11,7 +11,7 @@ import pytest
 
 import advt_jax as aj
 from advt_jax.xla import linalg
-from advt_jax.xla.kernel import kernel, probe, support, unrolled
+from advt_jax.xla.kernel import kernel, probe, support, trial, unrolled
 from advt_jax.xla.noise import part
 from tests.commands import as_a_user
 from tests.toys import Target
@@ -106,6 +106,27 @@ def test_an_untested_jax_is_proved_once(untested_jax, tmp_path, monkeypatch):
     probe._verdict.cache_clear()
     monkeypatch.setattr(probe, "TRIAL", "raise SystemExit(1)")
     assert is_marked()
+
+
+@pytest.mark.newest
+def test_the_trial_tells_one_function_from_a_loop_that_is_dispatched():
+    rows = jnp.zeros(trial.WIDTH), jnp.ones(trial.WIDTH)
+    options = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}  # Or XLA would mark so small a loop itself.
+    plain = jax.jit(trial._fill, compiler_options=options)
+    marked = jax.jit(lambda rows: kernel(trial._fill, rows, "serial"), compiler_options=options)
+    assert trial.most_dispatches(lambda: plain(rows)) >= trial.STEPS
+    assert trial.most_dispatches(lambda: marked(rows)) == 1
+
+
+def test_a_trial_on_one_core_does_not_answer_for_several(untested_jax, monkeypatch):
+    monkeypatch.setattr(probe, "usable_cores", lambda: 1)
+    monkeypatch.setattr(probe, "TRIAL", "pass")
+    assert is_marked()
+    probe._verdict.cache_clear()
+    monkeypatch.setattr(probe, "usable_cores", lambda: 2)
+    monkeypatch.setattr(probe, "TRIAL", "raise SystemExit(1)")
+    with pytest.warns(aj.AdvtWarning, match="failed its trial"):
+        assert not is_marked()
 
 
 def test_a_jax_that_aborts_its_trial_gets_the_ordinary_runtime(untested_jax, monkeypatch):

@@ -19,6 +19,7 @@ import jaxlib
 from advt_jax.errors import AdvtWarning
 from advt_jax.version import VERSION
 from advt_jax.xla.cache import cache_folder
+from advt_jax.xla.devices import usable_cores
 
 TESTED = {"0.10.2", "0.11.2", "0.12.1"}
 FORMAT = 1
@@ -29,7 +30,8 @@ TRIAL_SECONDS = 300
 @functools.cache
 def _verdict() -> tuple[str | None, Path]:
     """Why the marked call can't be used, or None if it can, and the file that remembers the answer."""
-    versions = jax.__version__, jaxlib.__version__, VERSION, platform.machine()
+    cores = f"{usable_cores()}cores"  # XLA may heed the mark on one core, and not on several.
+    versions = jax.__version__, jaxlib.__version__, VERSION, platform.machine(), cores
     path = cache_folder() / f"probe-{'-'.join(versions)}.json"
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):  # A damaged answer is sought again.
         stored = json.loads(path.read_text(encoding="utf-8"))

@@ -1,6 +1,10 @@
 """The program that `probe` runs in a child process: a little of everything that a search asks of the kernel."""
 
-from typing import NamedTuple
+import collections
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +18,8 @@ from advt_jax.xla.kernel import Table, kernel, probe, while_any
 from advt_jax.xla.random import FAST
 
 STEPS = 20
+WIDTH = 2**17
+"""Of arrays as large as a tree's tables, since XLA may treat small ones differently."""
 
 
 class _Row(NamedTuple):
@@ -41,8 +47,25 @@ def _walk(table: Table[_Row]) -> Table[_Row]:
     return while_any(lambda table: table.has_room, step, table)
 
 
+def _fill(rows: tuple[Array, ...]) -> tuple[Array, ...]:
+    """Writes to arrays that don't depend on one another, which XLA may want to share out among its threads."""
+    return jax.lax.fori_loop(0, STEPS, lambda step, rows: tuple(row.at[step].add(1.0) for row in rows), rows)
+
+
+def most_dispatches(run: Callable[[], Any]) -> int:
+    """How often XLA's runtime starts any one operation during `run`. It doesn't see the loops inside a kernel."""
+    with tempfile.TemporaryDirectory() as folder:
+        with jax.profiler.trace(folder):
+            jax.block_until_ready(run())
+        [file] = Path(folder).rglob("*.xplane.pb")
+        profile = jax.profiler.ProfileData.from_file(str(file))
+    events = (event for plane in profile.planes for line in plane.lines for event in line.events)
+    counts = collections.Counter(event.name for event in events if "hlo_op" in dict(event.stats))
+    return max(counts.values(), default=0)
+
+
 def main() -> None:
-    """Raises, or aborts, unless the marked call agrees with plain `jit`."""
+    """Raises, or aborts, unless the marked call agrees with plain `jit` and runs as one function."""
     probe.TESTED.update({jax.__version__, jaxlib.__version__})
     table = Table.empty(_Row(jnp.zeros(3), jnp.int32(0)), STEPS)
     compiled = with_options(jax.jit(lambda table: kernel(_walk, table, "serial")).lower(table))
@@ -50,3 +73,7 @@ def main() -> None:
         raise RuntimeError("the call lost its mark")
     if not np.allclose(compiled(table).column("value"), jax.jit(_walk)(table).column("value"), rtol=1e-3, atol=1e-4):
         raise RuntimeError("the marked call gave other values than plain jit")
+    rows = tuple(jnp.zeros(WIDTH + extra) for extra in range(16))
+    filling = with_options(jax.jit(lambda rows: kernel(_fill, rows, "serial")).lower(rows))
+    if most_dispatches(lambda: (compiled(table), filling(rows))) >= STEPS:
+        raise RuntimeError("the marked call ran one operation at a time")
