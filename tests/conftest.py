@@ -1,6 +1,7 @@
 import atexit
 import gc
 import os
+import re
 import shutil
 import tempfile
 
@@ -19,14 +20,6 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 gc.set_threshold(50_000)  # As the command does.
-# Compiling takes most of the tests' time, so they run unoptimised code unless they are marked `heavy`. Those that go
-# through `tests.commands.as_a_user`, or take the fixture `users_flags`, compile as a user's run does.
-os.environ["XLA_FLAGS"] = (
-    "--xla_cpu_parallel_codegen_split_count=1 --xla_backend_optimization_level=0 "
-    f"--xla_disable_hlo_passes={CPU_OPTIONS['xla_disable_hlo_passes']}"
-)
-if jax.__version_info__ < (0, 11):
-    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 os.environ["XDG_CACHE_HOME"] = os.environ["JAX_COMPILATION_CACHE_DIR"]
 os.environ["MPLBACKEND"] = "Agg"
 
@@ -34,6 +27,39 @@ settings.register_profile("quick", max_examples=25, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 LONG_FILES = {"test_contract", "test_durability", "test_docs", "test_learning", "test_wide", "test_solvers_compile"}
+
+
+def asks_for_a_gpu(config):
+    return bool(re.search(r"(?<!not )\bgpu\b", config.option.markexpr))
+
+
+def pytest_configure(config):
+    """Only `-m gpu` may use a GPU. Every other run keeps to the CPU, and so is the same on any host."""
+    if asks_for_a_gpu(config):
+        os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # Or each worker would claim most of the card.
+        return
+    os.environ["JAX_PLATFORMS"] = "cpu"
+    jax.config.update("jax_platforms", "cpu")
+    # Compiling takes most of the tests' time, so they run unoptimised code unless they are marked `heavy`. Those that
+    # go through `tests.commands.as_a_user`, or take the fixture `users_flags`, compile as a user's run does.
+    os.environ["XLA_FLAGS"] = (
+        "--xla_cpu_parallel_codegen_split_count=1 --xla_backend_optimization_level=0 "
+        f"--xla_disable_hlo_passes={CPU_OPTIONS['xla_disable_hlo_passes']}"
+    )
+    if jax.__version_info__ < (0, 11):
+        os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+
+
+def pytest_ignore_collect(collection_path, config):
+    """The tests for a GPU need none of the extras that other files import."""
+    return (
+        config.option.markexpr == "gpu" and collection_path.is_file() and collection_path.parent.name != "gpu"
+    ) or None
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if asks_for_a_gpu(config):
+        terminalreporter.write_line(f"The device under test: {jax.devices()[0].device_kind}")
 
 
 def pytest_collection_modifyitems(items):

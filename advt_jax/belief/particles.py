@@ -18,7 +18,7 @@ def count(states: State) -> int:
     return len(jax.tree.leaves(states)[0])
 
 
-def take(states: State, indices: Array | int) -> State:
+def take(states: State, indices: Array | np.ndarray | int) -> State:
     return jax.tree.map(lambda leaf: leaf[indices], states)
 
 

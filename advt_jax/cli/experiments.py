@@ -12,8 +12,8 @@ from advt_jax.errors import AdvtWarning, InputError, lookup
 from advt_jax.planning.preflight import preflight
 from advt_jax.sweeps.reporting.formats import FORMATS, printable, terminal
 from advt_jax.sweeps.reporting.report import figures
-from advt_jax.sweeps.running.execution import Work, groups
-from advt_jax.sweeps.running.sweep import missing, run_cells
+from advt_jax.sweeps.running.execution import groups
+from advt_jax.sweeps.running.sweep import missing_work, run_cells
 from advt_jax.sweeps.specifying.specification import read_specification
 from advt_jax.sweeps.storing.folder import existing_manifest, finished_episodes, with_episodes
 from advt_jax.sweeps.storing.loading import empty_cells, load_cells
@@ -35,9 +35,9 @@ def sweep(
         finished = {} if out is None else finished_episodes(out)
         if out is not None:
             cells = resume_all(with_episodes(existing_manifest(out), finished), cells)
-        work = [Work(index, cell, missing(cell, episodes, finished)) for index, cell in enumerate(cells)]
+        work = missing_work(cells, episodes, finished)
         total = sum(len(item.episodes) for item in work)
-        for _, cell, left in work:
+        for _, cell, left, _ in work:
             print(f"{printable(str(cell))}: {len(left):,} episodes of {cell.solver.budget:,} simulations")
         print(f"{len(cells):,} cells, {total:,} episodes to run, {len(groups(work))} programs to compile")
         return

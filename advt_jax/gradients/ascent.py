@@ -11,6 +11,7 @@ from jax import Array
 from advt_jax.errors import ModelError
 from advt_jax.model.calls import is_finite
 from advt_jax.model.parameters import whole_number
+from advt_jax.xla.compiling import repeatable
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -41,8 +42,10 @@ def ascend(
         updates, state = chosen.update(gradient, state, point)
         return (project(optax.apply_updates(point, updates)), state), (point, -loss, is_finite(gradient))
 
-    _, visited = jax.lax.scan(step, (start, chosen.init(start)), jnp.arange(iterations))
-    points, values, finite = visited
+    def climb(start: Any) -> tuple[Any, Array, Array]:
+        return jax.lax.scan(step, (start, chosen.init(start)), jnp.arange(iterations))[1]
+
+    points, values, finite = repeatable(climb)(start)
     for what, fine in ("objective", np.isfinite(values)), ("gradient", np.asarray(finite)):
         if not fine[: np.argmin(np.append(finite, False)) + 1].all():
             raise ModelError(

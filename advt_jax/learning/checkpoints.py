@@ -30,20 +30,22 @@ class Checkpoints:
     def __init__(self, lanes: int, earlier_returns: np.ndarray, level: float) -> None:
         self._kept: list[Parts] = []
         self._kept_at = [0]  # The stage's start, and the iteration of each checkpoint.
-        self._returns: list[list[float]] = []  # For each iteration, of the episodes that began in it.
+        self._returns: list[np.ndarray] = []  # For each iteration, of the episodes that began in it.
         self._began = np.zeros(lanes, int)  # The iteration, for each lane's running episode.
         self._is_repeat = np.zeros(lanes, bool)  # Whether it has the start of the one before.
         self._recent, self._level = earlier_returns[-RECENT_RETURNS:], level
 
     def record(self, returns: np.ndarray) -> None:
         """An iteration's [lanes, steps], which are NaN but where an episode has ended."""
-        self._returns.append([])
+        self._returns.append(np.zeros(0))
         iteration, ended = len(self._returns) - 1, ~np.isnan(returns)
-        for lane, step in np.argwhere(ended):
-            if not self._is_repeat[lane]:
-                self._returns[self._began[lane]].append(returns[lane, step])
-            self._is_repeat[lane] = self._began[lane] == iteration
-            self._began[lane] = iteration
+        began, is_repeat = np.zeros(ended.shape, int), np.zeros(ended.shape, bool)
+        for step, ends in enumerate(ended.T):
+            began[:, step], is_repeat[:, step] = self._began, self._is_repeat
+            self._is_repeat[ends], self._began[ends] = self._began[ends] == iteration, iteration
+        counted = ended & ~is_repeat
+        for first in np.unique(began[counted]):
+            self._returns[first] = np.append(self._returns[first], returns[counted & (began == first)])
         self._recent = np.concatenate([self._recent, returns[ended]])[-RECENT_RETURNS:]
 
     def is_due(self, progress: float) -> bool:
@@ -85,7 +87,7 @@ class Checkpoints:
     def _counted(self, first: int, end: int) -> np.ndarray:
         """The returns of the episodes that began in this range of iterations, as far as they count."""
         whole = self._returns[first : min(end, self._began.min())]
-        return np.array([value for returns in whole for value in returns], float)
+        return np.concatenate([np.zeros(0), *whole])
 
 
 def clearly_better(first: np.ndarray, second: np.ndarray) -> bool:

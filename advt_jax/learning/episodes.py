@@ -1,20 +1,22 @@
 """Plays episodes as `evaluate` does: first to show learning where a planner goes, and then to measure a guide."""
 
+import collections
 import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from advt_jax.belief.particles import take
 from advt_jax.errors import ModelError
 from advt_jax.learning.starts import counted_steps
 from advt_jax.model.objective import plain_limit
 from advt_jax.model.problem import Problem, State
 from advt_jax.planning.batch import Batch
+from advt_jax.planning.lane_models import varied_arrays
 from advt_jax.planning.preflight import Setup
 from advt_jax.planning.results import cost_figure
-from advt_jax.planning.shard import Job, Lane
+from advt_jax.planning.shard import Job, Lanes
 from advt_jax.search.contract import Planner
 from advt_jax.xla.leaves import concatenated
 
@@ -24,8 +26,16 @@ FEWEST_STEPS, MOST_UNTIMED_STEPS = 200, 1000
 HOPELESS_RETURN = -1e15
 """An episode ends there, before a system that has run away overflows."""
 
-Watch = Callable[[Lane, float], None]
-"""It gets a lane, and the seconds played so far."""
+TimedWatch = Callable[[Lanes, float], None]
+"""It gets the lanes of a round, and the seconds played so far."""
+
+
+class _Totals(NamedTuple):
+    """The returns so far, with a row for the start and for each step of an episode, in the order of play."""
+
+    episodes: np.ndarray
+    steps: np.ndarray
+    totals: np.ndarray
 
 
 class Trajectory(NamedTuple):
@@ -48,69 +58,79 @@ class Episodes:
         self._counted = max(map(counted_steps, problems))
         self.steps, self.cut = self._counted if timed else min(self._counted, MOST_UNTIMED_STEPS), False
         self.seconds = 0.0
-        self._totals: dict[str, dict[int, list[float]]] = {}
-        self._costs: dict[str, list[np.ndarray]] = {}
+        self._totals: dict[str, list[_Totals]] = collections.defaultdict(list)
+        self._played: dict[str, int] = collections.defaultdict(int)
+        self._costs: dict[str, list[np.ndarray]] = collections.defaultdict(list)
 
     def batch(self, solver: Planner) -> Batch:
         """It compiles, once for each kind of solver."""
-        return Batch(Setup.checked(self._problems[0], solver), self._most)
+        varied = varied_arrays(Setup(problem, solver, problem) for problem in self._problems)
+        return Batch(Setup.checked(self._problems[0], solver), self._most, varied=varied)
 
     def trajectories(self, name: str, solver: Planner, count: int, seconds_each: float) -> list[Trajectory]:
         """Plays on up to so many episodes. If one takes longer than `seconds_each`, all are cut to its length."""
-        seen: dict[int, list[tuple[State, float, bool]]] = {}
-        started: dict[int, float] = {}
+        seen: list[Any] = []
+        started = np.zeros(count)
 
-        def watch(lane: Lane, now: float) -> None:
-            episode = lane.job.episode
-            if now - started.setdefault(episode, now) > seconds_each and lane.steps >= FEWEST_STEPS:
-                self.steps = min(self.steps, lane.steps)
-            if episode < TRACED_EPISODES:
-                state = jax.tree.map(lambda leaf: leaf[None], lane.state)
-                seen.setdefault(episode, []).append((state, float(lane.outcome.reward), bool(lane.outcome.ended)))
+        def watch(lanes: Lanes, now: float) -> None:
+            started[lanes.episodes[lanes.steps == 0]] = now
+            too_slow = (now - started[lanes.episodes] > seconds_each) & (lanes.steps >= FEWEST_STEPS)
+            self.steps = int(lanes.steps[too_slow].min(initial=self.steps))
+            rows = lanes.episodes, lanes.states, lanes.outcomes.reward, lanes.outcomes.ended
+            seen.append(take(rows, lanes.episodes < TRACED_EPISODES))
 
         self.play(name, solver, count, watch)
-        columns = (zip(*seen[episode], strict=True) for episode in sorted(seen))
-        return [Trajectory(concatenated(states), np.array(rewards[1:]), ends[-1]) for states, rewards, ends in columns]
+        if not seen:
+            return []
+        numbers, *columns = concatenated(seen)
+        episodes = (take(columns, numbers == number) for number in np.unique(numbers))
+        return [Trajectory(states, rewards[1:].astype(float), bool(ends[-1])) for states, rewards, ends in episodes]
 
-    def play(self, name: str, solver: Planner, count: int, watch: Watch | None = None) -> None:
+    def play(self, name: str, solver: Planner, count: int, watch: TimedWatch | None = None) -> None:
         """Plays those of the first `count` episodes that have not been played under this name."""
-        played = self._totals.setdefault(name, {})
-        totals: dict[int, list[float]] = {}
-        started = time.monotonic()
+        started, rounds = time.monotonic(), []
         batch = self.batch(solver)
 
         def seconds_played() -> float:
             return time.monotonic() - started - batch.compile_seconds
 
-        def follow(lane: Lane) -> None:
+        def follow(lanes: Lanes) -> np.ndarray:
             if watch:
-                watch(lane, seconds_played())
-            totals.setdefault(lane.job.episode, []).append(lane.total)
-            if lane.total < HOPELESS_RETURN:
-                lane.live = False
-            if lane.steps >= self.steps and not lane.outcome.ended:
-                lane.live = False
-                self.cut |= self.steps < self._counted
+                watch(lanes, seconds_played())
+            rounds.append(_Totals(lanes.episodes, lanes.steps, lanes.totals))
+            too_long = (lanes.steps >= self.steps) & ~lanes.outcomes.ended
+            if too_long.any() and self.steps < self._counted:
+                self.cut = True
+            ends: np.ndarray = too_long | (lanes.totals < HOPELESS_RETURN)
+            return ends
 
         setups = [Setup(problem, solver, problem) for problem in self._problems]
-        jobs = [Job(setups[number % len(setups)], self.seed, number) for number in range(count) if number not in played]
-        for job, record in batch.run(jobs, follow):
+        jobs = [Job(setups[number % len(setups)], self.seed, number) for number in range(self._played[name], count)]
+        for _, record in batch.run(jobs, follow):
             if isinstance(record, ModelError):
                 raise record
-            played[job.episode] = totals.pop(job.episode)
             if "cost" in (record.dtype.names or ()):
-                self._costs.setdefault(name, []).append(record["cost"].ravel())
+                self._costs[name].append(record["cost"].ravel())
+        if jobs:
+            self._totals[name].append(_joined(rounds))
+            self._played[name] = count
         self.seconds += seconds_played()
 
     def breaks_limit(self, name: str) -> bool:
         """Whether the whole interval of a mean cost is above its limit."""
-        columns, limits = np.transpose(self._costs.get(name, [])), np.ravel(plain_limit(self._problems[0]) or 0)
+        columns, limits = np.transpose(self._costs[name]), np.ravel(plain_limit(self._problems[0]) or 0)
         return any(cost_figure(*pair)["verdict"] == "broken" for pair in zip(columns, limits, strict=False))
 
     def returns(self, name: str, count: int | None = None) -> np.ndarray:
         """Of the first `count` episodes, or of all that have been played."""
-        played = self._totals[name]
-        return np.array([played[number][: self.steps + 1][-1] for number in sorted(played)[:count]], float)
+        rows, returns = _joined(self._totals[name]), np.zeros(self._played[name])
+        counted = rows.steps <= self.steps
+        returns[rows.episodes[counted]] = rows.totals[counted]  # An episode's last row is the one that stays.
+        return returns[:count]
 
     def steps_played(self, name: str) -> int:
-        return sum(len(totals) - 1 for totals in self._totals.get(name, {}).values())
+        return sum(int(np.count_nonzero(rows.steps)) for rows in self._totals[name])
+
+
+def _joined(parts: list[_Totals]) -> _Totals:
+    return _Totals(*map(np.concatenate, zip(*parts, strict=True)))

@@ -15,6 +15,7 @@ from advt_jax.learning.starts import Starts
 from advt_jax.learning.survey import Survey
 from advt_jax.model.horizon import steps_left
 from advt_jax.model.problem import Problem
+from advt_jax.xla.compiling import repeatable
 
 STATE_WIDTH, BELIEF_WIDTH = 64, 128
 """Of both hidden layers."""
@@ -81,7 +82,7 @@ def detrended_estimates(problem: Problem, survey: Survey, offset: Offset | None)
     return np.asarray(jax.jit(detrended)(offset, problem, estimates, steps_left(problem, survey.typical.steps)), float)
 
 
-@jax.jit
+@repeatable
 def state_features(problem: Problem, parts: Parts, starts: Starts) -> jax.Array:
     """As if any heuristic that the values build on were 0."""
     return values.inputs_of(

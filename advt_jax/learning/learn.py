@@ -204,10 +204,13 @@ class Learner:
         return self._guide(parts, Use.VALUES if caught_up else Use.NOTHING)
 
     def _guide(self, parts: Parts, use: Use = Use.VALUES) -> Guide:
-        iterations = [
-            sum(each.iterations for each in self._stages if each.name == name) for name in ("states", "beliefs")
-        ]
-        report: dict[str, Any] = {"seed": self._seed, "iterations": iterations, "seconds": self._budget.spent}
+        stages = [[each for each in self._stages if each.name == name] for name in ("states", "beliefs")]
+        report: dict[str, Any] = {
+            "seed": self._seed,
+            "iterations": [sum(each.iterations for each in same) for same in stages],
+            "steps": [sum(each.steps for each in same) for same in stages],
+            "seconds": self._budget.spent,
+        }
         if self._start:
             report["start"] = self._start.digest
         return Guide(parts, self._identity, report, use)

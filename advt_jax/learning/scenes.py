@@ -20,6 +20,7 @@ from advt_jax.learning.starts import Starts
 from advt_jax.learning.survey import Survey
 from advt_jax.model import calls
 from advt_jax.model.problem import Problem, State
+from advt_jax.xla.compiling import repeatable
 from advt_jax.xla.leaves import is_key, real_leaves
 
 FEWEST_OBJECTS, MOST_COLUMNS, MOST_POINTS, MOST_ATTRIBUTES = 3, 6, 2, 2
@@ -127,7 +128,7 @@ def _order_is_idle(problem: Problem, typical: Starts, entries: np.ndarray) -> bo
     return bool(np.all(np.abs(after - before) <= 1e-4 * np.abs(before).max(axis=0)))
 
 
-@jax.jit
+@repeatable
 def _outcomes(problem: Problem, states: State) -> Array:
     """Of a random action in each state: the next state's entries, then the reward and whether it ends."""
 

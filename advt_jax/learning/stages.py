@@ -23,12 +23,15 @@ from advt_jax.learning.training import Hyperparameters, TrainState
 from advt_jax.model.calls import key_shape
 from advt_jax.model.horizon import step_limit
 from advt_jax.model.spaces import Space
-from advt_jax.xla.compiling import compiled, on_host, zeros
-from advt_jax.xla.devices import backend, local_devices, placement, workers
+from advt_jax.xla.compiling import Compiled, OutOfMemoryError, compiled, on_host, zeros
+from advt_jax.xla.devices import backend, device_memory, local_devices, placement, workers
 from advt_jax.xla.settings import JaxSettings
 
 SHARDS = 2
 """The batches of lanes. Their number is fixed, so that the result doesn't depend on the machine's cores."""
+ACCELERATOR_WIDTH, MEMORY_SHARE = 16, 0.25
+"""An accelerator has so many times a CPU's lanes, buffer and training batch, or fewer if a program of the stage would
+take over this share of its memory. Each iteration then does what it does on a CPU, from more experience."""
 LEARNING_RATE, LAST_RATE_SHARE = 3e-3, 1 / 30
 """At the start of a stage, and the share of that which is left at its end."""
 BELIEF_LEARNING_RATE = 6e-4
@@ -86,23 +89,28 @@ class Stage:
         self._limits = Limits(survey.runaway, np.int32(counted_steps(self._problem)))
         self._devices = workers(serial=True) if backend() == "cpu" else local_devices()[:1]
         level = jax.jit(worth)(start.parts.offset, self._problem, step_limit(self._problem))
-        self._evaluates = epsilons(self._config.sizes.lanes) == 0
-        self.checkpoints = Checkpoints(SHARDS * int(self._evaluates.sum()), start.returns, float(level))
         self.iterations, self._dual = 0, None
         if start.parts.prices is not None:
             self._dual = DualAscent(self._problem, start.parts.prices, fall=start.parts.beliefs is not None)
 
         critic, actor = (getattr(start.parts, name) for name in (self._config.critic, self._config.actor))
         self._critic, self._actor = self._put(TrainState.of(critic)), self._put(TrainState.of(actor))
-        feature_count = len(critic.weights[0])
-        self._lanes = [self._put(self._unstarted_lanes()) for _ in range(SHARDS)]
-        self._buffer, self._stored = self._put(self._empty_buffer(feature_count)), 0
-        self._segments = Experience.shapes(self._config.sizes.lanes, feature_count, self._problem.action_space.size)
-        self._compile()
+        self._width = 1 if backend() == "cpu" else ACCELERATOR_WIDTH
+        while not self._compiles_to_fit(start.returns, float(level)):
+            self._width = max(self._width // 4, 1)
 
     @property
     def name(self) -> str:
         return self._config.critic
+
+    @property
+    def steps(self) -> int:
+        """How many steps its lanes have played."""
+        return self.iterations * SHARDS * self._sizes.lanes * SEGMENT_STEPS
+
+    @property
+    def _sizes(self) -> Sizes:
+        return self._config.sizes._replace(lanes=self._width * self._config.sizes.lanes)
 
     def iterate(self, progress: float) -> None:
         """Plays all lanes on, and meanwhile trains on what they played before. `progress` runs from 0 to 1."""
@@ -157,7 +165,7 @@ class Stage:
         return self._parts._replace(prices=self._dual and self._dual.prices, **trained)  # type: ignore[arg-type]
 
     def _unstarted_lanes(self) -> Lane:
-        sizes = self._config.sizes
+        sizes = self._sizes
 
         def first_lane(family: Family, parts: Parts, limits: Limits, key: jax.Array) -> Lane:
             return Collector(family, parts, sizes, limits).first_lane(key)
@@ -171,21 +179,41 @@ class Stage:
     def _empty_buffer(self, feature_count: int) -> Experience:
         segment_bytes = 2 * 4 * SEGMENT_STEPS * feature_count  # Two sets of float32 features.
         segments = max(min(BUFFER_SEGMENTS, BUFFER_BYTES // segment_bytes), SHARDS * self._config.sizes.lanes)
-        buffer: Experience = zeros(Experience.shapes(segments, feature_count, self._problem.action_space.size))
+        buffer: Experience = zeros(
+            Experience.shapes(self._width * segments, feature_count, self._problem.action_space.size)
+        )
         return buffer
 
-    def _compile(self) -> None:
+    def _compiles_to_fit(self, earlier_returns: np.ndarray, level: float) -> bool:
+        """Sets the stage up at its width, and tells whether that leaves room on the device. The least width must."""
+        self._evaluates = epsilons(self._sizes.lanes) == 0
+        self.checkpoints = Checkpoints(SHARDS * int(self._evaluates.sum()), earlier_returns, level)
+        feature_count = len(self._critic.network.weights[0])
+        self._segments = Experience.shapes(self._sizes.lanes, feature_count, self._problem.action_space.size)
+        self._lanes = [self._unstarted_lanes() for _ in range(SHARDS)]
+        self._buffer, self._stored = self._empty_buffer(feature_count), 0
+        try:
+            needed = max(sum(program.memory_bytes()) for program in self._compile())
+        except OutOfMemoryError:
+            if self._width == 1:
+                raise
+            return False
+        if self._width > 1 and needed > MEMORY_SHARE * device_memory():
+            return False
+        self._lanes, self._buffer = self._put((self._lanes, self._buffer))
+        return True
+
+    def _compile(self) -> tuple[Compiled, ...]:
         program, arguments = functools.partial(compiled, device=self._devices[0]), self._collector_arguments(0)
-        hyper, space = self._hyper(0, 0), self._problem.action_space
-        self._collect = program(_collector(self._config.sizes), *arguments)
+        hyper, (fit_values, fit_proposals) = self._hyper(0, 0), _fitters(self._problem.action_space, self._width)
+        self._collect = program(_collector(self._sizes), *arguments)
         self._store = program(replay.store, self._buffer, self._segments, np.int32(0), donated=(0,))
-        self._fit_values = program(training.fit_values, self._critic, self._buffer, hyper)
-        self._fit_proposals = program(_proposal_fitter(space), self._actor, self._buffer, hyper)
+        self._fit_values = program(fit_values, self._critic, self._buffer, hyper)
+        self._fit_proposals = program(fit_proposals, self._actor, self._buffer, hyper)
         programs = self._collect, self._store, self._fit_values, self._fit_proposals
         for each in programs:
             each.start()
-        for each in programs:
-            each.wait()
+        return programs
 
     def _collector_arguments(self, shard: int) -> tuple[Any, ...]:
         starts, seed = self._draw_starts(), draw_seed(self._random)
@@ -195,7 +223,7 @@ class Stage:
         """One for each lane: half from the archive's frontier, and half typical."""
         if self._archive is None:
             return None
-        half = self._config.sizes.lanes // 2
+        half = self._sizes.lanes // 2
         starts = self._archive.draw_rare(self._random, half).joined(self._survey.typical.draw(self._random, half))
         if not self._survey.has_clock and self._problem.horizon is not None:
             starts = starts.delayed(self._random, self._problem.horizon)
@@ -221,12 +249,16 @@ class Stage:
     def _add_to_buffer(self, experience: Experience) -> None:
         self._buffer = self._store(self._buffer, experience, np.int32(self._stored))
         self._stored += len(experience.reward)
+        if self._stored >= 2 * len(self._buffer.reward):  # A whole lap changes nothing, and the count is an int32.
+            self._stored -= len(self._buffer.reward)
 
     def _add_to_archive(self, experience: Experience, log: Log) -> None:
         if self._archive is None or log.visited is None:
             return
+        some = slice(None, None, self._width)  # The host keeps the archive, and the device waits for it.
         stable = np.asarray(experience.goes_on) & log.stable
-        self._archive = self._archive.joined(useful_starts(self._problem, log.visited, stable)).thinned(self._random)
+        starts = useful_starts(self._problem, log.visited.take(some), stable[some])
+        self._archive = self._archive.joined(starts).thinned(self._random)
 
     def _put(self, arrays: Any) -> Any:
         return jax.device_put(on_host(arrays), placement(self._devices[0]))
@@ -241,8 +273,10 @@ def _collector(sizes: Sizes) -> Callable[..., Any]:
 
 
 @functools.cache
-def _proposal_fitter(space: Space) -> Callable[..., Any]:
-    return functools.partial(training.fit_proposals, space)
+def _fitters(space: Space, width: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    steps = width * training.BATCH_STEPS
+    fit_values = functools.partial(training.fit_values, batch_steps=steps)
+    return fit_values, functools.partial(training.fit_proposals, space, batch_steps=steps)
 
 
 def _in_threads(tasks: list[Any], threads: int) -> list[Any]:

@@ -20,7 +20,7 @@ from advt_jax.model import calls
 from advt_jax.model.calls import Fault, raise_fault
 from advt_jax.model.horizon import steps_left
 from advt_jax.model.problem import Problem, defines
-from advt_jax.xla.compiling import compiled, on_host
+from advt_jax.xla.compiling import compiled, on_host, repeatable
 from advt_jax.xla.leaves import concatenated
 
 WALKS, ROUNDS = 512, 96
@@ -157,7 +157,7 @@ def _has_clock(typical: Starts) -> bool:
     return bool(np.any(np.abs(steps @ entries) > CLOCK_CORRELATION * norms))
 
 
-@jax.jit
+@repeatable
 def _first_states(family: Family, seed: Array) -> Starts:
     keys = jax.random.split(calls.model_key(family.first.open(), jax.random.key(seed)), WALKS)
     states = jax.vmap(lambda key: calls.initial_state(family.member(draw_member(key)), key))(keys)
@@ -173,7 +173,7 @@ def _heuristic_estimates(problem: Problem, random: np.random.Generator, starts: 
     return estimates
 
 
-@jax.jit
+@repeatable
 def _estimate_twice(problem: Problem, seed: Array, starts: Starts) -> Array:
     def estimate(key: Array, start: Starts) -> Array:
         return calls.heuristic(problem, key, start.states, steps_left(problem, start.steps))

@@ -79,7 +79,9 @@ def lambda_returns(network: Network, steps: Experience, trace_decay: Any) -> Arr
     return jax.lax.scan(back_up, beyond, by_step, reverse=True)[1].T
 
 
-def fit_values(state: TrainState, buffer: Experience, hyper: Hyperparameters) -> TrainState:
+def fit_values(
+    state: TrainState, buffer: Experience, hyper: Hyperparameters, batch_steps: int = BATCH_STEPS
+) -> TrainState:
     """The targets are worked out once, for the whole buffer, so that a batch can draw steps from anywhere in it."""
     targets = jnp.where(buffer.greedy, lambda_returns(state.target_network, buffer, hyper.trace_decay) - buffer.base, 0)
     worst_loss = jnp.max(jnp.where(buffer.greedy, -(buffer.base + targets), 0))
@@ -95,15 +97,17 @@ def fit_values(state: TrainState, buffer: Experience, hyper: Hyperparameters) ->
         weights *= 2 * jnp.where(target > values, hyper.expectile, 1 - hyper.expectile)
         return jnp.mean(weights * ((values - target) / scale) ** 2)
 
-    return _fit(loss, state, (buffer.features, buffer.base, buffer.greedy, targets), hyper, latest=len(targets))
+    return _fit(loss, state, (buffer.features, buffer.base, buffer.greedy, targets), hyper, len(targets), batch_steps)
 
 
-def fit_proposals(space: Space, state: TrainState, buffer: Experience, hyper: Hyperparameters) -> TrainState:
+def fit_proposals(
+    space: Space, state: TrainState, buffer: Experience, hyper: Hyperparameters, batch_steps: int = BATCH_STEPS
+) -> TrainState:
     def loss(network: Network, steps: tuple[Array, ...]) -> Array:
         features, best_action = steps
         return -Mixture.read(space, network(features)).log_density(space, best_action).mean()
 
-    return _fit(loss, state, (buffer.features, buffer.best_action), hyper, latest=len(buffer.reward) // 2)
+    return _fit(loss, state, (buffer.features, buffer.best_action), hyper, len(buffer.reward) // 2, batch_steps)
 
 
 def _importance(values: Array, far_loss: Array) -> Array:
@@ -126,12 +130,14 @@ def _rescaled(
     return state._replace(network=state.network.rescaled(scale), target_network=state.target_network.rescaled(scale))
 
 
-def _fit(loss: Loss, state: TrainState, columns: tuple[Array, ...], hyper: Hyperparameters, latest: int) -> TrainState:
+def _fit(
+    loss: Loss, state: TrainState, columns: tuple[Array, ...], hyper: Hyperparameters, latest: int, batch_steps: int
+) -> TrainState:
     """Trains on the `latest` segments of these columns of the buffer."""
 
     def update(number: Array, state: TrainState) -> TrainState:
         key = jax.random.fold_in(jax.random.key(hyper.seed, impl=FAST), number)
-        batch = replay.sample(key, columns, hyper.stored, latest, BATCH_STEPS)
+        batch = replay.sample(key, columns, hyper.stored, latest, batch_steps)
         return _apply_gradients(state, jax.grad(loss)(state.network, batch), hyper.learning_rate)
 
     fitted: TrainState = jax.lax.fori_loop(0, hyper.updates, update, state)

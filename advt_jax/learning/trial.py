@@ -36,11 +36,12 @@ class Trial:
         self._episodes, self._seconds = Episodes(problems, seed, timed=seconds is not None), seconds
         unguided = WideSolver().with_default_budget(problems[0])
         self._unguided = unguided.replace(simulations=min(unguided.simulations, SIMULATIONS))
-        self._episode_seconds = 0.0
+        self._episode_seconds, self._closing_episodes = 0.0, ENOUGH_EPISODES
 
     def open(self) -> list[Trajectory]:
         """Plays the first episodes without a guide, before learning, which starts from where they went."""
         size = self._episodes.batch(self._unguided).size
+        self._closing_episodes = max(ENOUGH_EPISODES, size)  # A part of a batch takes as long as the whole.
         allowance = math.inf if self._seconds is None else EPISODE_SHARE * self._seconds
         count = FEWEST_EPISODES if self._seconds is None else max(FEWEST_EPISODES, size)
         played = self._episodes.trajectories(UNGUIDED, self._unguided, count, allowance)
@@ -61,7 +62,7 @@ class Trial:
     def closing_seconds(self) -> float:
         """The time to keep for `close`."""
         least, most = (share * (self._seconds or 0) for share in CLOSING_SHARES)
-        return min(max(ENOUGH_EPISODES * COST_OF_ALL_WAYS * self._episode_seconds, least), most)
+        return min(max(self._closing_episodes * COST_OF_ALL_WAYS * self._episode_seconds, least), most)
 
     def compile(self, guide: Guide) -> None:
         """For any guide of these shapes."""

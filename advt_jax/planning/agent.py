@@ -70,7 +70,7 @@ class Agent:
         self._seed, self._calls, self._step = whole_number("seed", seed, 0, LAST_SEED), 0, 0
         self._lock, self._pace, self._warned_of_deadline = FairLock(), Pace(), False
         self._programs = programs = AgentPrograms(problem, solver)
-        self._memory = jax.device_put(zeros(programs.memory))
+        self._memory = programs.put(zeros(programs.memory))
         self._latest = programs.action, programs.observation
         programs.start(None if known is None else inputs.as_known(problem, known))
         self.reset(known=known, observation=observation)
@@ -217,8 +217,8 @@ class Agent:
         """An agent that would act as this one would, and shares nothing with it that can change."""
         twin = object.__new__(type(self))
         with self._lock:
-            vars(twin).update(vars(self), _memory=on_host(self._memory), _pace=copy.deepcopy(self._pace))
-        twin._lock, twin._memory = FairLock(), jax.device_put(twin._memory)
+            vars(twin).update(vars(self), _memory=self._programs.put(self._memory), _pace=copy.deepcopy(self._pace))
+        twin._lock = FairLock()
         return twin
 
     def __copy__(self) -> Self:
@@ -249,12 +249,12 @@ class Agent:
             belief = programs.adopt(programs.model, saved.restore("belief.particles", programs.belief.particles))[0]
             agent._belief = _with_spending(belief, saved.spending)
         else:
-            agent._belief = jax.device_put(saved.restore("belief", programs.belief))
+            agent._belief = programs.put(saved.restore("belief", programs.belief))
             if not saved.same_search:
                 message = f"{path} was saved by another release or solver, so its search tree is not reused"
                 warnings.warn(message, AdvtWarning, stacklevel=2)
         reuses = saved.same_search and not saved.changes
-        agent._memory = jax.device_put(saved.restore("memory", programs.memory) if reuses else zeros(programs.memory))
+        agent._memory = programs.put(saved.restore("memory", programs.memory) if reuses else zeros(programs.memory))
         agent._pending = agent._pending if reuses else Event.RESET
         return agent
 
@@ -290,7 +290,7 @@ class Agent:
             size = self._belief.effective_size  # It is 0 for an unreliable belief, which stays so.
             self._belief = belief if size else belief._replace(effective_size=size)
         if signature(programs.memory) != signature(self._programs.memory):
-            self._memory = jax.device_put(zeros(programs.memory))
+            self._memory = programs.put(zeros(programs.memory))
         if programs.decide is not self._programs.decide:
             self._pace = Pace()
         self._programs, self._pending, self.info = programs, Event.RESET, None
@@ -350,4 +350,4 @@ def _with_spending(belief: Belief, earlier: Spending | None) -> Belief:
     """What has been spent still counts under another model, if that has as many costs."""
     if earlier is None or belief.spending is None or earlier.spent.shape != belief.spending.spent.shape:
         return belief
-    return belief._replace(spending=jax.device_put(earlier))
+    return belief._replace(spending=on_host(earlier))

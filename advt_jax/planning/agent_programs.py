@@ -18,11 +18,10 @@ from advt_jax.planning import episode
 from advt_jax.planning.episode import Request, StepKeys
 from advt_jax.planning.preflight import preflight
 from advt_jax.search.contract import Event, Planner
-from advt_jax.xla.compiling import Compiled, Packed, abstract, compiled, zeros
-from advt_jax.xla.devices import usable_cores
+from advt_jax.xla.compiling import Compiled, Packed, abstract, compiled, on_host, zeros
+from advt_jax.xla.devices import settings_for, usable_cores
 from advt_jax.xla.kernel import cold_kernel
 from advt_jax.xla.leaves import real_leaves
-from advt_jax.xla.settings import JaxSettings
 
 
 class AgentPrograms:
@@ -30,10 +29,15 @@ class AgentPrograms:
 
     def __init__(self, problem: Problem, solver: Planner) -> None:
         preflight(problem, solver)
-        self.problem, self.solver, self.settings = problem, solver.open_ended(problem), JaxSettings.current()
-        self.pair, self.model = jax.device_put((Packed.of((problem, self.solver)), Packed.of(problem)))
+        self.problem, self.settings = problem, settings_for(solver.uses_kernel)
         self.refresh_below = np.asarray(solver.refresh_below, problem.action_space.low.dtype)
-        problem, solver, step_keys = abstract((problem, self.solver, StepKeys.of(0, 0, 0)))
+        with self.settings.applied():
+            self.solver = solver.open_ended(problem)
+            self._define()
+
+    def _define(self) -> None:
+        self.pair, self.model = self.put((Packed.of((self.problem, self.solver)), Packed.of(self.problem)))
+        problem, solver, step_keys = abstract((self.problem, self.solver, StepKeys.of(0, 0, 0)))
         self.memory, self.own_observation = solver.memory(problem), observations.own_shapes(problem)
         self.action, self.observation = problem.action_space.low, zeros(calls.shapes(problem)[1])
         self.belief = belief = initial_belief.eval_shape(
@@ -51,9 +55,14 @@ class AgentPrograms:
         self.rebuild = compiled(episode.rebuild, belief, self.model, step_keys, info, donated=(0,))
         self.adopt = compiled(_adopt, self.model, belief.particles)
 
+    def put(self, arrays: Any) -> Any:
+        """Copies arrays to the device that the programs run on."""
+        with self.settings.applied():
+            return jax.device_put(on_host(arrays))
+
     def under_current_settings(self) -> "AgentPrograms":
         """These, or others if JAX's settings have changed since. A belief can't change its floats' width."""
-        now = JaxSettings.current()
+        now = settings_for(self.solver.uses_kernel)
         if now == self.settings or now.enable_x64 != self.settings.enable_x64:
             return self
         return AgentPrograms(self.problem, self.solver)
@@ -71,7 +80,8 @@ class AgentPrograms:
             self.rebuild.start()
 
     def begin(self, known: Any) -> Compiled:
-        return compiled(_begin, self.size, self.model, StepKeys.of(0, 0, 0), known)
+        with self.settings.applied():
+            return compiled(_begin, self.size, self.model, StepKeys.of(0, 0, 0), known)
 
     def belief_from(self, states: State, draw_keys: Callable[[], StepKeys]) -> Belief:
         """Leaves out terminal states, and repeats or thins the others to the solver's count."""

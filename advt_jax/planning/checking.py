@@ -10,6 +10,7 @@ from advt_jax.model.checker import Findings, check_model
 from advt_jax.model.problem import Problem
 from advt_jax.search.catalog import make_solver
 from advt_jax.search.contract import Situation
+from advt_jax.xla.devices import settings_for
 from advt_jax.xla.kernel import SlowPathWarning
 
 
@@ -17,7 +18,8 @@ def check(problem: Problem, *, seed: int = 0) -> Findings:
     """Checks a problem's signatures, values, randomness, likelihood and gradients, and the speed of its search."""
     findings = check_model(problem, seed)
     if findings.traceable and not objective.extensions(problem):  # The sequential solvers refuse those.
-        findings.warnings.extend(_slow_operations(problem))
+        with settings_for(is_sequential=True).applied():
+            findings.warnings.extend(_slow_operations(problem))
     return findings
 
 

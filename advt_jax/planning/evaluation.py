@@ -82,6 +82,7 @@ def evaluate(
         heuristic=solver.leaf_values(problem),
         random_rollout=solver.parameters().get("random_rollout"),
         cost_limit=plain_limit(setup.world),
+        device=batch.device,
     )
     _warn_of_broken_limits(result)
     return result

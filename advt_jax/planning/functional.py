@@ -1,5 +1,7 @@
 """The pure functions under `Agent` and `evaluate`. They can be used under `jit`, `vmap` and `scan`."""
 
+import contextlib
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -11,15 +13,15 @@ from advt_jax.belief.filter import Belief, UpdateInfo, belief_of, initial_belief
 from advt_jax.belief.history import Use
 from advt_jax.belief.particles import count, take
 from advt_jax.belief.spending import cost_left
-from advt_jax.errors import InputError
+from advt_jax.errors import AdvtWarning, InputError
 from advt_jax.model import calls
 from advt_jax.model.observations import conform
 from advt_jax.model.problem import Problem, State
 from advt_jax.planning.inputs import require_start_reading
 from advt_jax.planning.preflight import preflight
 from advt_jax.search.contract import Event, Memory, PlanInfo, Planner, Situation
-from advt_jax.xla.compiling import compiled
-from advt_jax.xla.devices import is_serial
+from advt_jax.xla.compiling import compiled, is_traced, repeatable
+from advt_jax.xla.devices import backend, is_serial, settings_for
 from advt_jax.xla.kernel import marking
 
 
@@ -46,24 +48,25 @@ def init(
         raise InputError("give init particles or what is known, not both")
     if observation is not None:
         require_start_reading(problem)
-    return _init(problem, solver, key, particles, known, observation)
+    with _on_its_device(solver, (problem, solver, key, particles, known, observation)):
+        return _init(problem, solver, key, particles, known, observation)
 
 
 def plan(problem: Problem, solver: Planner, state: PlannerState, key: Array) -> tuple[Array, PlannerState, PlanInfo]:
     """Searches for the solver's budget. Returns the best action, the state with its grown tree, and a `PlanInfo`."""
     arguments = problem, solver, state, key
-    if not is_serial(solver.batching) or not solver.uses_kernel:
-        return _traced_plan(*arguments)
-    # XLA may refuse the CPU's fast path. Compiling the search by itself finds that out, also within a user's `jit`.
-    program = compiled(_plan, *arguments)
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
-        return program(*arguments)
-    program.wait()
-    with marking(program.marked):
-        return _traced_plan(*arguments)
+    with _on_its_device(solver, arguments):
+        if not is_serial(solver.batching) or not solver.uses_kernel:
+            return _traced_plan(*arguments)
+        # XLA may refuse the CPU's fast path. Compiling the search by itself finds that out, also within a user's `jit`.
+        program = compiled(_plan, *arguments)
+        if not is_traced(arguments):
+            return program(*arguments)
+        program.wait()
+        with marking(program.marked):
+            return _traced_plan(*arguments)
 
 
-@jax.jit
 def update(
     problem: Problem, solver: Planner, state: PlannerState, key: Array, action: ArrayLike, observation: Any
 ) -> tuple[PlannerState, UpdateInfo]:
@@ -71,6 +74,31 @@ def update(
 
     The action need not be the planned one, and the observation is None if no reading came.
     """
+    arguments = problem, solver, state, key, action, observation
+    with _on_its_device(solver, arguments):
+        return _update(*arguments)
+
+
+def _on_its_device(solver: Planner, arguments: Any) -> contextlib.AbstractContextManager[None]:
+    """A sequential solver moves to the host's CPU, unless it is being traced into a program for another device."""
+    if not solver.uses_kernel or backend() == "cpu":
+        return contextlib.nullcontext()
+    if not is_traced(arguments):
+        return settings_for(is_sequential=True).applied()
+    if jax.default_device.value is None:
+        warnings.warn(
+            f"{solver.name} runs its simulations one after another, which is likely slower on this "
+            f"{backend().upper()} than on a CPU; use advt-wide, or call your program under jax.default_device('cpu')",
+            AdvtWarning,
+            stacklevel=3,
+        )
+    return contextlib.nullcontext()
+
+
+@repeatable
+def _update(
+    problem: Problem, solver: Planner, state: PlannerState, key: Array, action: ArrayLike, observation: Any
+) -> tuple[PlannerState, UpdateInfo]:
     action = problem.action_space.clip(action)
     seen = None if observation is None else conform(problem, observation)
     belief, info = update_belief(problem, state.belief, key, action, seen, solver.refresh_below)
@@ -80,7 +108,7 @@ def update(
     return PlannerState(belief, memory, state.step + 1), info
 
 
-@jax.jit
+@repeatable
 def _init(
     problem: Problem, solver: Planner, key: Array, particles: State, known: Any, observation: Any
 ) -> PlannerState:
@@ -104,4 +132,4 @@ def _plan(problem: Problem, solver: Planner, state: PlannerState, key: Array) ->
     return action, state._replace(tree=memory), info
 
 
-_traced_plan = jax.jit(_plan)
+_traced_plan = repeatable(_plan)

@@ -1,7 +1,8 @@
 """What a batch runs on its device: it begins episodes, plays many rounds of them in one call, and rebuilds beliefs.
 
 A *lane* holds one episode at a time, and a *round* is a step of every live lane. A CPU core has a single lane. An
-accelerator has many, which advance in lockstep, and then every array has a leading axis of lanes.
+accelerator has many, which advance in lockstep, and then every array that is not `Shared` has a leading axis of
+lanes.
 """
 
 import functools
@@ -16,6 +17,7 @@ from advt_jax.belief.filter import BeliefStatus, needs_rebuild
 from advt_jax.model.calls import Fault
 from advt_jax.planning import episode
 from advt_jax.planning.episode import FIRST_READING, Outcome, Request, StepKeys, World
+from advt_jax.planning.lane_models import Models, is_shared
 from advt_jax.search.contract import Event, Memory, PlanInfo
 from advt_jax.xla.compiling import Packed
 from advt_jax.xla.control import select
@@ -49,13 +51,6 @@ class Search(NamedTuple):
     memory: Memory
     action: Array  # The latest.
     info: PlanInfo
-
-
-class Models(NamedTuple):
-    """A lane's parameters, as each phase takes them."""
-
-    pair: Packed  # The planner's problem, and the solver.
-    models: Packed  # That problem, and the true one.
 
 
 class Order(NamedTuple):
@@ -190,16 +185,30 @@ def in_lockstep(phase: Callable[..., Any]) -> Callable[..., Any]:
             lambda new, old: old if new is old else select(inputs[-1], new, old), changed, carried
         ), outputs
 
-    return functools.wraps(phase)(jax.vmap(lane))
+    return functools.wraps(phase)(lambda *inputs: _for_each_lane(lane, inputs))
 
 
 @functools.cache
 def in_some_lanes(phase: Callable[..., Any]) -> Callable[..., Any]:
-    """Its last argument lists the lanes that run, and the outputs are theirs. A lane may be listed twice."""
+    """Its last argument lists the lanes that run, and the outputs are theirs. It is padded with −1."""
 
     def run(carried: Any, *inputs: Any) -> Any:
-        listed: Array = inputs[-1]
-        changed, outputs = jax.vmap(phase)(*jax.tree.map(lambda leaf: leaf[listed], (carried, *inputs[:-1])))
-        return jax.tree.map(lambda old, new: old.at[listed].set(new), carried, changed), outputs
+        listed, count = inputs[-1], len(jax.tree.leaves(carried)[0])
+        read = jnp.where(listed < 0, listed[0], listed)  # The padding repeats a lane, and so lengthens no loop.
+        changed, outputs = _for_each_lane(phase, (carried, *inputs[:-1]), lambda leaf: leaf[read])
+        # A GPU that must repeat its results would write places that may coincide one after another.
+        written = jnp.where(listed < 0, count + jnp.arange(len(listed)), listed)
+        stored = jax.tree.map(
+            lambda old, new: old.at[written].set(new, mode="drop", unique_indices=True), carried, changed
+        )
+        return stored, outputs
 
     return functools.wraps(phase)(run)
+
+
+def _for_each_lane(phase: Callable[..., Any], inputs: Any, pick: Callable[[Array], Array] = lambda leaf: leaf) -> Any:
+    """Maps `phase` over the lanes that `pick` takes from each input, apart from those that are `Shared`."""
+    parts, structure = jax.tree.flatten(inputs, is_shared)
+    values = [part.value if is_shared(part) else pick(part) for part in parts]
+    axes = [None if is_shared(part) else 0 for part in parts]
+    return jax.vmap(lambda *values: phase(*jax.tree.unflatten(structure, values)), axes)(*values)

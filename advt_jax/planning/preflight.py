@@ -15,7 +15,7 @@ from advt_jax.model.problem import Problem
 from advt_jax.model.signatures import check_signatures, half_constraint
 from advt_jax.search.contract import Planner
 from advt_jax.xla.compiling import signature, size_in_bytes
-from advt_jax.xla.devices import backend, device_memory
+from advt_jax.xla.devices import device_memory, settings_for
 
 WORKING_COPIES = 3
 """A lane's state exists as input, as output and as work in progress."""
@@ -52,10 +52,11 @@ def preflight(problem: Problem, solver: Planner) -> int:
             f"expected a Solver or another Planner, such as make_solver('advt', problem) gives, not {solver!r}"
         )
     solver.require_objective(objective.extensions(problem))
-    needed = _inspect(*signature((problem, solver)), backend())
+    with settings_for(solver.uses_kernel).applied():
+        needed = _inspect(*signature((problem, solver)))
+        require_memory(needed, f"one episode of {solver.budget:,} simulations and {solver.particles:,} particles")
     if solver.guide is not None:
         solver.guide.compare_parameters(problem)
-    require_memory(needed, f"one episode of {solver.budget:,} simulations and {solver.particles:,} particles")
     return needed
 
 
@@ -67,7 +68,7 @@ def require_memory(needed: float, what: str) -> None:
 
 
 @functools.lru_cache(maxsize=256)
-def _inspect(structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...], platform: str) -> int:
+def _inspect(structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> int:
     problem, solver = jax.tree.unflatten(structure, leaves)
     check_signatures(problem)
     if missing := half_constraint(problem):
@@ -75,13 +76,6 @@ def _inspect(structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...], platform:
     solver.check(problem)
     if solver.guide is not None:
         solver.guide.check(problem)
-    if solver.uses_kernel and platform != "cpu":
-        warnings.warn(
-            f"{solver.name} runs its simulations one after another, which is likely slower on this "
-            f"{platform.upper()} than on a CPU; use advt-wide, or set JAX_PLATFORMS=cpu",
-            AdvtWarning,
-            stacklevel=2,
-        )
     if needs_kernel(problem):
         warnings.warn(
             f"{type(problem).__name__} has continuous observations and no log_likelihood, so the filter "

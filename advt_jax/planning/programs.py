@@ -1,40 +1,43 @@
 """Compiles the functions of `lanes` for one device."""
 
+import contextlib
 import functools
 import math
-import time
 from typing import Any
 
 import jax
 import numpy as np
 
 from advt_jax.planning import lanes
-from advt_jax.planning.lanes import Episode, Models, Order, Search
+from advt_jax.planning.lane_models import Models, Varied, lane_shapes
+from advt_jax.planning.lanes import Episode, Order, Search
 from advt_jax.planning.preflight import Setup
 from advt_jax.search.contract import PlanInfo
-from advt_jax.xla.compiling import Packed, abstract, compiled, size_in_bytes, zeros
-from advt_jax.xla.devices import placement
+from advt_jax.xla.compiling import Compiled, OutOfMemoryError, abstract, compiled, size_in_bytes, zeros
+from advt_jax.xla.devices import device_memory, placement
 
-REBUILT_SHARE = 1 / 16
-"""The share of the lanes whose beliefs one call rebuilds, so that a thin lane doesn't make all the others pay."""
-
-
-def models_of(setup: Setup) -> Models:
-    return Models(Packed.of((setup.problem, setup.solver)), Packed.of((setup.problem, setup.world)))
+REBUILT_SHARES = 1 / 16, 1 / 4, 1
+"""The belief's rebuild has a program for each of these shares of the lanes, so that a few thin ones cost little."""
 
 
 class Programs:
-    """The programs for setups of this structure. Each real-valued parameter may vary by lane. Making them compiles."""
+    """The programs for setups of this structure, which may differ in any number and in the `varied` arrays.
 
-    def __init__(self, setup: Setup, count: int, device: Any) -> None:
-        started = time.perf_counter()
+    Each compiles when it is first started or called.
+
+    Attributes:
+      models: The shapes of the lanes' parameters.
+      rebuilds: The programs that rebuild beliefs, by how many lanes each takes.
+    """
+
+    def __init__(self, setup: Setup, count: int, device: Any, varied: Varied = frozenset()) -> None:
         self.lanes, self.sharding = count, placement(device)
-        self.rebuilt_lanes = math.ceil(count * REBUILT_SHARE)
+        self.models = models = lane_shapes(setup, count, varied)
         setup, seeds = abstract(setup), np.zeros(2, np.uint32)
-        models, action = models_of(setup), setup.problem.action_space.low
-        episode = lanes.first_episode.eval_shape(models.models, setup.solver.particles, seeds)
+        action = setup.problem.action_space.low
+        episode = lanes.first_episode.eval_shape(Models.of(setup).models, setup.solver.particles, seeds)
         search = Search(setup.solver.memory(setup.problem), action, PlanInfo.blank(action))
-        episodes, searches, models, seeds, live = self._per_lane((episode, search, models, seeds, False))
+        episodes, searches, seeds, live = self._per_lane((episode, search, seeds, False))
         self._carried = episodes, searches
 
         program = functools.partial(compiled, donated=(0,), device=device)
@@ -42,26 +45,54 @@ class Programs:
         self.advance = program(lanes.advance, self._carried, models, live, order)
         if count == 1:
             self.begin = program(lanes.begin, episodes, models.models, seeds)
-            self.rebuild = program(lanes.rebuild, episodes, models.models)
+            self.rebuilds = {1: program(lanes.rebuild, episodes, models.models)}
         else:
-            listed = np.zeros(self.rebuilt_lanes, np.int32)
             self.begin = program(lanes.in_lockstep(lanes.begin), episodes, models.models, seeds, live)
-            self.rebuild = program(lanes.in_some_lanes(lanes.rebuild), episodes, models.models, listed)
-        self.advance.start()
-        self.begin.start()
-        waited = self.advance.wait() + self.begin.wait()
-        self.compile_seconds = time.perf_counter() - started if waited else 0.0
+            self.rebuilds = {
+                width: program(lanes.in_some_lanes(lanes.rebuild), episodes, models.models, np.zeros(width, np.int32))
+                for width in (math.ceil(count * share) for share in REBUILT_SHARES)
+            }
+
+    @property
+    def rebuilt_lanes(self) -> int:
+        """The most lanes that one call rebuilds. That is all of them, unless their rebuild has proved too large."""
+        return max(self.rebuilds)
+
+    def rebuild_for(self, thin: int) -> tuple[Compiled, int, float]:
+        """Returns the narrowest rebuild for so many lanes that fits in memory, its width, and the wait for it."""
+        waited = 0.0
+        while True:
+            width = min(width for width in self.rebuilds if width >= min(thin, self.rebuilt_lanes))
+            program = self.rebuilds[width]
+            if width == min(self.rebuilds):
+                return program, width, waited + program.wait()
+            with contextlib.suppress(OutOfMemoryError):
+                waited += program.wait()
+                if self._held_bytes() + program.memory_bytes()[1] <= device_memory():
+                    return program, width, waited
+            self.rebuilds = {other: each for other, each in self.rebuilds.items() if other < width}
 
     def memory_bytes(self) -> int:
-        """The most that a call holds on the device, by XLA's own figures."""
-        arguments, working = zip(self.advance.memory_bytes(), self.begin.memory_bytes(), strict=True)
-        held = max(size_in_bytes(self._carried), *arguments)
-        return int(held + max(working))
+        """The most that a call holds on the device, by XLA's own figures, apart from a rebuild."""
+        return self._held_bytes() + max(self.advance.memory_bytes()[1], self.begin.memory_bytes()[1])
 
     def blank(self) -> tuple[Episode, Search]:
         """New lanes for the programs to carry."""
         return jax.device_put(zeros(self._carried), self.sharding)
 
+    def _held_bytes(self) -> int:
+        return max(size_in_bytes(self._carried), self.advance.memory_bytes()[0])
+
     def _per_lane(self, values: Any) -> Any:
         axis = (self.lanes,) if self.lanes > 1 else ()
         return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((*axis, *leaf.shape), leaf.dtype), abstract(values))
+
+
+def compile_side_by_side(devices: list[Programs], with_rebuilds: bool = False) -> bool:
+    """Makes each device ready to play, and tells whether anything had to compile. Rebuilds are only started."""
+    needed = [each.advance for each in devices] + [each.begin for each in devices]
+    for program in needed:
+        program.start()
+    for program in (program for each in devices if with_rebuilds for program in each.rebuilds.values()):
+        program.start()
+    return sum(program.wait() for program in needed) > 0

@@ -1,22 +1,21 @@
 """Runs one episode and keeps every step of it."""
 
 import dataclasses
-import threading
 from typing import Any
 
 import jax
 import numpy as np
 
 from advt_jax.belief.filter import BeliefStatus
+from advt_jax.belief.particles import take
 from advt_jax.errors import ModelError
 from advt_jax.model.observations import unpack
 from advt_jax.model.parameters import whole_number
 from advt_jax.model.problem import Problem, State
-from advt_jax.planning.batch import lane_count
+from advt_jax.planning.batch import Batch
 from advt_jax.planning.evaluation import LAST_SEED
 from advt_jax.planning.preflight import Setup
-from advt_jax.planning.programs import Programs
-from advt_jax.planning.shard import Job, Lane, Shard
+from advt_jax.planning.shard import Job, Lanes
 from advt_jax.search.contract import Planner
 from advt_jax.search.explanation import Explanation
 from advt_jax.xla.compiling import on_host
@@ -57,22 +56,24 @@ def record(
 ) -> Recording:
     """Plays the episode that `evaluate` gives this seed and number."""
     setup = Setup.checked(problem, solver, world).with_an_end()
-    (device,) = lane_count(problem, solver, 1, 1)[1]
     seed, episode = whole_number("seed", seed, 0, LAST_SEED), whole_number("episode", episode, 0, LAST_SEED)
     stride = -(-solver.particles // KEPT_PARTICLES)
     scenes: list[Any] = []
     steps: list[Any] = []
     explanations: list[Explanation] = []
 
-    def watch(lane: Lane) -> None:
-        particles = on_host(shard.episodes.world.belief.particles)
-        scenes.append((lane.state, jax.tree.map(lambda leaf: leaf[::stride].copy(), particles)))
-        steps.append((lane.action, lane.outcome))
-        if lane.steps and solver.budget:
-            explanations.append(solver.explain(problem, shard.searches.memory, lane.info))
+    batch = Batch(setup, 1, 1)
+    (shard,) = batch.shards
 
-    shard, jobs = Shard(Programs(setup, 1, device), 1, watch), iter([Job(setup, seed, episode)])
-    for _, record_or_error in shard.run(lambda: next(jobs, None), threading.Event()):
+    def watch(lanes: Lanes) -> bool:
+        lane, particles = take(lanes, 0), on_host(shard.episodes.world.belief.particles)
+        scenes.append((lane.states, jax.tree.map(lambda leaf: leaf[::stride].copy(), particles)))
+        steps.append((lane.actions, lane.outcomes))
+        if lane.steps and solver.budget:
+            explanations.append(solver.explain(problem, shard.searches.memory, lane.infos))
+        return False
+
+    for _, record_or_error in batch.run([Job(setup, seed, episode)], watch):
         if isinstance(record_or_error, ModelError):
             raise record_or_error
     actions, outcomes = jax.tree.map(lambda leaf: leaf[1:], _stack(steps))  # The first entry only marks the start.

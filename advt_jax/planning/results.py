@@ -52,6 +52,7 @@ class Result:
       heuristic: What valued the states where the search stopped.
       cautions: Why a stored cell's figures may mislead: it is unfinished, has failed, or mixes versions.
       cost_limit: The world's, if it has one.
+      device: What kind of device played the episodes, such as "cpu" or a GPU's name.
     """
 
     problem: str
@@ -68,6 +69,7 @@ class Result:
     heuristic: str = ""
     cautions: tuple[str, ...] = ()
     cost_limit: float | list[float] | None = None
+    device: str = "cpu"
 
     def __post_init__(self) -> None:
         if not self.heuristic:
@@ -149,6 +151,7 @@ class Result:
             "seconds_per_step": self.seconds_per_step,
             "update_seconds_per_step": self._per_step("update_seconds"),
             "compile_seconds": self.compile_seconds,
+            "device": self.device,
             "devices": self.devices,
             "live_share": self.live_share,
             **{
@@ -174,7 +177,7 @@ class Result:
             f"{self.simulations:,} simulations a step, seed {self.seed}\n"
             f"heuristic     {self.heuristic}\n"
             f"mean return   {self.mean_return:.5g}{interval}\n{costs}{success}"
-            f"speed         {self.simulations_per_second:,.0f} simulations/s on {self.devices} device(s), "
+            f"speed         {self.simulations_per_second:,.0f} simulations/s on {self.devices} × {self.device}, "
             f"{self.seconds_per_step * 1e3:.3g} ms of one a step; compiled in {self.compile_seconds:.1f} s\n"
             f"belief        rebuilt {figures['refreshes']} times when thin and {figures['recoveries']} when "
             f"depleted; lost {figures['losses']} times"

@@ -3,7 +3,6 @@
 The device plays on by itself until an episode ends or needs its belief rebuilt, or some 50 ms have passed.
 """
 
-import dataclasses
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -12,14 +11,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from advt_jax.belief.particles import take
 from advt_jax.errors import ModelError
 from advt_jax.model.calls import fault_error
 from advt_jax.model.problem import State
 from advt_jax.planning.episode import Outcome
-from advt_jax.planning.lanes import MOST_ROUNDS, Episode, Models, Order, Report, Row, Search
+from advt_jax.planning.lane_models import LaneModels
+from advt_jax.planning.lanes import MOST_ROUNDS, Episode, Order, Report, Row, Search
 from advt_jax.planning.ledger import Ledger
 from advt_jax.planning.preflight import Setup
-from advt_jax.planning.programs import Programs, models_of
+from advt_jax.planning.programs import Programs
 from advt_jax.search.contract import PlanInfo
 from advt_jax.xla.compiling import on_host
 
@@ -28,7 +29,7 @@ CALL_SECONDS = 0.05
 
 
 class Job(NamedTuple):
-    """One episode to run. Jobs of one batch may differ in real-valued parameters, but not in sizes."""
+    """One episode to run. `Batch` says in what the setups of its jobs may differ."""
 
     setup: Setup
     seed: int
@@ -39,36 +40,38 @@ class Job(NamedTuple):
 Finished = tuple[Job, np.ndarray | ModelError]
 
 
-@dataclasses.dataclass
-class Lane:
-    """An episode and its latest step, as a watcher sees them. Setting `live` to false ends the episode."""
+class Lanes(NamedTuple):
+    """Some episodes and their latest steps, as a watcher sees them. Each array starts with an axis of episodes."""
 
-    job: Job
-    steps: int
-    total: float  # The return so far.
-    state: State  # The true one.
-    action: np.ndarray
-    outcome: Outcome
-    info: PlanInfo  # Like the action, it means nothing before the first step.
-    live: bool = True
+    episodes: np.ndarray  # Their numbers.
+    steps: np.ndarray
+    totals: np.ndarray  # The returns so far.
+    states: State  # The true ones.
+    actions: np.ndarray
+    outcomes: Outcome
+    infos: PlanInfo  # Like the actions, they mean nothing before the first step.
+
+
+Watch = Callable[[Lanes], np.ndarray | bool]
+"""It sees the episodes that have just begun or taken a step, all at once, and marks those that are to end early."""
 
 
 class Shard:
-    """The lanes of one device, of which at most `most_live` run at once.
+    """The lanes of one device.
 
     Attributes:
       episodes: What the device holds of the lanes, beside the `searches`.
-      watch: Is called with a lane at the start of its episode and after each step. Each call then plays one round.
-      compile_seconds: What compiling the belief's rebuild has taken.
+      watch: If there is one, each call plays a single round.
+      compile_seconds: How long it has waited for the belief's rebuild to compile.
     """
 
     episodes: Episode
     searches: Search
     _ledger: Ledger
-    _models: Models
+    _models: LaneModels
 
-    def __init__(self, programs: Programs, most_live: int, watch: Callable[[Lane], None] | None = None) -> None:
-        self._programs, self._most_live, self.watch = programs, most_live, watch
+    def __init__(self, programs: Programs, watch: Watch | None = None) -> None:
+        self._programs, self.watch = programs, watch
         self.rounds = self.live_steps = 0
         self.compile_seconds = 0.0
         self._timed = np.zeros(2)  # The seconds of search and of update, summed over the rounds that were timed so.
@@ -76,11 +79,11 @@ class Shard:
 
     def run(self, next_job: Callable[[], Job | None], stop: threading.Event) -> Iterator[Finished]:
         """Yields each job as it finishes, until there are no more or `stop` is set."""
-        self._jobs: list[Job] = []
+        self._jobs: dict[int, Job] = {}
         self._live = np.zeros(self._programs.lanes, bool)
         self._seeds = np.zeros((self._programs.lanes, 2), np.uint32)
         while not stop.is_set():
-            idle = np.flatnonzero(~self._live[: self._most_live]).tolist()
+            idle = np.flatnonzero(~self._live).tolist()
             if fresh := dict(zip(idle, iter(next_job, None), strict=False)):
                 yield from self._begin(fresh)
             elif not self._live.any():
@@ -91,41 +94,24 @@ class Shard:
     def _begin(self, fresh: dict[int, Job]) -> Iterator[Finished]:
         programs, is_first = self._programs, not self._jobs
         if is_first:
-            self._fill(fresh[0])
-        changed = {lane: job.setup for lane, job in fresh.items() if job.setup is not self._jobs[lane].setup}
-        if changed or is_first:
-            self._load(changed)
+            self.episodes, self.searches = programs.blank()
+            self._ledger = Ledger(programs.lanes, fresh[0].setup.world)
+            self._models = LaneModels(fresh[0].setup, programs.models, programs.lanes, programs.sharding)
+        self._models.assign({lane: job.setup for lane, job in fresh.items()})
+        self._jobs |= fresh
         lanes, jobs = list(fresh), fresh.values()
-        for lane, job in fresh.items():
-            self._jobs[lane] = job
         self._seeds[lanes], self._live[lanes] = [(job.seed, job.episode) for job in jobs], True
         self._ledger.open(lanes, (job.episode for job in jobs), (float(job.setup.world.discount) for job in jobs))
 
-        begun = self._marked(lanes)
+        begun, models = self._marked(lanes), self._models.on_device.models
         chosen = [begun | is_first] if programs.lanes > 1 else []  # Idle lanes run too, so they need real states.
-        self.episodes, report = programs.begin(self.episodes, self._models.models, self._sent(self._seeds), *chosen)
+        self.episodes, report = programs.begin(self.episodes, models, self._sent(self._seeds), *chosen)
         report = self._received(report)
         reading = begun & ~report.ended & ~report.failed
         if fresh[lanes[0]].setup.problem.observes_start and reading.any():
             _, report, seconds = self._advance(reading, rounds=1, searches=0, updates=1)
             self._ledger.add_seconds(np.flatnonzero(reading), 0, seconds)
         yield from self._attend(begun, report)
-
-    def _fill(self, job: Job) -> None:
-        count = self._programs.lanes
-        self.episodes, self.searches = self._programs.blank()
-        self._jobs, self._ledger = [job] * count, Ledger(count, job.setup.world)
-        self._parameters = jax.tree.map(
-            lambda leaf: np.full((count, *np.shape(leaf)), leaf, jax.typeof(leaf).dtype), models_of(job.setup)
-        )
-
-    def _load(self, changed: dict[int, Setup]) -> None:
-        """Gives these lanes their setups' parameters."""
-        for setup in {id(setup): setup for setup in changed.values()}.values():
-            lanes = [lane for lane, other in changed.items() if other is setup]
-            for table, leaf in zip(*map(jax.tree.leaves, (self._parameters, models_of(setup))), strict=True):
-                table[lanes] = leaf
-        self._models = jax.device_put(on_host(self._sent(self._parameters)), self._programs.sharding)
 
     def _play(self) -> Iterator[Finished]:
         live, lanes = self._live, np.flatnonzero(self._live)
@@ -148,8 +134,8 @@ class Shard:
 
     def _advance(self, live: np.ndarray, rounds: int, searches: int, updates: int) -> tuple[Row, Report, float]:
         order, started = Order(*np.array([rounds, searches, updates], np.int32)), time.perf_counter()
-        carried = self.episodes, self.searches
-        (self.episodes, self.searches), outputs = self._programs.advance(carried, self._models, self._sent(live), order)
+        carried, models = (self.episodes, self.searches), self._models.on_device
+        (self.episodes, self.searches), outputs = self._programs.advance(carried, models, self._sent(live), order)
         played = int(outputs[0])
         seconds = time.perf_counter() - started
         rows = jax.tree.map(lambda leaf: np.asarray(leaf)[:played], outputs[1])
@@ -161,38 +147,39 @@ class Shard:
         """Rebuilds the beliefs of the lanes that need it, and yields the episodes that are over."""
         self._rebuild(np.flatnonzero(played & report.thin & ~report.failed))
         over = played & (report.ended | report.failed)
-        if self.watch:
-            for lane, view in self._views(np.flatnonzero(played & ~report.failed)):
-                self.watch(view)
-                over[lane] |= not view.live
+        if self.watch and (watched := played & ~report.failed).any():
+            over[watched] |= self.watch(self._view(watched))
         if not over.any():
             return
         self._live[over] = False
-        errors = {lane: _error_of(view) for lane, view in self._views(np.flatnonzero(over & report.failed))}
         lanes = np.flatnonzero(over)
         counts, successes = self._received((self.episodes.counts, self.episodes.outcome.success))
         records = self._ledger.closed(lanes, counts[lanes], successes[lanes])
+        everything = self._view(slice(None)) if report.failed[lanes].any() else None
         for row, lane in enumerate(lanes.tolist()):
-            yield self._jobs[lane], errors.get(lane) or records[row, ...]
+            error = _error_of(take(everything, lane)) if report.failed[lane] else None
+            yield self._jobs[lane], error or records[row, ...]
 
     def _rebuild(self, thin: np.ndarray) -> None:
-        program, count = self._programs.rebuild, self._programs.rebuilt_lanes
-        for some in (thin[first : first + count] for first in range(0, len(thin), count)):
-            self.compile_seconds += program.wait()
-            started = time.perf_counter()
-            listed = [np.resize(some, count).astype(np.int32)] if self._programs.lanes > 1 else []
-            self.episodes = program(self.episodes, self._models.models, *listed)[0]
+        """Rebuilds the beliefs of these lanes, in one call if the device's memory allows."""
+        while len(thin):
+            program, width, waited = self._programs.rebuild_for(len(thin))
+            some, thin, started = thin[:width], thin[width:], time.perf_counter()
+            self.compile_seconds += waited
+            listed = []
+            if self._programs.lanes > 1:
+                listed = [np.pad(some.astype(np.int32), (0, width - len(some)), constant_values=-1)]
+            self.episodes = program(self.episodes, self._models.on_device.models, *listed)[0]
             self.episodes.counts.block_until_ready()
             self._ledger.add_seconds(some, 0, time.perf_counter() - started)
 
-    def _views(self, lanes: np.ndarray) -> Iterator[tuple[int, Lane]]:
-        if not len(lanes):
-            return
+    def _view(self, lanes: Any) -> Lanes:
+        records = self._ledger.records
         parts = self.episodes.world.state, self.searches.action, self.episodes.outcome, self.searches.info
-        leaves, structure = jax.tree.flatten(self._received(parts))
-        for lane in lanes.tolist():
-            record, own = self._ledger.records[lane], jax.tree.unflatten(structure, [leaf[lane] for leaf in leaves])
-            yield lane, Lane(self._jobs[lane], int(record["steps"]), float(record["return"]), *own)
+        view: Lanes = take(
+            Lanes(records["episode"], records["steps"], records["return"], *self._received(parts)), lanes
+        )
+        return view
 
     def _marked(self, lanes: list[int]) -> np.ndarray:
         marks = np.zeros(self._programs.lanes, bool)
@@ -208,7 +195,7 @@ class Shard:
         return values if self._programs.lanes > 1 else jax.tree.map(lambda leaf: leaf[None], values)
 
 
-def _error_of(lane: Lane) -> ModelError | None:
-    """The search's fault comes first, since it may explain the world's."""
-    of_search = fault_error(lane.info.fault, lane.info.fault_action) if lane.steps else None
-    return of_search or fault_error(lane.outcome.update.fault, lane.action)
+def _error_of(lane: Lanes) -> ModelError | None:
+    """The error of a single lane. The search's fault comes first, since it may explain the world's."""
+    of_search = fault_error(lane.infos.fault, lane.infos.fault_action) if lane.steps else None
+    return of_search or fault_error(lane.outcomes.update.fault, lane.actions)

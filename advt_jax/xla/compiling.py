@@ -8,7 +8,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +20,18 @@ from advt_jax.xla.kernel import SlowPathWarning, marking
 from advt_jax.xla.leaves import is_key
 from advt_jax.xla.settings import JaxSettings
 
+T = TypeVar("T")
+
 CPU_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops"}
 """Two optimisations are left out, which are slow to run and whose work LLVM does again.
 
 Options can miscompile, and docs/speed.md names those to avoid. Run `tests/xla/fuzz_solvers.py` after any change.
+"""
+
+GPU_OPTIONS: dict[str, Any] = {"xla_gpu_deterministic_ops": True, "xla_gpu_enable_triton_gemm": False}
+"""So that a seed repeats: XLA neither picks kernels by timing them, nor adds floats as their threads arrive.
+
+Products go to cuBLAS, since under the first option JAX 0.11.2 finds no Triton kernel for the rebuild's, and fails.
 """
 
 Signature = tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]
@@ -143,12 +151,14 @@ class Compiled:
                 ready = self._jitted.lower(*self._arguments).compile()
         except jax.errors.JaxRuntimeError as error:
             raise AdvtError(f"XLA can't compile this problem for this device: {first_line(error)}") from error
-        warnings.warn(
-            "XLA can't compile this problem into the search's loop on a CPU, so planning is correct but several "
-            f"times slower; please report it ({first_line(refusal)[:300]})",
-            SlowPathWarning,
-            stacklevel=2,
-        )
+        with self._settings.applied():
+            loss = (
+                "into the search's loop on a CPU, so planning is correct but several times slower"
+                if backend() == "cpu"
+                else "with the library's options, so a seed may not repeat exactly"
+            )
+        message = f"XLA can't compile this problem {loss}; please report it ({first_line(refusal)[:300]})"
+        warnings.warn(message, SlowPathWarning, stacklevel=2)
         return ready
 
 
@@ -170,4 +180,22 @@ def _compiled(
 
 def with_options(lowered: Any) -> Any:
     """Compiles as the library's own programs are."""
-    return lowered.compile(compiler_options=CPU_OPTIONS if backend() == "cpu" else None)
+    return lowered.compile(compiler_options={"cpu": CPU_OPTIONS, "gpu": GPU_OPTIONS}.get(backend()))
+
+
+def is_traced(arguments: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
+
+
+def repeatable(function: Callable[..., T]) -> Callable[..., T]:
+    """`jax.jit`, with `GPU_OPTIONS` on a GPU. Traced into a caller's program, it gets that program's options."""
+    plain, with_gpu_options = jax.jit(function), jax.jit(function, compiler_options=GPU_OPTIONS)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if backend() != "gpu" or is_traced(arguments):
+            return plain(*arguments)
+        with jax.core.eval_context():  # Options are refused within a caller's `jit`, even for constants.
+            return with_gpu_options(*arguments)
+
+    return call

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 
 from advt_jax.errors import AdvtWarning, first_line
+from advt_jax.xla.settings import JaxSettings
 
 BATCHING = ("auto", "serial", "lockstep")
 
@@ -35,6 +36,18 @@ def backend() -> str:
     if chosen is None:
         return jax.default_backend()
     return str(getattr(chosen, "platform", chosen))
+
+
+def settings_for(is_sequential: bool) -> JaxSettings:
+    """JAX's settings, with the host's CPU for a sequential search unless the user has chosen a device.
+
+    Such a search makes thousands of launches for each simulation, so an accelerator would be slower than one core.
+    """
+    settings = JaxSettings.current()
+    may_use_cpu = "cpu" in (jax.config.values["jax_platforms"] or "cpu").split(",")
+    if is_sequential and settings.default_device is None and backend() != "cpu" and may_use_cpu:
+        return settings._replace(default_device="cpu")
+    return settings
 
 
 def local_devices() -> list[Any]:

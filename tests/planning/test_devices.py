@@ -31,7 +31,7 @@ def test_a_default_batch_fits_by_the_compiled_programs_own_figure(monkeypatch):
         monkeypatch.setattr(module, "device_memory", lambda: memory)
     estimated = batch.lane_count(Learned(), LOCKSTEP, 1024, None)[0]
     chosen = batch.Batch(Setup.checked(Learned(), LOCKSTEP), 1024)
-    (programs,) = chosen._programs.values()
+    (programs,) = chosen.programs
     figures = programs.advance.executable().memory_analysis()
     assert memory / 4 < figures.temp_size_in_bytes + figures.argument_size_in_bytes <= memory / 2
     assert chosen.size < estimated / 4

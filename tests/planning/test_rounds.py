@@ -28,6 +28,11 @@ def test_an_episode_is_the_same_however_calls_divide_it(batching, monkeypatch):
         calls.append(order)
         return advance(*arguments, **order)
 
+    def note_rewards(lanes):
+        for episode, reward in zip(lanes.episodes, lanes.outcomes.reward, strict=True):
+            rewards.setdefault(episode, []).append(float(reward))
+        return False
+
     def run(watch=None):
         calls.clear()
         records = np.stack([record for _, record in batch.run((Job(setup, 0, number) for number in range(6)), watch)])
@@ -36,7 +41,7 @@ def test_an_episode_is_the_same_however_calls_divide_it(batching, monkeypatch):
     monkeypatch.setattr(shard.Shard, "_advance", counted)
     monkeypatch.setattr(shard, "CALL_SECONDS", 1e9)  # So that the clock decides nothing.
     fused, few = run()
-    single, many = run(lambda lane: rewards.setdefault(lane.job.episode, []).append(float(lane.outcome.reward)))
+    single, many = run(note_rewards)
     names = [name for name in fused.dtype.names if name != "success" and not name.endswith("seconds")]
     assert fused[names].tolist() == single[names].tolist()
     assert few < many / 8

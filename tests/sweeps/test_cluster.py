@@ -2,6 +2,7 @@ import distributed
 import pytest
 
 import advt_jax as aj
+from advt_jax.planning.batch import Batch
 from advt_jax.sweeps.storing.folder import Writer
 from tests.sweeps.test_sweep import BASE
 
@@ -11,6 +12,26 @@ def client():
     options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with distributed.LocalCluster(**options, silence_logs=50) as cluster, distributed.Client(cluster) as client:
         yield client
+
+
+def test_a_worker_in_lockstep_gets_full_batches_of_one_size(tmp_path, monkeypatch):
+    batches, run = [], Batch.run
+
+    def noted(batch, jobs):
+        batches.append((batch.size, len(jobs := list(jobs))))
+        return run(batch, jobs)
+
+    monkeypatch.setattr(Batch, "run", noted)
+    monkeypatch.setattr("advt_jax.planning.batch.LOCKSTEP_LANES", 64)
+    policy = aj.Policy(particles=8, refresh_below=0, batching="lockstep")
+    options = {"n_workers": 1, "threads_per_worker": 1, "processes": False, "dashboard_address": None}
+    with (
+        distributed.LocalCluster(**options, host="127.0.0.1", protocol="tcp://", silence_logs=50) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        table = {"problems": ["tiger"], "solvers": [policy], "episodes": 260, "max_steps": 2}
+        (result,) = aj.sweep(table, tmp_path, scheduler=client)
+    assert sorted(batches) == [(64, 4), (64, 256)] and len(result.returns) == 260
 
 
 @pytest.mark.slow

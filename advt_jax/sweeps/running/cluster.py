@@ -1,9 +1,11 @@
 """Runs a sweep's work on a Dask cluster. Only the submitting process touches the results folder."""
 
 import asyncio
+import collections
 import contextlib
 import dataclasses
 import itertools
+import math
 import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -14,11 +16,15 @@ import jax
 
 from advt_jax.errors import AdvtError, InputError, first_line
 from advt_jax.model.fingerprint import toolchain
-from advt_jax.sweeps.running.execution import Outcome, Work, groups, run_locally
+from advt_jax.planning.batch import full_batch
+from advt_jax.search.contract import Planner
+from advt_jax.sweeps.running.execution import Group, Outcome, Work, groups, run_group
 from advt_jax.xla.settings import JaxSettings
 
-TASK_EPISODES = 32
-"""Enough to keep a worker's lanes busy, and little to lose with a worker."""
+FEWEST_EPISODES, BATCHES_PER_TASK = 32, 4
+"""A task has enough episodes to keep its worker's lanes busy, and is little to lose with a worker."""
+TASKS_PER_WORKER, SPARE_TASKS = 4, 64
+"""So many wait, so that no worker idles while results travel, or when it joins."""
 CONNECT_SECONDS = 10
 _INSTALLED = "advt_jax", "advt_problems"
 
@@ -46,16 +52,18 @@ def run_on_cluster(work: Iterable[Work], client: Any, batch_size: int | None = N
     import distributed
 
     failed: set[int] = set()
-    size = max(TASK_EPISODES, 4 * (batch_size or 0))
-    tasks = (task for group in groups(work) for task in _tasks(group, size, failed))
-    indices: dict[Any, list[int]] = {}
+    tasks = _Tasks(groups(work), client, batch_size, failed)
+    submitted: dict[Any, Group] = {}
     settings = JaxSettings.current()._replace(default_device=None)  # A worker has devices of its own.
     running = distributed.as_completed(loop=client.loop)
 
     def top_up() -> None:
-        for task in itertools.islice(tasks, max(4 * len(client.nthreads()) + 64 - len(indices), 0)):
+        if not submitted and tasks.left:
+            client.wait_for_workers(1)  # Its devices decide the size of a task.
+        workers = list(client.nthreads())
+        while len(submitted) < TASKS_PER_WORKER * len(workers) + SPARE_TASKS and (task := tasks.take(workers)):
             future = client.submit(_run_task, _pack(task), batch_size, settings, pure=False)
-            indices[future] = [item.number for item in task]
+            submitted[future] = task
             running.add(future)
 
     try:
@@ -68,8 +76,8 @@ def run_on_cluster(work: Iterable[Work], client: Any, batch_size: int | None = N
                     raise AdvtError(
                         "the scheduler went away; finished work is kept, and the same command resumes"
                     ) from error
-                outcomes = [Outcome(index, first_line(error), {}) for index in indices[future]]
-            del indices[future]
+                outcomes = [Outcome(item.number, first_line(error), {}) for item in submitted[future].work]
+            del submitted[future]
             for outcome in outcomes:
                 if not isinstance(outcome.result, str):
                     yield outcome
@@ -79,27 +87,61 @@ def run_on_cluster(work: Iterable[Work], client: Any, batch_size: int | None = N
             top_up()
     finally:
         with contextlib.suppress(Exception):  # The scheduler may be what failed.
-            client.cancel(list(indices))
+            client.cancel(list(submitted))
 
 
-def _tasks(group: list[Work], size: int, failed: set[int]) -> Iterator[list[Work]]:
-    episodes = (
-        (place, episode) for place, item in enumerate(group) for episode in item.episodes if item.number not in failed
-    )
-    while chunk := list(itertools.islice(episodes, size)):
-        yield [
-            group[place]._replace(episodes=[episode for _, episode in pairs])
-            for place, pairs in itertools.groupby(chunk, lambda pair: pair[0])
-        ]
+class _Tasks:
+    """Cuts groups of work into tasks, of a size that fills the workers' largest devices.
+
+    No task is bound to a worker, since Dask never restarts one whose worker was the last to be lost.
+    """
+
+    def __init__(self, groups: list[Group], client: Any, batch_size: int | None, failed: set[int]) -> None:
+        self.left = collections.deque((group, _episodes(group, failed)) for group in groups)
+        self._client, self._batch_size = client, batch_size
+        self._batches: dict[tuple[str, bool], dict[str, int]] = {}
+
+    def take(self, workers: list[str]) -> Group | None:
+        while self.left:
+            group, episodes = self.left[0]
+            batch = self._batch_size or self._full_batch(group.work[0].cell.solver, workers)
+            share = math.ceil(group.episodes / max(len(workers), 1) / batch)  # In whole batches.
+            size = max(FEWEST_EPISODES, min(share, BATCHES_PER_TASK) * batch)
+            if chunk := list(itertools.islice(episodes, size)):
+                work = [
+                    group.work[place]._replace(episodes=[episode for _, episode in pairs])
+                    for place, pairs in itertools.groupby(chunk, lambda pair: pair[0])
+                ]
+                return group._replace(work=work)
+            self.left.popleft()
+        return None
+
+    def _full_batch(self, solver: Planner, workers: list[str]) -> int:
+        """Asks the new workers. If one can't answer, its tasks will report what is wrong with it."""
+        kind = solver.batching, solver.uses_kernel
+        known = self._batches.setdefault(kind, {})
+        if new := [each for each in workers if each not in known]:
+            known |= dict.fromkeys(new, 1) | self._client.run(full_batch, *kind, workers=new, on_error="ignore")
+        return max(known.values())
 
 
-def _pack(task: list[Work]) -> bytes:
+def _episodes(group: Group, failed: set[int]) -> Iterator[tuple[int, int]]:
+    """Yields the place of a cell in the group and the number of an episode, unless that cell has failed by then."""
+    for place, item in enumerate(group.work):
+        yield from ((place, episode) for episode in item.episodes if item.number not in failed)
+
+
+def _pack(task: Group) -> bytes:
     """Pickles a task with the user's own code in it. As bytes, the scheduler never needs to import it."""
-    cell = task[0].cell
+    cell = task.work[0].cell
     for part in cell.problem, cell.solver, *vars(cell.solver).values():
         _ship_neighbours(getattr(part, "__module__", ""))
-    bare = [item._replace(cell=dataclasses.replace(item.cell, traces={})) for item in task]
-    return cloudpickle.dumps((bare, toolchain(), cell.digests))
+    return cloudpickle.dumps((_with_new_traces(task), toolchain(), cell.digests))
+
+
+def _with_new_traces(task: Group) -> Group:
+    traces: dict[Any, Any] = {}
+    return task._replace(work=[item._replace(cell=dataclasses.replace(item.cell, traces=traces)) for item in task.work])
 
 
 def _ship_neighbours(module_name: str) -> None:
@@ -119,10 +161,8 @@ def _ship_neighbours(module_name: str) -> None:
 def _run_task(packed: bytes, batch_size: int | None, settings: JaxSettings) -> list[Outcome]:
     with settings._replace(default_device=jax.default_device.value).applied():
         task, tools, digests = cloudpickle.loads(packed)
-        traces: dict[Any, Any] = {}
-        task = [item._replace(cell=dataclasses.replace(item.cell, traces=traces)) for item in task]
-        if tools == toolchain() and digests != task[0].cell.digests:
+        if tools == toolchain() and digests != task.work[0].cell.digests:
             raise AdvtError(
                 "a worker's copy of the problem or rule computes something else; install the same one there"
             )
-        return list(run_locally(task, batch_size))
+        return list(run_group(task, batch_size))

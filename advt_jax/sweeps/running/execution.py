@@ -7,6 +7,7 @@ import numpy as np
 
 from advt_jax.errors import first_line
 from advt_jax.planning.batch import Batch
+from advt_jax.planning.lane_models import Varied, varied_arrays
 from advt_jax.planning.shard import Job
 from advt_jax.sweeps.specifying.cells import Cell
 from advt_jax.sweeps.storing.folder import environment
@@ -14,11 +15,20 @@ from advt_jax.xla.compiling import signature
 
 
 class Work(NamedTuple):
-    """Some episodes of the cell with this `number` in a sweep."""
+    """The `episodes` to play of the cell with this `number` in a sweep, which has so many `finished` already."""
 
     number: int
     cell: Cell
     episodes: Sequence[int]
+    finished: int = 0
+
+
+class Group(NamedTuple):
+    """Work that shares a compiled program. Finished episodes help to shape that, so resuming compiles nothing anew."""
+
+    work: list[Work]
+    episodes: int  # Of all its cells, finished or not.
+    varied: Varied
 
 
 class Outcome(NamedTuple):
@@ -29,33 +39,36 @@ class Outcome(NamedTuple):
     environment: dict[str, Any]
 
 
-def groups(work: Iterable[Work]) -> list[list[Work]]:
+def groups(work: Iterable[Work]) -> list[Group]:
     """Sorts work by the compiled program that it needs."""
     grouped: dict[Any, list[Work]] = {}
     for item in work:
-        if len(item.episodes):
-            grouped.setdefault(signature(item.cell.runnable), []).append(item)
-    return list(grouped.values())
+        grouped.setdefault(signature(item.cell.runnable), []).append(item)
+    found = []
+    for items in grouped.values():
+        if left := [item for item in items if len(item.episodes)]:
+            episodes = sum(len(item.episodes) + item.finished for item in items)
+            found.append(Group(left, episodes, varied_arrays(item.cell.runnable for item in items)))
+    return found
 
 
 def run_locally(work: Iterable[Work], batch_size: int | None = None) -> Iterator[Outcome]:
     """Yields outcomes as they come. A cell that fails says so once, and the others go on."""
     for group in groups(work):
-        yield from _run_group(group, batch_size)
+        yield from run_group(group, batch_size)
 
 
-def _run_group(group: list[Work], batch_size: int | None) -> Iterator[Outcome]:
+def run_group(group: Group, batch_size: int | None) -> Iterator[Outcome]:
     failed: set[int] = set()
     jobs = (
-        Job(cell.runnable, cell.seed, episode, index)
-        for index, cell, episodes in group
-        for episode in episodes
-        if index not in failed
+        Job(item.cell.runnable, item.cell.seed, episode, item.number)
+        for item in group.work
+        for episode in item.episodes
+        if item.number not in failed
     )
     try:
-        first = group[0].cell
-        batch = Batch(first.runnable, sum(len(item.episodes) for item in group), batch_size)
-        details = environment(batch.devices, batch.compile_seconds)
+        batch = Batch(group.work[0].cell.runnable, group.episodes, batch_size, group.varied)
+        details = environment(batch.device, batch.devices, batch.compile_seconds)
         for job, result in batch.run(jobs):
             if not isinstance(result, Exception):
                 yield Outcome(job.tag, result, details)
@@ -63,4 +76,4 @@ def _run_group(group: list[Work], batch_size: int | None) -> Iterator[Outcome]:
                 failed.add(job.tag)
                 yield Outcome(job.tag, first_line(result), details)
     except Exception as error:  # Whatever stops one program, a user's code included, must not stop the others.
-        yield from (Outcome(item.number, first_line(error), {}) for item in group if item.number not in failed)
+        yield from (Outcome(item.number, first_line(error), {}) for item in group.work if item.number not in failed)

@@ -63,7 +63,7 @@ def run_cells(
         stack.enter_context(exclusively(out))
         writer = Writer(out, cells, episodes)
         cells = writer.cells
-        work = [Work(index, cell, missing(cell, episodes, writer.finished)) for index, cell in enumerate(cells)]
+        work = missing_work(cells, episodes, writer.finished)
         advance = stack.enter_context(progress_bar(sum(len(item.episodes) for item in work), progress))
         outcomes = run_locally(work, batch_size) if client is None else run_on_cluster(work, client, batch_size)
         for index, result, details in outcomes:
@@ -79,7 +79,11 @@ def run_cells(
     return Results(stored[cell.id] for cell in cells)
 
 
-def missing(cell: Cell, episodes: int, finished: dict[str, set[int]]) -> range | list[int]:
-    """The cell's episodes that have no record yet."""
-    done = finished.get(cell.id)
-    return [episode for episode in range(episodes) if episode not in done] if done else range(episodes)
+def missing_work(cells: list[Cell], episodes: int, finished: dict[str, set[int]]) -> list[Work]:
+    """For each cell, the episodes that have no record yet."""
+    work = []
+    for number, cell in enumerate(cells):
+        done = finished.get(cell.id)
+        missing = [episode for episode in range(episodes) if episode not in done] if done else range(episodes)
+        work.append(Work(number, cell, missing, episodes - len(missing)))
+    return work

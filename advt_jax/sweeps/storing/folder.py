@@ -25,7 +25,6 @@ from advt_jax.planning.results import EPISODE
 from advt_jax.sweeps.specifying.cells import Cell
 from advt_jax.sweeps.storing.resuming import resume_all
 from advt_jax.version import VERSION
-from advt_jax.xla.devices import local_devices
 
 FORMAT = 1
 LATER_FIELDS = "doubts", "refusals"
@@ -33,13 +32,13 @@ LATER_FIELDS = "doubts", "refusals"
 MANIFEST, EPISODES = "cells.json", "episodes.jsonl"
 
 
-def environment(devices: int, compile_seconds: float) -> dict[str, Any]:
+def environment(device: str, devices: int, compile_seconds: float) -> dict[str, Any]:
     """Where and with what this process runs episodes."""
     return {
         "versions": {"advt-jax": VERSION, "python": platform.python_version()}
         | {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")},
         "platform": f"{platform.system()} {platform.machine()}",
-        "device": local_devices()[0].device_kind,
+        "device": device,
         "devices": devices,
         "float64": bool(jax.config.read("jax_enable_x64")),
         "compile_seconds": compile_seconds,

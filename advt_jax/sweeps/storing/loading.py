@@ -82,6 +82,7 @@ def _cell(name: str, entry: dict[str, Any], records: dict[int, Any], runs: list[
         seed=settings["seed"],
         simulations=settings.get("solver.simulations", 0),
         episodes=episodes,
+        device=runs[-1]["device"],
         devices=runs[-1]["devices"],
         compile_seconds=max(run["compile_seconds"] for run in runs),
         random_rollout=settings.get("solver.random_rollout"),
