@@ -2,11 +2,13 @@
 
 import contextlib
 import os
+import uuid
 from pathlib import Path
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
-    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    """Each call has a draft of its own, so of several at once the last to finish leaves its whole file."""
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("wb") as file:
             file.write(content.encode() if isinstance(content, str) else content)

@@ -53,7 +53,7 @@ def from_gymnax(
     log_likelihood: Callable[[Any, Any], Array] | None = None,
     *,
     params: Any = None,
-    discount: float = 0.95,
+    discount: float = 1.0,
     known: str | Sequence[str] = (),
     observes_start: bool = False,
 ) -> Problem:
@@ -67,7 +67,7 @@ def from_gymnax(
       sensor: `sensor(key, state)` draws an observation of the environment's state.
       log_likelihood: `log_likelihood(observation, state)`, for that sensor.
       params: The environment's parameters, in place of its defaults.
-      discount: gymnax has none. Give 1 for returns that compare with those published for the environment.
+      discount: By default there is none, so that a return is the environment's own sum of rewards.
       known: The fields of the first state that the planner is told, such as a goal. The others must not depend on them.
       observes_start: Whether the sensor gives a reading before the first action, as `reset` does in gymnax.
     """

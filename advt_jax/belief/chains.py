@@ -69,7 +69,8 @@ class Replay:
         return Chains(tapes, seeds, states, bootstrap.start_weights(self._problem, states), jnp.zeros(len(tapes)))
 
     def _extend(self, history: History, chains: Chains, step: Array) -> Chains:
-        record, seeds = history.at(step), chains.seeds[:, step]
+        lap, column = jnp.divmod(step, chains.seeds.shape[1] - 1)  # In a long history, a seed serves several steps.
+        record, seeds = history.at(step), chains.seeds[:, column] + lap.astype(jnp.uint32)
 
         def seeded_noise() -> Array:
             return jax.vmap(lambda key: jax.random.normal(key, (self._noise_numbers,)))(self._keys(seeds, _NOISE))
@@ -152,8 +153,9 @@ def _renewal(kind: Array, size: Array, numbers: int) -> Array:
 def _run_of_seeds(replay: Replay, target: Target, chains: Chains, size: Array, offset: Array) -> Array:
     """Marks a cyclic run of anything from one seed to all of them, since their noise may matter much or little."""
     columns = jnp.arange(chains.seeds.shape[1])
-    in_use = target.step - replay.first + 2
-    order = jnp.where(columns == len(columns) - 1, 0, columns - replay.first + 1)  # The start's comes first.
+    steps = len(columns) - 1
+    in_use = jnp.minimum(target.step - replay.first + 1, steps) + 1
+    order = jnp.where(columns == steps, 0, (columns - replay.first) % steps + 1)  # The start's comes first.
     position = order - (offset * in_use).astype(jnp.int32)
     position = jnp.where(position < 0, position + in_use, position)
     return position + 1 <= (in_use + 1.0) ** size

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from advt_jax.belief import bootstrap, particles
+from advt_jax.belief import bootstrap, hypotheses, particles
 from advt_jax.belief.history import History, Record, Use, empty_history
 from advt_jax.belief.readings import needs_kernel
 from advt_jax.belief.rebuild import chain_count, rebuild
@@ -19,7 +19,7 @@ from advt_jax.belief.tape import is_random
 from advt_jax.model import calls
 from advt_jax.model.calls import Fault
 from advt_jax.model.problem import Problem, State
-from advt_jax.xla.control import select, when
+from advt_jax.xla.control import select, when, when_alone
 
 DISTINCT_LOSS, EFFECTIVE_LOSS = 4, 2
 """A model with few states never has many distinct particles. So a belief is thin only once their number, or its
@@ -47,6 +47,7 @@ class Belief(NamedTuple):
     previous: State  # Particles from before the latest step.
     distinct: Array  # How many distinct particles there were when the belief was last built,
     effective_size: Array  # and how many independent draws they counted as, or 0 if they were unreliable.
+    evidence: Array  # That readings have given since then for `hypotheses` that it has all but ruled out.
     spending: Spending | None = None  # If the problem limits a cost.
 
 
@@ -73,7 +74,7 @@ def initial_belief(problem: Problem, key: Array, count: int, known: Any = None) 
     snapshot = particles.thin(states, chain_count(count))
     history = empty_history(problem, known, snapshot)
     distinct, size = particles.distinct_count(states), jnp.asarray(count, float)
-    return Belief(states, history, snapshot, distinct, size, Spending.first(problem))
+    return Belief(states, history, snapshot, distinct, size, jnp.zeros(hypotheses.PROBES), Spending.first(problem))
 
 
 def belief_of(problem: Problem, states: State, count: int) -> Belief:
@@ -81,7 +82,7 @@ def belief_of(problem: Problem, states: State, count: int) -> Belief:
     snapshot, states = particles.thin(states, chain_count(count)), particles.thin(states, count)
     history = empty_history(problem, None, snapshot).restarted(snapshot)
     distinct, size = particles.distinct_count(states), particles.effective_size(states)
-    return Belief(states, history, snapshot, distinct, size, Spending.first(problem))
+    return Belief(states, history, snapshot, distinct, size, jnp.zeros(hypotheses.PROBES), Spending.first(problem))
 
 
 def update_belief(
@@ -134,11 +135,29 @@ def filter_belief(
     thin = _is_thin(belief, distinct, jnp.minimum(by_weights, particles.effective_size(states)), refresh_below)
     if _has_discrete_noise(problem, keys.move, before, action):
         thin = by_weights < DISCRETE_SHARE * refresh_below
+    fixed = hypotheses.marks(belief.history.snapshot, before, moved) & (use != Use.START)
+
+    def watch_hypotheses() -> tuple[Array, Array]:
+        origin, size = belief.history.snapshot, hypotheses.effective_size(states, fixed)
+        evidence = hypotheses.with_reading(problem, keys.weigh, belief.evidence, fixed, origin, (before, moved), record)
+        is_doubted = (evidence.max() > hypotheses.MOST_EVIDENCE) & (refresh_below > 0)
+        return thin | is_doubted | _is_thin(belief, count, size, refresh_below), evidence
+
+    thin, evidence = when_alone(fixed.any(), watch_hypotheses, (thin, belief.evidence))
     status = jnp.where(thin, BeliefStatus.REFRESHED, BeliefStatus.FILTERED)
     status = jnp.where(jnp.any(log_weights > -jnp.inf), status, BeliefStatus.RECOVERED)
-    belief = belief._replace(particles=states, history=belief.history.appended(record, previous), previous=previous)
+    belief = belief._replace(
+        evidence=evidence,
+        particles=states,
+        history=belief.history.appended(record, previous, keeps_all=fixed.any()),
+        previous=previous,
+    )
     if belief.spending is not None:
-        spending = select(use == Use.START, belief.spending, belief.spending.after(problem, before, action, moved))
+        spending = select(
+            use == Use.START,
+            belief.spending,
+            belief.spending.after(problem, jax.random.fold_in(keys.rebuild, 2**30), before, action),
+        )
         belief, fault = (
             belief._replace(spending=spending),
             fault | Fault.CONSTRAINT_COST.unless(calls.is_finite(spending)),
@@ -147,8 +166,12 @@ def filter_belief(
 
 
 def rebuild_belief(problem: Problem, belief: Belief, key: Array, info: UpdateInfo) -> tuple[Belief, UpdateInfo]:
-    found = rebuild(problem, _Keys.of(problem, key).rebuild, belief.history, belief.previous)
-    last = belief.history.length - 1
+    keys, last, previous = _Keys.of(problem, key), belief.history.length - 1, belief.previous
+    moved = bootstrap.predict(
+        problem, jax.random.split(keys.move, particles.count(previous)), previous, belief.history.at(last).action
+    )
+    fixed = hypotheses.marks(belief.history.snapshot, previous, moved)
+    found = rebuild(problem, keys.rebuild, belief.history, previous, has_hypotheses=fixed.any())
     ended = (found.history.at(last).use == Use.NOTHING) & (belief.history.at(last).use != Use.START)
     status = jnp.where(found.complete, info.status, jnp.where(ended, BeliefStatus.ENDED, BeliefStatus.LOST))
 
@@ -158,8 +181,17 @@ def rebuild_belief(problem: Problem, belief: Belief, key: Array, info: UpdateInf
     states = particles.thin(found.states, particles.count(belief.particles))
     states, history = select(keeps_old, (belief.particles, belief.history), (states, found.history))
 
-    effective_size = jnp.where(unreliable, 0, particles.effective_size(states))
-    belief = Belief(states, history, belief.previous, particles.distinct_count(states), effective_size, belief.spending)
+    effective_size = jnp.minimum(particles.effective_size(states), hypotheses.effective_size(states, fixed))
+    effective_size = jnp.where(unreliable, 0, effective_size)
+    belief = Belief(
+        states,
+        history,
+        belief.previous,
+        particles.distinct_count(states),
+        effective_size,
+        jnp.zeros_like(belief.evidence),
+        belief.spending,
+    )
     status = jnp.where(unreliable, BeliefStatus.UNRELIABLE, status).astype(jnp.int32)
     return belief, UpdateInfo(status, belief.distinct, info.fault)
 
@@ -175,7 +207,7 @@ class _Keys(NamedTuple):
         return cls(*jax.random.split(calls.model_key(problem, key), len(cls._fields)))
 
 
-def _is_thin(before: Belief, distinct: Array, effective_size: Array, refresh_below: float | Array) -> Array:
+def _is_thin(before: Belief, distinct: Array | int, effective_size: Array, refresh_below: float | Array) -> Array:
     """A belief that was unreliable always is, unless `refresh_below` is 0."""
     least_distinct = jnp.minimum(refresh_below, before.distinct / DISTINCT_LOSS)
     least_size = jnp.minimum(refresh_below, before.effective_size / EFFECTIVE_LOSS)

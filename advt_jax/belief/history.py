@@ -9,12 +9,14 @@ from jax import Array
 
 from advt_jax.belief.readings import needs_kernel
 from advt_jax.model import calls
-from advt_jax.model.horizon import step_limit
+from advt_jax.model.horizon import has_default_horizon, step_limit
 from advt_jax.model.problem import Problem, State
 from advt_jax.xla.control import select
 
 LONGEST = 64
 """The most steps remembered. Then a snapshot of the belief takes the place of the initial one."""
+LONGEST_WITH_HYPOTHESES, MOST_NUMBERS = 1024, 2**16
+"""A snapshot can't stand in for `hypotheses`, so those get more steps, as far as they fit in so many numbers."""
 
 
 class Use(enum.IntEnum):
@@ -55,9 +57,10 @@ class History(NamedTuple):
     def capacity(self) -> int:
         return len(self.records.use)
 
-    def appended(self, record: Record, snapshot: State) -> "History":
+    def appended(self, record: Record, snapshot: State, keeps_all: Array) -> "History":
         """Adds a step. A full history first starts afresh from `snapshot`, the belief before that step."""
-        history = select(self.length == self.capacity, self.restarted(snapshot), self)
+        is_full = (self.length == self.capacity) | ((self.length == LONGEST) & ~keeps_all)
+        history = select(is_full, self.restarted(snapshot), self)
         return history.with_record(history.length, record)._replace(length=history.length + 1)
 
     def at(self, index: Array) -> Record:
@@ -74,7 +77,9 @@ def empty_history(problem: Problem, known: Any, snapshot: State) -> History:
     observation = jnp.zeros_like(calls.shapes(problem)[1])
     bandwidth = jnp.ones_like(observation) if needs_kernel(problem) else None
     blank = Record(jnp.asarray(problem.action_space.low), observation, bandwidth, jnp.int32(Use.WHOLE))
-    records = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (min(step_limit(problem), LONGEST), *leaf.shape)), blank)
+    room = max(min(MOST_NUMBERS // sum(leaf.size for leaf in jax.tree.leaves(blank)), LONGEST_WITH_HYPOTHESES), LONGEST)
+    capacity = room if has_default_horizon(problem) else min(step_limit(problem), room)
+    records = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (capacity, *leaf.shape)), blank)
     origin = jnp.int32(Origin.PRIOR if known is None else Origin.KNOWN)
     known = jax.tree.map(jnp.zeros_like, calls.known_shapes(problem)) if known is None else known
     return History(records, jnp.int32(0), origin, known, snapshot)

@@ -42,12 +42,16 @@ def effective_size(states: State) -> Array:
     Relatives lie side by side, so the means of blocks scatter more than those of independent draws. Unlike a count of
     distinct states, this isn't fooled by a little noise.
     """
-    size, points = count(states) // BLOCKS, real_entries(states)
-    if size < 2:
-        return jnp.asarray(count(states), float)
-    blocks = (points - points[0])[: size * BLOCKS].reshape(BLOCKS, size, -1)
-    between, total = jnp.var(blocks.mean(axis=1), axis=0, ddof=1), jnp.var(blocks, axis=(0, 1))
+    between, total = variances(real_entries(states))
     return jnp.min(jnp.where(between > 0, BLOCKS * total / between, jnp.inf), initial=count(states))
+
+
+def variances(points: Array) -> tuple[Array, Array]:
+    """For each column of `points`, the variance of the blocks' means and that of all rows. Too few rows give zeros."""
+    if (size := len(points) // BLOCKS) < 2:
+        return jnp.zeros(points.shape[1]), jnp.zeros(points.shape[1])
+    blocks = (points - points[0])[: size * BLOCKS].reshape(BLOCKS, size, -1)
+    return jnp.var(blocks.mean(axis=1), axis=0, ddof=1), jnp.var(blocks, axis=(0, 1))
 
 
 def real_entries(states: State) -> Array:

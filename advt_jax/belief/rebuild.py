@@ -2,7 +2,8 @@
 
 A *short* replay has only the latest step, from the previous belief, smoothed, so its cost doesn't grow with the
 episode. A *long* one starts from the history's origin, and is exact. It comes first for a model with little noise,
-which would never forget the errors of smoothing. If one kind fails, the other is tried.
+which would never forget the errors of smoothing, and for one with `hypotheses`, which only it can find
+anew. If one kind fails, the other is tried.
 
 A reading that only a sliver of the belief can give, such as a grazing contact, leaves few chains, and tempering can't
 bring it in by degrees. Such a replay is repeated, and its chains are pooled, until they are enough.
@@ -19,7 +20,7 @@ from jax import Array
 
 from advt_jax.belief import bootstrap, particles
 from advt_jax.belief.chains import Replay
-from advt_jax.belief.history import History
+from advt_jax.belief.history import LONGEST, History
 from advt_jax.belief.smoothing import Smoothed
 from advt_jax.belief.tempering import FEWEST_RELIABLE, temper
 from advt_jax.model import calls
@@ -60,18 +61,19 @@ def chain_count(particle_count: int) -> int:
     return min(max(particle_count, FEWEST_CHAINS), MOST_CHAINS)
 
 
-def rebuild(problem: Problem, key: Array, history: History, previous: State) -> Rebuilt:
+def rebuild(problem: Problem, key: Array, history: History, previous: State, has_hypotheses: Array) -> Rebuilt:
     """Finds states that fit the history. `previous` is the belief before its last step."""
     last = history.length - 1
     early = last < EARLY_STEPS
-    long_first = (last == 0) | _has_low_noise(problem, key, previous, history.at(last).action, LOW_NOISE * early)
+    action = history.at(last).action
+    long_first = (last == 0) | has_hypotheses | _has_low_noise(problem, key, previous, action, LOW_NOISE * early)
 
     def attempt(loop: tuple[Array, Rebuilt]) -> tuple[Array, Rebuilt]:
         attempts, best = loop
         is_new_kind = (attempts == 0) | tries_other_kind(attempts, best)
         first = jnp.where(is_new_kind, jnp.where(long_first == (attempts == 0), 0, last), best.first)
         snapshot = select(first > 0, previous, history.snapshot)
-        found = _replay(problem, jax.random.fold_in(key, attempts), history, first, snapshot)
+        found = _replay(problem, jax.random.fold_in(key, attempts), history, first, snapshot, ~has_hypotheses)
         better = (attempts == 0) | (found.complete & (~best.complete | (found.independent > best.independent)))
         return attempts + 1, select(is_new_kind, select(better, found, best), _pooled(best, found))
 
@@ -114,12 +116,14 @@ def _has_low_noise(problem: Problem, key: Array, states: State, action: Array, s
     return jnp.all(jnp.stack([is_low(leaf) for leaf in real_leaves(twice)]))
 
 
-def _replay(problem: Problem, key: Array, history: History, first: Array, snapshot: State) -> Rebuilt:
+def _replay(
+    problem: Problem, key: Array, history: History, first: Array, snapshot: State, may_restart: Array
+) -> Rebuilt:
     key, noise_key, tape_key, seed_key = jax.random.split(key, 4)
     count, smoothed = particles.count(snapshot), Smoothed.of(snapshot)
     replay = Replay(problem, noise_key, history, first, smoothed)
     tapes = jax.random.normal(tape_key, (count, replay.numbers))
-    seeds = jax.random.bits(seed_key, (count, history.capacity + 1), jnp.uint32)
+    seeds = jax.random.bits(seed_key, (count, min(history.capacity, LONGEST) + 1), jnp.uint32)
     done = temper(key, replay, history, replay.begin(tapes, seeds))
 
     clipped_share = smoothed.clipped_share(done.chains.seeds[:, -1], done.chains.tapes)
@@ -129,5 +133,9 @@ def _replay(problem: Problem, key: Array, history: History, first: Array, snapsh
     may_smooth = (done.step_size > GAUSSIAN_STEP) | (replay.from_snapshot & (smoothed.width > 0))
     span = history.length - first  # A move replays half of it, on average.
     outgrown = (span > 1) & (done.replayed > jnp.maximum(MOST_REPLAYED, MOVES_PER_STEP * span**2 / 2)) & may_smooth
-    kept = select(complete & (independent >= FEWEST_RELIABLE) & outgrown, done.history.restarted(states), done.history)
+    kept = select(
+        complete & (independent >= FEWEST_RELIABLE) & outgrown & may_restart,
+        done.history.restarted(states),
+        done.history,
+    )
     return Rebuilt(states, kept, complete, independent, first)

@@ -15,9 +15,8 @@ from advt_jax.sweeps.reporting.report import figures
 from advt_jax.sweeps.running.execution import groups
 from advt_jax.sweeps.running.sweep import missing_work, run_cells
 from advt_jax.sweeps.specifying.specification import read_specification
-from advt_jax.sweeps.storing.folder import existing_manifest, finished_episodes, with_episodes
+from advt_jax.sweeps.storing.folder import continued
 from advt_jax.sweeps.storing.loading import empty_cells, load_cells
-from advt_jax.sweeps.storing.resuming import resume_all
 from advt_jax.sweeps.tuning import study
 
 
@@ -32,9 +31,7 @@ def sweep(
     """Run problems × solvers × a grid of parameters into a results folder. The same command resumes."""
     specification = cells, episodes = read_specification(file, settings)
     if dry_run:
-        finished = {} if out is None else finished_episodes(out)
-        if out is not None:
-            cells = resume_all(with_episodes(existing_manifest(out), finished), cells)
+        cells, finished = (cells, {}) if out is None else continued(out, cells, episodes)
         work = missing_work(cells, episodes, finished)
         total = sum(len(item.episodes) for item in work)
         for _, cell, left, _ in work:

@@ -1,6 +1,7 @@
 """`advt check`, `advt show` and `advt list`."""
 
 import inspect
+import itertools
 import json
 import textwrap
 from pathlib import Path
@@ -33,9 +34,10 @@ def check(problem: options.ProblemName, variant: options.Variant = None, values:
 @options.with_shared
 def show(
     problem: options.ProblemName,
-    out: Annotated[Path, typer.Option(metavar="FILE", help="A .png, .pdf, .svg or .jpg; a .gif animates.")] = Path(
-        "episode.png"
-    ),
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A .png, .pdf, .svg or .jpg; a .gif animates. By default a new episode.png."),
+    ] = None,
     solver: options.SolverName = "advt",
     episode: Annotated[int, typer.Option(help="Which of the seed's episodes.")] = 0,
     step: Annotated[int | None, typer.Option(help="Draw only the moment after this many steps.")] = None,
@@ -44,6 +46,8 @@ def show(
 ) -> None:
     """Plan one episode, and save it as a picture or an animation."""
     (cell,) = shared.cells([problem], [solver])
+    names = (Path("episode.png" if number == 1 else f"episode-{number}.png") for number in itertools.count(1))
+    out = out or next(name for name in names if not name.exists())
     pictures.check_request(cell.problem.action_space.size, out, cells)
     recording = record(
         cell.problem, cell.solver, seed=shared.seed, episode=episode, world=cell.runnable.world if cell.world else None

@@ -4,22 +4,30 @@ import ast
 import contextlib
 import json
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from advt_jax.cli import options
+from advt_jax.errors import InputError
 from advt_jax.learning.budget import Budget
 from advt_jax.learning.learn import Learner
 from advt_jax.model.registry import make_problem
 
+DEFAULT_FILE = Path("guide.npz")
+
 
 def learn(
     problem: options.ProblemName,
-    out: Annotated[Path, typer.Option(metavar="FILE", help="Where the guide is saved, as it improves.")] = Path(
-        "guide.npz"
-    ),
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help=f"Where the guide is saved, as it improves. By default {DEFAULT_FILE}, if that is free.",
+        ),
+    ] = None,
     minutes: Annotated[float | None, typer.Option(help="The whole budget; by default 5.")] = None,
     iterations: Annotated[int | None, typer.Option(help="A budget that repeats exactly, in place of minutes.")] = None,
     seed: Annotated[int, typer.Option(help="Fixes the random draws.")] = 0,
@@ -33,7 +41,8 @@ def learn(
     as_json: options.Json = False,
 ) -> None:
     """Learn a guide from the model alone, for `--guide`. Ctrl-C stops early, and saves the best one so far."""
-    with contextlib.redirect_stdout(sys.stderr):  # A problem's own prints must not spoil the JSON.
+    # A problem's own prints must not spoil the JSON.
+    with contextlib.redirect_stdout(sys.stderr), contextlib.nullcontext(out) if out else _default_file() as out:
         model = make_problem(problem, variant=variant, **options.assignments(values))
         learner = Learner(model, Budget(minutes, iterations), seed, True, start, _ranges(vary) if vary else None, out)
         guide = learner.run()
@@ -43,12 +52,26 @@ def learn(
         raise typer.Exit(130)
 
 
+@contextlib.contextmanager
+def _default_file() -> Iterator[Path]:
+    """Claims the name by an empty file, so that neither an earlier guide nor another run's is replaced."""
+    try:
+        DEFAULT_FILE.touch(exist_ok=False)
+    except FileExistsError:
+        raise InputError(f"{DEFAULT_FILE} exists; give --out another name, or that one to replace it") from None
+    try:
+        yield DEFAULT_FILE
+    finally:
+        if DEFAULT_FILE.exists() and not DEFAULT_FILE.stat().st_size:
+            DEFAULT_FILE.unlink()
+
+
 def _ranges(texts: list[str]) -> dict[str, Any]:
     """Parses NAME=LOW,HIGH. A colon or two dots may part the ends, and brackets may hold them. Either may be a list."""
     ranges = {}
     for name, given in options.assignments(texts).items():
         ranges[name] = given
         if isinstance(given, str):
-            with contextlib.suppress(ValueError, SyntaxError):
+            with contextlib.suppress(ValueError, SyntaxError, RecursionError, MemoryError):
                 ranges[name] = ast.literal_eval(given.replace("..", ",").replace(":", ","))
     return ranges

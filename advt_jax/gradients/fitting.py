@@ -137,10 +137,11 @@ def fit_parameters(
     if (loss := history[0] - history[len(history) * 3 // 4 :].mean()) > MOST_LOSS:
         warnings.warn(
             f"the fit ended with a log-likelihood {loss:.0f} below where it began, so its gradients were mostly noise; "
-            "start from values with a higher log_evidence, or use more particles",
+            "the parameters stay as they were, so start from values with a higher log_evidence, or use more particles",
             AdvtWarning,
             stacklevel=2,
         )
+        points = jax.tree.map(np.zeros_like, points)
     # Each iteration has its own noise, which the mean of the last quarter averages out.
     fitted = values({name: shifts[len(shifts) * 3 // 4 :].mean(axis=0) for name, shifts in points.items()})
     parameters = {name: value.item() if value.ndim == 0 else np.asarray(value) for name, value in fitted.items()}

@@ -20,7 +20,7 @@ from advt_jax.model.objective import is_constrained, limit_shape
 from advt_jax.model.problem import Problem, defines
 from advt_jax.model.signatures import check_signatures
 
-FORMAT = 2
+FORMAT = 3
 
 
 @jax.tree_util.register_pytree_node_class
@@ -30,6 +30,7 @@ class Guide:
     Attributes:
       report: How it was learned and what it was measured to be worth, as plain values. `summary` puts it in words.
       use: What `advt-wide` takes from it, as learning found best: "values", "plans", "proposals" or "nothing".
+        With the last, every solver leaves it out.
     """
 
     def __init__(
@@ -67,14 +68,23 @@ class Guide:
         lines = [f"guide {self.digest} for {self._problem.get('name')}: {self.contents}"]
         if "seconds" in report:
             lines[0] += f", learned in {report['seconds']:.0f} s with seed {report['seed']}"
+        parameters = self._problem.get("parameters", {})
+        lines += [
+            f"  {name} {parameters[name]}"
+            for name in ("discount", "horizon")
+            if name in parameters.keys() - (self.parts.ranges or {})
+        ]
         lines += [f"  {name} from {ranges.describe(*ends)}" for name, ends in (self.parts.ranges or {}).items()]
         if not (trial := report.get("trial")):
-            left_out = ", and advt-wide leaves it out, since it had not yet caught up" * (self.use == Use.NOTHING)
+            left_out = ", and every solver leaves it out, since it had not yet caught up" * (self.use == Use.NOTHING)
             return "\n".join([*lines, f"It was not measured{left_out}."])
         cut = f", cut to {trial['steps']:,} steps," if "steps" in trial else ""
-        lines.append(
-            f"advt-wide over {trial['episodes']} fresh episodes{cut} of up to {trial['simulations']:,} simulations:"
-        )
+        budgets = f"up to {trial['simulations']:,} simulations"
+        if "unguided_simulations" in trial:
+            budgets = (
+                f"{trial['simulations']:,} simulations with the guide and {trial['unguided_simulations']:,} without"
+            )
+        lines.append(f"advt-wide over {trial['episodes']} fresh episodes{cut} of {budgets}:")
         lines += [f"  {name:<26}{mean:.5g} ± {width:.3g}" for name, (mean, width) in trial["returns"].items()]
         return "\n".join([*lines, self._verdict(*trial["gain"])])
 
@@ -157,7 +167,7 @@ class Guide:
 
     def _verdict(self, gain: float, width: float) -> str:
         if self.use == Use.NOTHING:
-            return "The guide does not help, so advt-wide leaves it out. Learning can go on from it, with start."
+            return "The guide does not help, so every solver leaves it out. Learning can go on from it, with start."
         verdict = "helps" if self.helps else "does not help measurably"
         if gain < -width:
             verdict = "does not help, so leave it out"

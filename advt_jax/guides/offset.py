@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from advt_jax.model.horizon import NO_HORIZON, step_limit
-from advt_jax.model.problem import Problem
+from advt_jax.model.horizon import step_limit
+from advt_jax.model.problem import NO_HORIZON, Problem
 
 AT_HORIZON = float(NO_HORIZON)
 """The length of episodes that only the horizon ends."""

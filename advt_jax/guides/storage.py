@@ -46,6 +46,7 @@ def _layout(names: list[str]) -> Parts:
         "state_proposals": network,
         "offset": Offset(0, 0, 0),
         "ranges": dict.fromkeys(found(r"ranges\['(.+)'\]"), 0),
+        "input_ranges": dict.fromkeys(found(r"input_ranges\['(.+)'\]"), 0),
         "scene": Scene(0, (View(0, 0),) * len(found(r"scene\.views\[(\d+)\]\.places"))),
     }
     present = set(found(r"(\w+)"))

@@ -31,6 +31,11 @@ class Parts(NamedTuple):
     ranges: Ranges | None = None
     scene: Scene | None = None
     prices: Any = None  # Of the costs, which the values include, if the problem limits any.
+    input_ranges: Ranges | None = None  # Those that scale the inputs, if learning went on to other `ranges`.
+
+    @property
+    def read_ranges(self) -> Ranges:
+        return self.input_ranges or self.ranges or {}
 
 
 class StateValues(NamedTuple):
@@ -82,6 +87,6 @@ def inputs_of(parts: Parts, problem: Problem, entries: Array, estimates: Array, 
     inputs += [jnp.broadcast_to(number, estimates.shape)[..., None] for number in numbers]
     if parts.scene is not None:
         inputs += [view(entries) for view in parts.scene.views]
-    for values in ranges.inputs(parts.ranges or {}, problem):
+    for values in ranges.inputs(parts.read_ranges, problem):
         inputs.append(jnp.broadcast_to(values, (*estimates.shape, len(values))))
     return jnp.concatenate(inputs, axis=-1)

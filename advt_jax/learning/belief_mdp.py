@@ -44,7 +44,7 @@ def step_belief(problem: Problem, key: Array, states: State, action: Array) -> B
     moved = bootstrap.predict(problem, jax.random.split(move_key, count), states, action)
 
     def reward(state: State, next_state: State) -> Array:
-        return jnp.where(calls.allowed(problem, state, action), calls.reward(problem, state, action, next_state), 0)
+        return calls.reward(problem, state, action, next_state)
 
     mean_reward, costs = jnp.mean(vectorised(reward)(states, moved)), None
     if objective.is_constrained(problem):

@@ -15,7 +15,7 @@ from advt_jax.model.problem import Problem, State
 from advt_jax.planning.batch import Batch
 from advt_jax.planning.lane_models import varied_arrays
 from advt_jax.planning.preflight import Setup
-from advt_jax.planning.results import cost_figure
+from advt_jax.planning.results import cost_figures
 from advt_jax.planning.shard import Job, Lanes
 from advt_jax.search.contract import Planner
 from advt_jax.xla.leaves import concatenated
@@ -60,7 +60,7 @@ class Episodes:
         self.seconds = 0.0
         self._totals: dict[str, list[_Totals]] = collections.defaultdict(list)
         self._played: dict[str, int] = collections.defaultdict(int)
-        self._costs: dict[str, list[np.ndarray]] = collections.defaultdict(list)
+        self._records: dict[str, list[np.ndarray]] = collections.defaultdict(list)
 
     def batch(self, solver: Planner) -> Batch:
         """It compiles, once for each kind of solver."""
@@ -109,8 +109,7 @@ class Episodes:
         for _, record in batch.run(jobs, follow):
             if isinstance(record, ModelError):
                 raise record
-            if "cost" in (record.dtype.names or ()):
-                self._costs[name].append(record["cost"].ravel())
+            self._records[name].append(record)
         if jobs:
             self._totals[name].append(_joined(rounds))
             self._played[name] = count
@@ -118,8 +117,9 @@ class Episodes:
 
     def breaks_limit(self, name: str) -> bool:
         """Whether the whole interval of a mean cost is above its limit."""
-        columns, limits = np.transpose(self._costs[name]), np.ravel(plain_limit(self._problems[0]) or 0)
-        return any(cost_figure(*pair)["verdict"] == "broken" for pair in zip(columns, limits, strict=False))
+        limit = plain_limit(self._problems[0])
+        costs = [] if limit is None else cost_figures(np.stack(self._records[name]), limit)
+        return any(cost["verdict"] == "broken" for cost in costs)
 
     def returns(self, name: str, count: int | None = None) -> np.ndarray:
         """Of the first `count` episodes, or of all that have been played."""

@@ -4,11 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from advt_jax.errors import InputError
 from advt_jax.guides import beliefs, proposals, values
 from advt_jax.guides.encoding import Encoding
 from advt_jax.guides.networks import Network
 from advt_jax.guides.offset import Offset, detrended
-from advt_jax.guides.ranges import Ranges
+from advt_jax.guides.ranges import Ranges, describe
+from advt_jax.guides.ranges import inputs as ranges_inputs
 from advt_jax.guides.values import Parts
 from advt_jax.learning.scenes import find_scene
 from advt_jax.learning.starts import Starts
@@ -19,6 +21,8 @@ from advt_jax.xla.compiling import repeatable
 
 STATE_WIDTH, BELIEF_WIDTH = 64, 128
 """Of both hidden layers."""
+FURTHEST_WIDTHS = 4
+"""A later range may reach so many widths of the first from its middle."""
 BELIEF_SCALE_SHARE = 1 / 4
 """The first scale of the beliefs' network, as a share of the states'."""
 
@@ -56,23 +60,41 @@ def with_beliefs(problem: Problem, parts: Parts, random: np.random.Generator) ->
     )
 
 
-def with_ranges(parts: Parts, ranges: Ranges) -> Parts:
-    """An earlier guide's parts for other ranges. A parameter that it read keeps its weights, and a new one has none."""
-    earlier, end = parts.ranges or {}, len(parts.states.weights[0])
-    start = end - sum(ends[0].size for ends in earlier.values())
+def with_ranges(parts: Parts, ranges: Ranges, problem: Problem) -> Parts:
+    """An earlier guide's parts for other ranges, which compute what they did.
+
+    A parameter that they read keeps its weights and its scale, and a new one has no weight. One that no longer varies
+    goes into the biases, at its value in `problem`.
+    """
+    earlier, end = parts.read_ranges, len(parts.states.weights[0])
+    inputs = dict(zip(sorted(earlier), map(np.asarray, ranges_inputs(earlier, problem)), strict=True))
+    start = end - sum(map(len, inputs.values()))
 
     def adapted(network: Network | None) -> Network | None:
         if network is None:
             return None
         first, bias = network.weights[0], network.biases[0]
-        blocks = np.split(first[start:end], np.cumsum([earlier[name][0].size for name in sorted(earlier)]))
-        rows = {name: np.zeros((ends[0].size, len(bias)), first.dtype) for name, ends in ranges.items()}
-        rows |= {name: block for name, block in zip(sorted(earlier), blocks, strict=False) if name in ranges}
-        first = np.concatenate([first[:start], *(rows[name] for name in sorted(ranges)), first[end:]])
-        return network._replace(weights=(first, *network.weights[1:]))
+        blocks = dict(zip(inputs, np.split(first[start:end], np.cumsum(list(map(len, inputs.values())))), strict=False))
+        rows = [blocks.get(name, np.zeros((ranges[name][0].size, len(bias)), first.dtype)) for name in sorted(ranges)]
+        bias = bias + sum(inputs[name] @ block for name, block in blocks.items() if name not in ranges)
+        first = np.concatenate([first[:start], *rows, first[end:]])
+        return network._replace(weights=(first, *network.weights[1:]), biases=(bias, *network.biases[1:]))
 
     networks = {name: adapted(getattr(parts, name)) for name in ("states", "state_proposals", "beliefs", "proposals")}
-    return parts._replace(ranges=ranges or None, **networks)  # type: ignore[arg-type]
+    read: Ranges = {name: earlier.get(name, ends) for name, ends in ranges.items()}
+    is_same = all(np.array_equal(read[name], ranges[name]) for name in ranges)
+    return parts._replace(ranges=ranges or None, input_ranges=None if is_same else read, **networks)  # type: ignore[arg-type]
+
+
+def require_readable(parts: Parts, ranges: Ranges) -> None:
+    """Refuses a range so far from the one that an earlier guide's inputs are scaled to that they would saturate."""
+    for name in ranges.keys() & parts.read_ranges.keys():
+        low, high = parts.read_ranges[name]
+        if np.any(np.abs(ranges[name] - (low + high) / 2) > FURTHEST_WIDTHS * np.where(high > low, high - low, 1)):
+            raise InputError(
+                f"the start reads {name} on a scale from {describe(low, high)}, and can't tell values apart as far off "
+                f"as {describe(*ranges[name])}; learn without it"
+            )
 
 
 def detrended_estimates(problem: Problem, survey: Survey, offset: Offset | None) -> np.ndarray:

@@ -95,6 +95,8 @@ class Learner:
         self._start = _checked_start(start, problem)
         inherited = self._start.parts.ranges if self._start else None
         self._ranges = (inherited or {}) if vary is None else checked_ranges(problem, vary)
+        if inherited:
+            initial.require_readable(self._start.parts, self._ranges)  # type: ignore[union-attr]
         self._random = np.random.default_rng(self._seed)
         problems = members(problem, self._ranges, self._random)
         if problem.horizon is None and any(each.discount == 1 for each in problems):
@@ -132,6 +134,8 @@ class Learner:
         return self._best_guide()
 
     def measured(self) -> Guide:
+        if self._lacks_what_start_has(self._best_checkpoint().parts):
+            return self._best_guide()
         try:
             self.say("measuring the planner with and without the guide")
             latest, earlier = self._guide(self._best_checkpoint().parts), self._earlier and self._earlier[0]
@@ -147,7 +151,7 @@ class Learner:
     def _first_parts(self, found: Survey) -> Parts:
         if self._start is None:
             return initial.fresh_parts(self._problem, found, self._ranges, self._random)
-        parts = initial.with_ranges(self._start.parts, self._ranges)
+        parts = initial.with_ranges(self._start.parts, self._ranges, self._problem)
         parts = initial.with_state_proposals(self._problem, parts, self._random)
         if self._start.use != Use.NOTHING:
             earlier = self._guide(parts, self._start.use)
@@ -195,13 +199,25 @@ class Learner:
         return [stage for stage in self._stages if stage.iterations][-1].best()
 
     def _best_guide(self) -> Guide:
-        """Before the trial, a guide is judged by its returns in training. Those with the state known don't count."""
+        """Before the trial, a guide is judged by its returns in training. Those with the state known don't count.
+
+        The start's file may be the one that is written, so only a clearly better guide is used in its place.
+        """
         parts, returns = self._best_checkpoint()
         comparable = parts.beliefs is not None and len(returns) > 0
-        if self._earlier and (not comparable or clearly_better(self._earlier[1], returns)):
-            return self._earlier[0]
-        caught_up = comparable and returns.mean() >= self._trial.unguided_returns().mean()
-        return self._guide(parts, Use.VALUES if caught_up else Use.NOTHING)
+        unguided = self._trial.unguided_returns()
+        if self._start is None:
+            caught_up = comparable and returns.mean() >= unguided.mean()
+            return self._guide(parts, Use.VALUES if caught_up else Use.NOTHING)
+        if comparable and clearly_better(returns, self._earlier[1] if self._earlier else unguided):
+            return self._guide(parts)
+        if self._earlier or self._lacks_what_start_has(parts):
+            return self._start
+        return self._guide(parts, Use.NOTHING)
+
+    def _lacks_what_start_has(self, parts: Parts) -> bool:
+        """The first stage goes without the networks for beliefs."""
+        return parts.beliefs is None and self._start is not None and self._start.parts.beliefs is not None
 
     def _guide(self, parts: Parts, use: Use = Use.VALUES) -> Guide:
         stages = [[each for each in self._stages if each.name == name] for name in ("states", "beliefs")]

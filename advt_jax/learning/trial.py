@@ -10,10 +10,11 @@ from advt_jax.guides.guide import Guide
 from advt_jax.guides.use import WAYS, Use
 from advt_jax.learning.episodes import MOST_EPISODES, TRACED_EPISODES, Episodes, Trajectory
 from advt_jax.model.problem import Problem
-from advt_jax.planning.results import half_width
+from advt_jax.planning.intervals import half_width
 from advt_jax.search.wide.solver import WideSolver
 
 SIMULATIONS = 2**14
+"""Of a guided search. Its rival has the whole default budget."""
 UNGUIDED, EARLIER = WAYS[Use.NOTHING], "the earlier guide"
 FEWEST_EPISODES, FEWEST_STEPS = 4, 300
 """A trial plays so many whatever its deadline. The steps count only until it has enough episodes."""
@@ -34,8 +35,7 @@ class Trial:
 
     def __init__(self, problems: list[Problem], seed: int, seconds: float | None) -> None:
         self._episodes, self._seconds = Episodes(problems, seed, timed=seconds is not None), seconds
-        unguided = WideSolver().with_default_budget(problems[0])
-        self._unguided = unguided.replace(simulations=min(unguided.simulations, SIMULATIONS))
+        self._unguided = unguided_rival(problems[0])
         self._episode_seconds, self._closing_episodes = 0.0, ENOUGH_EPISODES
 
     def open(self) -> list[Trajectory]:
@@ -71,7 +71,7 @@ class Trial:
 
     def close(self, guide: Guide, earlier: Guide | None, deadline: float | None) -> Guide:
         """The better of the two guides, under its best use and with its report. The deadline is `time.monotonic`'s."""
-        ways = _ways(guide) | ({EARLIER: earlier} if earlier else {})
+        ways = ({EARLIER: earlier} if earlier else {}) | _ways(guide)
         solvers = {UNGUIDED: self._unguided} | {name: _guided(way) for name, way in ways.items()}
         count, wanted = 0, max(FEWEST_EPISODES, self._episodes.batch(self._unguided).size * (deadline is not None))
         while wanted > count:
@@ -85,7 +85,7 @@ class Trial:
         # A way that breaks a limit on cost is out, unless the unguided search does so too.
         out = [] if self._episodes.breaks_limit(UNGUIDED) else list(filter(self._episodes.breaks_limit, solvers))
         name = best_way({name: each for name, each in returns.items() if name not in out})
-        best = ways.get(name) or guide.replaced(use=Use.NOTHING)
+        best = ways.get(name) or ways[best_guided({way: returns[way] for way in ways})].replaced(use=Use.NOTHING)
         return best.replaced(report=guide.report | {"trial": self._report(returns, name)})
 
     def _next_count(self, count: int, seconds_each: float, deadline: float | None) -> int:
@@ -102,30 +102,36 @@ class Trial:
             "episodes": len(returns[best]),
             "seed": self._episodes.seed,
             "simulations": WideSolver(simulations=SIMULATIONS).budget,
+            "unguided_simulations": self._unguided.budget,
             "returns": {name: _interval(each) for name, each in (returns | {"with the guide": returns[best]}).items()},
             "gain": _interval(returns[best] - returns[UNGUIDED]),
         }
 
 
-def best_way(returns: dict[str, np.ndarray]) -> str:
-    """From paired returns. The ways come in the order of preference, and a later one must win by a standard error.
+def unguided_rival(problem: Problem) -> WideSolver:
+    """The planner that a user gets without a guide."""
+    return WideSolver().with_default_budget(problem)
 
-    The unguided search comes last, since its losses are often rare and large, and a short trial misses them.
-    """
+
+def best_way(returns: dict[str, np.ndarray]) -> str:
+    """Chooses from paired returns. A guide that was measured to be behind the unguided search is never chosen."""
     if len(returns) == 1:
         return UNGUIDED
-    best, *rivals = (name for name in returns if name != UNGUIDED)
-    for rival in rivals:
-        if _wins(returns[rival] - returns[best]):
-            best = rival
+    best = best_guided({name: each for name, each in returns.items() if name != UNGUIDED})
     gains = returns[best] - returns[UNGUIDED]
-    if len(gains) < CONVINCING_EPISODES:
-        return best if gains.mean() >= half_width(gains) else UNGUIDED
-    return UNGUIDED if _wins(-gains) else best
+    # An earlier guide has been measured before, and needn't convince again.
+    least = half_width(gains) if len(gains) < CONVINCING_EPISODES and best != EARLIER else 0
+    return best if gains.mean() >= least else UNGUIDED
 
 
-def _wins(gains: np.ndarray) -> bool:
-    return bool(gains.mean() > gains.std(ddof=1) / math.sqrt(len(gains)))
+def best_guided(returns: dict[str, np.ndarray]) -> str:
+    """The ways come in the order of preference, and a later one must win by a standard error."""
+    best, *rivals = returns
+    for rival in rivals:
+        gains = returns[rival] - returns[best]
+        if gains.mean() > gains.std(ddof=1) / math.sqrt(len(gains)):
+            best = rival
+    return best
 
 
 def _ways(guide: Guide) -> dict[str, Guide]:

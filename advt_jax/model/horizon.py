@@ -1,5 +1,6 @@
 """How long an episode lasts. A problem whose `horizon` is None is endless, and is always as far from its end."""
 
+import copy
 import math
 from typing import Any
 
@@ -8,10 +9,8 @@ import numpy as np
 from jax import Array
 
 from advt_jax.errors import InputError
-from advt_jax.model.problem import Problem
+from advt_jax.model.problem import NO_HORIZON, DefaultHorizon, Problem
 
-NO_HORIZON = 2**30
-"""The steps that are left where there is no end."""
 NEGLIGIBLE = 1e-3
 """By default, an endless episode is evaluated until the discount has fallen so low."""
 
@@ -26,17 +25,19 @@ def steps_left(problem: Problem, steps: Any) -> Any:
 
 
 def steps_to_horizon(problem: Problem, step: Array) -> Array:
-    """An agent may outlive the horizon, and then plans as if there were none."""
+    """The steps that a planner counts on. It expects no end that nobody has named, nor one that it has outlived."""
     left = steps_left(problem, step)
-    return jnp.where(left > 0, left, NO_HORIZON).astype(jnp.int32)
+    return jnp.where((left > 0) & (not has_default_horizon(problem)), left, NO_HORIZON).astype(jnp.int32)
 
 
 def discounted_steps(problem: Problem, negligible: float) -> int:
     """Those before the horizon, or before the discount has fallen to `negligible`."""
-    discount = max(float(np.max(problem.discount)), negligible)
-    if discount == 1:
-        return step_limit(problem)
-    return min(step_limit(problem), math.ceil(math.log(negligible) / math.log(discount)))
+    return min(step_limit(problem), steps_until(float(np.max(problem.discount)), negligible))
+
+
+def steps_until(discount: float, negligible: float) -> int:
+    """How many steps a discount takes to fall to `negligible`."""
+    return NO_HORIZON if discount == 1 else math.ceil(math.log(negligible) / math.log(max(discount, negligible)))
 
 
 def with_an_end(world: Problem) -> Problem:
@@ -52,5 +53,13 @@ def with_an_end(world: Problem) -> Problem:
 
 def has_default_horizon(problem: Problem) -> bool:
     """Whether neither the problem's class nor its caller has said how long it lasts."""
-    owners = problem, *(kind for kind in type(problem).__mro__ if kind is not Problem)
-    return not any("horizon" in vars(owner) for owner in owners)
+    return isinstance(problem.horizon, DefaultHorizon)
+
+
+def with_named_horizon(problem: Problem) -> Problem:
+    """The planner's problem in episodes that do end at the horizon, even if that is only the default."""
+    if not has_default_horizon(problem):
+        return problem
+    named = copy.copy(problem)
+    vars(named)["horizon"] = int(step_limit(problem))
+    return named

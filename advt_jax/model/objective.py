@@ -68,6 +68,16 @@ def costs(problem: Problem, state: State, action: Array, next_state: State) -> A
     return jnp.asarray(problem.constraint_cost(state, action, next_state), float).reshape(-1)
 
 
+def rounds_to_resolve(problem: Problem, rare_cost: Array, events: int, draws: int, most: int) -> Array:
+    """How many rounds of so many `draws` would show a rare cost in so many `events`, if its mean were at its limit.
+
+    An event is taken to cost `rare_cost`, the most that chance was seen to add, and at least 1, as a crash does whose
+    chance is limited. There are never many more than `most` draws in all.
+    """
+    needed = events * jnp.max(jnp.maximum(jnp.nan_to_num(rare_cost), 1) / jnp.abs(limits(problem)))
+    return jnp.maximum(jnp.ceil(jnp.minimum(needed, most) / draws), 1).astype(jnp.int32)
+
+
 def priced(problem: Problem, prices: Array, costs_only: bool = False) -> Problem:
     """A copy whose rewards are the Lagrangian's: the problem's own, less the costs at these prices."""
     problem = copy.copy(problem)

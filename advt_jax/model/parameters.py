@@ -6,6 +6,7 @@ import inspect
 import math
 import numbers
 import re
+import sys
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self, cast
 
@@ -90,7 +91,7 @@ def coerce(name: str, value: Any, kind: str) -> Any:
     if "Array" in kind or "ndarray" in kind:
         try:
             return np.asarray(value, None if hasattr(value, "dtype") else float)
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             raise InputError(f"{name} must be an array of numbers, not {value!r}") from None
     kind = kind.removesuffix(" | None")
     if kind not in _KINDS:
@@ -101,6 +102,8 @@ def coerce(name: str, value: Any, kind: str) -> Any:
         if kind == "float" and np.ndim(value) > 0:
             return value  # A batch of values, for `vmap`.
         value = value.item() if np.ndim(value) == 0 else value
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
+        raise InputError(f"{name} is too large a number")
     number = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
     if kind == "float" and number:
         return float(value)
@@ -113,7 +116,7 @@ def coerce(name: str, value: Any, kind: str) -> Any:
 
 def _unquoted(text: str, kind: str) -> Any:
     """The number or flag that a file has in quotes. As a count, "1.000" may mean 1 or 1000, and stays text."""
-    if re.fullmatch(r"[+-]?\d+", text):
+    if re.fullmatch(r"[+-]?\d{1,400}", text):
         return int(text)
     if kind == "float" and re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", text):
         return float(text)
@@ -219,7 +222,8 @@ class _Static:
         return hash(type(self.value))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Static) and (self.value is other.value or self.value == other.value)
+        is_alike = isinstance(other, _Static) and type(self.value) is type(other.value)
+        return is_alike and (self.value is other.value or self.value == other.value)  # type: ignore[attr-defined]
 
 
 def _flatten(instance: Parameters) -> tuple[list[tuple[Any, Any]], Any]:

@@ -18,9 +18,16 @@ if TYPE_CHECKING:
 State = Any
 """One unbatched state: any pytree of arrays."""
 
+NO_HORIZON = 2**30
+"""The steps that are left where there is no end."""
+MOST_ROLLOUT_STEPS = 10_000
 ROLLOUT_TRIES = 8
 STEPS_LEFT = "_steps_left"
 """The attribute by which a search tells `rollout` how far off the horizon is."""
+
+
+class DefaultHorizon(int):
+    """A horizon that nobody has named. It tells nothing of when a real task ends."""
 
 
 class Problem(Parameters):
@@ -32,8 +39,9 @@ class Problem(Parameters):
 
     action_space: ClassVar[Space]
     discount: float = 0.95
-    horizon: int | None = 50
-    """The most steps in an episode, or None for an endless task."""
+    horizon: int | None = DefaultHorizon(50)
+    """The most steps in an episode, or None for an endless task. If it is not given, evaluated episodes have 50 steps,
+    and an `Agent` or the pure functions plan for no end."""
     rollout_steps: int = 10
     """The length of `rollout`, and so of the default heuristic."""
 
@@ -126,7 +134,8 @@ class Problem(Parameters):
         """The discounted return of `policy(key, state)`, for use in a heuristic.
 
         It takes `rollout_steps` steps. Within a search it earns nothing beyond the episode's horizon. If the
-        policy's action is not allowed it is drawn again a few times, and then the step is skipped.
+        policy's action is not allowed it is drawn again a few times, and then the state stays as it is, and earns
+        `reward(state, action, state)` as it would in the world.
         """
 
         def step(keys: Array, state: State) -> tuple[State, Array, Array]:
@@ -145,8 +154,9 @@ class Problem(Parameters):
                 jax.random.split(keys[0], ROLLOUT_TRIES)
             )
             fine = jax.vmap(lambda action: jnp.bool_(self.allowed(state, action)))(actions)
-            idle = state, jnp.zeros(()), jnp.bool_(False)
-            return only_if(fine.any(), move, (self, state, actions[fine.argmax()]), idle)
+            action = actions[fine.argmax()]
+            idle = state, jnp.asarray(self.reward(state, action, state), float), jnp.bool_(False)
+            return only_if(fine.any(), move, (self, state, action), idle)
 
         def advance(carry: Any, inputs: tuple[Array, Any]) -> tuple[Any, None]:
             (state, total, weight, ended), (taken, draws) = carry, inputs
@@ -165,8 +175,8 @@ class Problem(Parameters):
 
     def validate(self) -> None:
         require("discount", self.discount, 0, 1)
-        require("horizon", self.horizon, 1)
-        require("rollout_steps", self.rollout_steps, 0)
+        require("horizon", self.horizon, 1, NO_HORIZON)
+        require("rollout_steps", self.rollout_steps, 0, MOST_ROLLOUT_STEPS)
 
 
 def defines(problem: Problem, method: str) -> bool:

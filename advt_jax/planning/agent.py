@@ -16,10 +16,9 @@ from advt_jax.belief.spending import Spending, cost_left
 from advt_jax.errors import AdvtWarning, InputError, ModelError
 from advt_jax.locks import FairLock
 from advt_jax.model import calls, objective
-from advt_jax.model.horizon import NO_HORIZON, has_default_horizon
 from advt_jax.model.layout import layout, require_layout
 from advt_jax.model.parameters import coerce, whole_number
-from advt_jax.model.problem import Problem, State, defines
+from advt_jax.model.problem import NO_HORIZON, Problem, State, defines
 from advt_jax.planning import inputs, saving
 from advt_jax.planning.agent_programs import AgentPrograms
 from advt_jax.planning.episode import Request, StepKeys
@@ -27,7 +26,6 @@ from advt_jax.planning.evaluation import LAST_SEED
 from advt_jax.planning.pacing import Pace
 from advt_jax.search.contract import Event, PlanInfo, Planner
 from advt_jax.search.explanation import Explanation
-from advt_jax.search.policy import Policy
 from advt_jax.xla.compiling import on_host, signature, zeros
 
 _TROUBLES = {
@@ -328,13 +326,6 @@ class Agent:
         if info.over_limit:
             message = "no plan was found that keeps the cost_limit, so the agent spends as little as it can"
             warnings.warn(message, AdvtWarning, stacklevel=3)
-        is_last = self._step + 1 == self.problem.horizon
-        if is_last and has_default_horizon(self.problem) and not isinstance(self.solver, Policy):
-            message = (
-                f"the agent plans as if the task ended with this step, since the problem has the default horizon of "
-                f"{self.problem.horizon}; set horizon = None for an endless task, or a number for one that ends"
-            )
-            warnings.warn(message, AdvtWarning, stacklevel=3)
 
     def _check_deadline(self, taken: float, seconds: float) -> None:
         if (cause := self._pace.note_call(taken, seconds)) and not self._warned_of_deadline:
@@ -348,6 +339,6 @@ class Agent:
 
 def _with_spending(belief: Belief, earlier: Spending | None) -> Belief:
     """What has been spent still counts under another model, if that has as many costs."""
-    if earlier is None or belief.spending is None or earlier.spent.shape != belief.spending.spent.shape:
+    if earlier is None or belief.spending is None or earlier.balance.shape != belief.spending.balance.shape:
         return belief
     return belief._replace(spending=on_host(earlier))

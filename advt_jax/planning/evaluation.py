@@ -13,8 +13,9 @@ from advt_jax.model.parameters import whole_number
 from advt_jax.model.problem import Problem
 from advt_jax.model.registry import identify
 from advt_jax.planning.batch import Batch
+from advt_jax.planning.intervals import describe_cost
 from advt_jax.planning.preflight import Setup, require_memory
-from advt_jax.planning.results import EPISODE, Result, describe_cost, episode_type
+from advt_jax.planning.results import EPISODE, Result, episode_type
 from advt_jax.planning.shard import Job
 from advt_jax.search.contract import Planner
 
@@ -83,6 +84,8 @@ def evaluate(
         random_rollout=solver.parameters().get("random_rollout"),
         cost_limit=plain_limit(setup.world),
         device=batch.device,
+        discount=float(setup.world.discount),
+        horizon=setup.world.horizon,
     )
     _warn_of_broken_limits(result)
     return result

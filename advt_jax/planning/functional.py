@@ -9,15 +9,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from advt_jax.belief import bootstrap
 from advt_jax.belief.filter import Belief, UpdateInfo, belief_of, initial_belief, update_belief
 from advt_jax.belief.history import Use
 from advt_jax.belief.particles import count, take
 from advt_jax.belief.spending import cost_left
 from advt_jax.errors import AdvtWarning, InputError
 from advt_jax.model import calls
-from advt_jax.model.observations import conform
+from advt_jax.model.observations import conform, own_shapes
 from advt_jax.model.problem import Problem, State
-from advt_jax.planning.inputs import require_start_reading
+from advt_jax.planning import inputs
 from advt_jax.planning.preflight import preflight
 from advt_jax.search.contract import Event, Memory, PlanInfo, Planner, Situation
 from advt_jax.xla.compiling import compiled, is_traced, repeatable
@@ -47,7 +48,14 @@ def init(
     if particles is not None and known is not None:
         raise InputError("give init particles or what is known, not both")
     if observation is not None:
-        require_start_reading(problem)
+        inputs.require_start_reading(problem)
+        _check_reading(problem, observation)
+    if known is not None and not is_traced(known):
+        known = inputs.as_known(problem, known)
+    if particles is not None and not is_traced(particles):
+        particles = inputs.as_states(problem, particles)
+        if not is_traced(problem) and _all_terminal(problem, particles):
+            raise InputError("every one of the particles is terminal, so there is nothing to plan")
     with _on_its_device(solver, (problem, solver, key, particles, known, observation)):
         return _init(problem, solver, key, particles, known, observation)
 
@@ -74,9 +82,21 @@ def update(
 
     The action need not be the planned one, and the observation is None if no reading came.
     """
+    _check_reading(problem, observation)
     arguments = problem, solver, state, key, action, observation
     with _on_its_device(solver, arguments):
         return _update(*arguments)
+
+
+def _check_reading(problem: Problem, observation: Any) -> None:
+    """Refuses what an `Agent` would, if the reading is at hand."""
+    if observation is not None and not is_traced(observation):
+        inputs.as_observation(own_shapes(problem), observation)
+
+
+def _all_terminal(problem: Problem, states: State) -> bool:
+    with jax.core.eval_context():
+        return bool(jax.vmap(calls.terminal, (None, 0))(problem, states).all())
 
 
 def _on_its_device(solver: Planner, arguments: Any) -> contextlib.AbstractContextManager[None]:
@@ -116,7 +136,10 @@ def _init(
         belief = initial_belief(problem, key, solver.particles, known)
     else:
         states = jax.tree.map(lambda leaf, given: jnp.asarray(given, leaf.dtype), calls.shapes(problem)[0], particles)
-        belief = belief_of(problem, take(states, jax.random.permutation(key, count(states))), solver.particles)
+        order_key, draw_key = jax.random.split(key)
+        states = take(states, jax.random.permutation(order_key, count(states)))
+        states = bootstrap.resample(draw_key, states, bootstrap.start_weights(problem, states), solver.particles)
+        belief = belief_of(problem, states, solver.particles)
     if observation is not None:
         rest, seen = jnp.asarray(problem.action_space.rest), conform(problem, observation)
         reading_key = jax.random.fold_in(key, 1)

@@ -65,7 +65,7 @@ def _as_leaf(what: str, value: Any, wanted: jax.ShapeDtypeStruct) -> Any:
 def _as_array(what: str, value: Any, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     try:
         array = np.asarray(value, complex if np.dtype(dtype).kind == "c" else float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise InputError(f"the {what} must be an array of numbers, not {value!r}") from None
     if array.shape != shape and not (array.size == 1 and np.prod(shape) == 1):
         raise InputError(f"the {what} must have shape {shape}, not {array.shape}")
@@ -75,4 +75,10 @@ def _as_array(what: str, value: Any, shape: tuple[int, ...], dtype: Any) -> np.n
         raise InputError(
             f"the {what} must be integers, as the problem's are, not {np.array2string(array, threshold=20)}"
         )
-    return array.astype(dtype).reshape(shape)
+    with np.errstate(over="ignore", invalid="ignore"):
+        converted = array.astype(jax.dtypes.canonicalize_dtype(dtype))
+    if np.any(converted != array if converted.dtype.kind in "iub" else ~np.isfinite(converted)):
+        raise InputError(
+            f"the {what} must fit the problem's type, {converted.dtype}, and is {np.array2string(array, threshold=20)}"
+        )
+    return converted.reshape(shape)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from advt_jax.model.horizon import with_named_horizon
 from advt_jax.planning.preflight import Setup
 from advt_jax.xla.compiling import Packed
 
@@ -25,7 +26,8 @@ class Models(NamedTuple):
 
     @classmethod
     def of(cls, setup: Setup) -> "Models":
-        return cls(Packed.of((setup.problem, setup.solver)), Packed.of((setup.problem, setup.world)))
+        problem = with_named_horizon(setup.problem)
+        return cls(Packed.of((problem, setup.solver)), Packed.of((problem, setup.world)))
 
 
 class Shared(NamedTuple):

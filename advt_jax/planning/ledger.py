@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from advt_jax.belief.spending import Spending
 from advt_jax.model.objective import plain_limit
 from advt_jax.model.problem import Problem
 from advt_jax.planning.lanes import Counts, Row
@@ -46,12 +47,20 @@ class Ledger:
         self.records["search_seconds"][lanes] += search / len(lanes)
         self.records["update_seconds"][lanes] += update / len(lanes)
 
-    def closed(self, lanes: np.ndarray, counts: np.ndarray, successes: np.ndarray) -> np.ndarray:
+    def closed(
+        self, lanes: np.ndarray, counts: np.ndarray, successes: np.ndarray, spending: Spending | None
+    ) -> np.ndarray:
         """The records of these lanes, given their stacked `Counts`."""
         records: np.ndarray = self.records[lanes]
         records["success"] = successes
         for name, column in zip(Counts._fields, counts.T, strict=True):
             records[name] = column
+        if (
+            spending is not None
+            and "cost" in (records.dtype.names or ())
+            and spending.rare_cost.size == records["cost"].size
+        ):
+            records["rare_cost"] = spending.rare_cost.reshape(records["cost"].shape)
         return records
 
 

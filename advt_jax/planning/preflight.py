@@ -8,7 +8,7 @@ import jax
 
 from advt_jax.belief.readings import needs_kernel
 from advt_jax.belief.rebuild import chain_count
-from advt_jax.errors import AdvtWarning, InputError
+from advt_jax.errors import AdvtWarning, InputError, ModelError
 from advt_jax.model import calls, horizon, objective
 from advt_jax.model.layout import layout, require_layout
 from advt_jax.model.problem import Problem
@@ -72,10 +72,15 @@ def _inspect(structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> int:
     problem, solver = jax.tree.unflatten(structure, leaves)
     check_signatures(problem)
     if missing := half_constraint(problem):
+        if problem.cost_limit is not None:
+            raise ModelError(missing)
         warnings.warn(missing, AdvtWarning, stacklevel=2)
     solver.check(problem)
     if solver.guide is not None:
         solver.guide.check(problem)
+    if solver.leaves_guide_out:
+        message = f"{solver.name} leaves the guide out, since learning found that it plans no worse without it"
+        warnings.warn(message, AdvtWarning, stacklevel=2)
     if needs_kernel(problem):
         warnings.warn(
             f"{type(problem).__name__} has continuous observations and no log_likelihood, so the filter "

@@ -5,11 +5,11 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy
 
 from advt_jax import notebooks
-from advt_jax.model.objective import require_risk, utilities
+from advt_jax.model.objective import require_risk
 from advt_jax.model.parameters import coerce
+from advt_jax.planning.intervals import cost_figure, describe_cost, half_width, worst_share
 from advt_jax.search.leaves import LONG_PLANS
 
 EPISODE = np.dtype(
@@ -29,14 +29,7 @@ EPISODE = np.dtype(
     ]
 )
 
-COST_FIELDS = "cost", "over_limit"
-"""An episode's discounted costs, and its steps at which no plan kept their limits."""
-LIMIT_TOLERANCE = 1e-5
-"""A cost that passes its limit by this share is at it, but for rounding."""
-
 LEARNING_HINT = "the problem has no heuristic; `advt learn` or `aj.learn` makes a guide, which often plans better"
-
-Z95 = 1.959963984540054
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -53,6 +46,8 @@ class Result:
       cautions: Why a stored cell's figures may mislead: it is unfinished, has failed, or mixes versions.
       cost_limit: The world's, if it has one.
       device: What kind of device played the episodes, such as "cpu" or a GPU's name.
+      discount: That of the returns.
+      horizon: The most steps of an episode. An endless task was cut there.
     """
 
     problem: str
@@ -70,6 +65,8 @@ class Result:
     cautions: tuple[str, ...] = ()
     cost_limit: float | list[float] | None = None
     device: str = "cpu"
+    discount: float | None = None
+    horizon: int | None = None
 
     def __post_init__(self) -> None:
         if not self.heuristic:
@@ -97,20 +94,18 @@ class Result:
         return np.zeros((len(self.episodes), 0)) if self.cost_limit is None else self.episodes["cost"]
 
     def cost_figures(self) -> list[dict[str, Any]]:
-        """For each cost its "mean", "ci95" and "limit", and a "verdict": "kept", "broken", or "in doubt".
+        """For each cost its "mean" and "limit", its 95% interval from "low" to "high", and a "verdict".
 
-        The last is for a mean that is over the limit by less than its interval.
+        The verdict is "kept" or "broken" if the whole interval is within the limit or over it. Otherwise it is "in
+        doubt", and "episodes_needed" says how many like these would settle it, if any number would. "ci95" is the
+        longer side of the interval.
         """
-        if self.cost_limit is None:
-            return []
-        columns = self.costs.reshape(len(self.episodes), -1).T
-        return list(map(cost_figure, columns, np.ravel(self.cost_limit).tolist()))
+        return [] if self.cost_limit is None else cost_figures(self.episodes, self.cost_limit)
 
     def cvar(self, risk: float) -> tuple[float, float]:
         """The mean of the worst share of the returns, and the half-width of its 95% interval."""
         require_risk(risk := coerce("risk", risk, "float"))
-        values = utilities(self.returns, risk, np)
-        return float(values.mean()), half_width(values) if risk * len(values) > 1 else math.nan
+        return worst_share(self.returns, risk)
 
     @property
     def success_rate(self) -> float:
@@ -140,6 +135,8 @@ class Result:
             "solver": self.solver,
             "grid": self.grid,
             "heuristic": self.heuristic,
+            "discount": self.discount,
+            "horizon": self.horizon,
             "seed": self.seed,
             "simulations": self.simulations,
             "episodes": len(self.episodes),
@@ -175,6 +172,7 @@ class Result:
         text = (
             f"{self.problem} ({self.variant}), {self.solver}, {len(self.episodes):,} episodes of "
             f"{self.simulations:,} simulations a step, seed {self.seed}\n"
+            f"episode       discount {self.discount}, horizon {self.horizon}\n"
             f"heuristic     {self.heuristic}\n"
             f"mean return   {self.mean_return:.5g}{interval}\n{costs}{success}"
             f"speed         {self.simulations_per_second:,.0f} simulations/s on {self.devices} × {self.device}, "
@@ -202,6 +200,8 @@ class Result:
             "problem": f"{self.problem} ({self.variant})",
             "solver": self.solver,
             "grid": ", ".join(f"{name}={value}" for name, value in self.grid.items()),
+            "discount": str(self.discount),
+            "horizon": str(self.horizon),
             "heuristic": self.heuristic,
             "simulations": f"{self.simulations:,}",
             "episodes": f"{len(self.episodes):,}",
@@ -227,38 +227,18 @@ class Results(list[Result]):
         return notebooks.table(caption, headings, ([row[name] for name in headings] for row in rows))
 
 
+def cost_figures(episodes: np.ndarray, cost_limit: float | list[float]) -> list[dict[str, Any]]:
+    costs, rare_costs = (episodes[name].reshape(len(episodes), -1) for name in ("cost", "rare_cost"))
+    return list(map(cost_figure, costs.T, np.ravel(cost_limit).tolist(), rare_costs.max(axis=0).tolist()))
+
+
 def episode_type(cost_limit: Any) -> np.dtype:
-    """`EPISODE`, with the `COST_FIELDS` under a limit."""
+    """`EPISODE`, with more fields under a limit.
+
+    Those are the discounted costs, the steps at which no plan kept their limits, and the most that chance was seen to
+    add to a step's costs, in the belief's particles.
+    """
     if cost_limit is None:
         return EPISODE
-    cost, over_limit = COST_FIELDS
-    return np.dtype([*EPISODE.descr, (cost, np.float64, np.shape(cost_limit)), (over_limit, np.int64)])
-
-
-def cost_figure(costs: np.ndarray, limit: float) -> dict[str, Any]:
-    mean, ci95 = float(costs.mean()), half_width(costs)
-    excess = mean - limit - LIMIT_TOLERANCE * abs(limit)
-    verdict = "kept" if excess <= 0 else "broken" if excess > ci95 else "in doubt"
-    return {"mean": mean, "ci95": None if math.isnan(ci95) else ci95, "limit": limit, "verdict": verdict}
-
-
-def describe_cost(cost: dict[str, Any]) -> str:
-    interval = "" if cost["ci95"] is None else f" ± {cost['ci95']:.2g}"
-    mark = {"kept": "within", "in doubt": "IN DOUBT: over", "broken": "BROKEN: over"}[cost["verdict"]]
-    return f"{cost['mean']:.4g}{interval}, {mark} the limit of {cost['limit']:g}"
-
-
-def half_width(values: np.ndarray) -> float:
-    """The half-width of a 95% Student interval for the mean; NaN for a single value."""
-    count = len(values)
-    if count < 2:
-        return math.nan
-    return float(scipy.special.stdtrit(count - 1, 0.975) * np.std(values, ddof=1)) / math.sqrt(count)
-
-
-def wilson_interval(rate: float, count: int) -> tuple[float, float]:
-    """The 95% Wilson interval of a success rate."""
-    weight = Z95**2 / count
-    centre = rate + weight / 2
-    reach = math.sqrt(weight * (rate * (1 - rate) + weight / 4))
-    return (centre - reach) / (1 + weight), (centre + reach) / (1 + weight)
+    shape = np.shape(cost_limit)
+    return np.dtype([*EPISODE.descr, ("cost", float, shape), ("over_limit", np.int64), ("rare_cost", float, shape)])

@@ -18,9 +18,12 @@ from advt_jax.version import VERSION
 from advt_jax.xla.compiling import on_host, zeros
 from advt_jax.xla.leaves import unwrapped, wrapped
 
-FORMAT = 2
-"""It differs from format 1 only in its guide, so an agent without one is still written as that."""
-_STORED_AS = {"belief.distinct": "belief.variety", "belief.effective_size": "belief.worth"}
+FORMAT = 3
+_STORED_AS = {
+    "belief.distinct": "belief.variety",
+    "belief.effective_size": "belief.worth",
+    "belief.spending.counted": "belief.spending.spent",
+}
 """The arrays whose names in the format are not their paths."""
 
 
@@ -35,7 +38,7 @@ class Saved(NamedTuple):
     @property
     def spending(self) -> Spending | None:
         """As it was saved, whatever the problem's costs are now."""
-        parts = [self.arrays.get(f"belief.spending.{name}") for name in Spending._fields]
+        parts = [self.arrays.get(f"belief.spending.{name}") for name in ("spent", *Spending._fields[1:])]
         return None if parts[0] is None else Spending(*(jnp.asarray(part, float) for part in parts))
 
     def restore(self, name: str, shapes: Any) -> Any:
@@ -54,7 +57,7 @@ def save(path: File, problem: Problem, solver: Planner, counters: dict[str, Any]
     arrays: dict[str, Any] = {}
     for name, tree in (parts | {"memory": solver.without_leftovers(on_host(memory))}).items():
         arrays |= {
-            _STORED_AS.get(key, key): leaf if key == "belief.spending.spent" else _trimmed(leaf)
+            _STORED_AS.get(key, key): leaf if key.startswith("belief.spending.") else _trimmed(leaf)
             for key, leaf in by_name(name, on_host(jax.tree.map(unwrapped, tree))).items()
         }
     description = {
@@ -66,12 +69,14 @@ def save(path: File, problem: Problem, solver: Planner, counters: dict[str, Any]
     if solver.guide is not None:
         description["guide"], learned = solver.guide.stored()
         arrays |= learned
-    write_archive(path, "agent", 1 if solver.guide is None else FORMAT, description, arrays)
+    write_archive(path, "agent", FORMAT, description, arrays)
 
 
 def load(path: File, problem: Problem, solver: Planner | None) -> Saved:
     description, arrays = read_archive(path, "agent", FORMAT)
     try:
+        if description["format"] < 3:
+            arrays |= _added_in_format_3(arrays)
         differences, stored = changes(description["problem"], problem, path), description["solver"]
         guide = Guide.restored(description["guide"], arrays, path) if "guide" in description else None
         solver = (solver or restore_solver(stored, path, guide)).open_ended(problem)
@@ -81,6 +86,14 @@ def load(path: File, problem: Problem, solver: Planner | None) -> Saved:
         return Saved(solver, description["counters"], differences, arrays, same, path)
     except (KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged: {error!r}") from None
+
+
+def _added_in_format_3(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """With a balance of 0, what was stored as spent counts as it did."""
+    added = {"belief.evidence": np.zeros(0)}
+    if (spent := arrays.get("belief.spending.spent")) is not None:
+        added |= dict.fromkeys(("belief.spending.balance", "belief.spending.rare_cost"), np.zeros_like(spent))
+    return added
 
 
 def _trimmed(array: np.ndarray) -> np.ndarray:

@@ -153,8 +153,8 @@ class Shard:
             return
         self._live[over] = False
         lanes = np.flatnonzero(over)
-        counts, successes = self._received((self.episodes.counts, self.episodes.outcome.success))
-        records = self._ledger.closed(lanes, counts[lanes], successes[lanes])
+        closing = self.episodes.counts, self.episodes.outcome.success, self.episodes.world.belief.spending
+        records = self._ledger.closed(lanes, *take(self._received(closing), lanes))
         everything = self._view(slice(None)) if report.failed[lanes].any() else None
         for row, lane in enumerate(lanes.tolist()):
             error = _error_of(take(everything, lane)) if report.failed[lane] else None

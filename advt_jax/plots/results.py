@@ -171,7 +171,8 @@ def _draw_costs(axes: Axes, cells: list[StoredCell]) -> None:
     ]
     for row, (_, cost) in enumerate(rows):
         colour = {"kept": "tab:blue", "in doubt": "tab:orange", "broken": "tab:red"}[cost["verdict"]]
-        axes.errorbar(cost["mean"], row, xerr=cost["ci95"], marker="o", color=colour, capsize=2)
+        sides = cost["ci95"] and [[cost["mean"] - cost["low"]], [cost["high"] - cost["mean"]]]
+        axes.errorbar(cost["mean"], row, xerr=sides, marker="o", color=colour, capsize=2)
         axes.vlines(cost["limit"], row - 0.4, row + 0.4, color="black")
     axes.set_yticks(range(len(rows)), [_text(f"{label}: {cost['verdict']}") for label, cost in rows], fontsize=8)
     axes.invert_yaxis()

@@ -10,6 +10,7 @@ from jax import Array
 
 from advt_jax.errors import InputError, canonical, lookup
 from advt_jax.guides.guide import Guide
+from advt_jax.guides.use import Use
 from advt_jax.guides.values import Parts
 from advt_jax.model import calls, objective
 from advt_jax.model.calls import Fault
@@ -139,9 +140,9 @@ class Planner(Parameters):
     def rollout(problem: Problem, key: Array, state: State, actions: Array, step: Any = 0) -> Array:
         """The discounted return of playing `actions` [steps, size] from `state`, at this step of an episode.
 
-        It clips the actions, skips those that are forbidden, and stops at a terminal state or the horizon. If the
-        problem has a heuristic of its own, that values the state after the last action. It counts no reward on
-        the belief, and no `constraint_cost`.
+        It clips the actions, leaves the state as it is on a forbidden one, and stops at a terminal state or the
+        horizon. If the problem has a heuristic of its own, that values the state after the last action. It counts no
+        reward on the belief, and no `constraint_cost`.
         """
         return play_actions(problem, key, state, actions, steps_to_horizon(problem, step))
 
@@ -158,7 +159,12 @@ class Planner(Parameters):
 
     @property
     def learned(self) -> Parts | None:
-        return None if self.guide is None else self.guide.parts
+        """The parts of the guide that are used. One that learning found to be worse than none is left out."""
+        return None if self.guide is None or self.guide.use == Use.NOTHING else self.guide.parts
+
+    @property
+    def leaves_guide_out(self) -> bool:
+        return self.guide is not None and self.learned is None
 
     @property
     def budget(self) -> int:
@@ -237,7 +243,7 @@ class Planner(Parameters):
         require_size("particles", self.particles)
         require("refresh_below", self.refresh_below, 0)
         vars(self)["batching"] = lookup("batching", self.batching, BATCHING)
-        if self.guide is not None and self.parameters().get("random_rollout") is not None:
+        if self.learned is not None and self.parameters().get("random_rollout") is not None:
             raise InputError("a guide and random_rollout would both value the leaves; give one of them")
 
     def _writes(self, method: str) -> bool:
@@ -273,7 +279,7 @@ class Planner(Parameters):
                 raise InputError(f"{self.name}.{method} changes the memory from {memory} to {describe(result)}")
 
     def _take_guide(self, values: dict[str, Any]) -> None:
-        """A guide takes the place of any earlier `random_rollout`, such as a preset's."""
+        """A guide that is used takes the place of any earlier `random_rollout`, such as a preset's."""
         guide = values.pop("guide", self.guide)
         if guide is None:
             vars(self).pop(_GUIDE, None)
@@ -283,7 +289,7 @@ class Planner(Parameters):
             raise InputError(f"{self.name} does not search a tree, so it can't use a guide")
         elif guide is not self.guide:
             vars(self)[_GUIDE] = guide
-            if "random_rollout" in self.parameters():
+            if "random_rollout" in self.parameters() and guide.use != Use.NOTHING:
                 vars(self)["random_rollout"] = None
 
     def _assign(self, values: dict[str, Any]) -> None:

@@ -15,6 +15,7 @@ from advt_jax.xla.control import select
 
 LONG_PLANS = "long plans"
 """How results name the leaves of `advt-wide` where it has no heuristic and no guide."""
+LEFT_OUT = ", with the guide left out"
 
 
 class Leaves(NamedTuple):

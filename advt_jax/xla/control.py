@@ -53,6 +53,24 @@ def when(flag: Array, compute: Callable[[], T], otherwise: T) -> T:
     return jax.lax.cond(any_lane(flag), lambda: select(_this_lane(flag), compute(), otherwise), lambda: otherwise)
 
 
+def when_alone(flag: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`when` for light work. Lanes in lockstep always do it, since a branch would make a GPU wait for the host."""
+    return jax.lax.cond(
+        _unless_batched(flag), lambda: select(_this_lane(flag), compute(), otherwise), lambda: otherwise
+    )
+
+
+@jax.custom_batching.custom_vmap
+def _unless_batched(flag: Array) -> Array:
+    """`flag` itself or, under `vmap`, a constant True, which XLA folds away."""
+    return flag
+
+
+@_unless_batched.def_vmap
+def _unless_batched_batched(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return jnp.bool_(True), False
+
+
 def only_if(flag: Array, compute: Callable[..., T], arguments: tuple[Any, ...], otherwise: T) -> T:
     """`when` for a function that must never see some arguments: a lane without the flag borrows another's."""
     return when(flag, lambda: compute(*_borrowed(flag, arguments)), otherwise)

@@ -33,8 +33,8 @@ import advt_jax as aj  # noqa: E402
 from advt_jax.cli.runtime import configure_jax  # noqa: E402
 from advt_jax.model import calls  # noqa: E402
 from advt_jax.planning.batch import Batch  # noqa: E402
+from advt_jax.planning.intervals import half_width  # noqa: E402
 from advt_jax.planning.preflight import Setup  # noqa: E402
-from advt_jax.planning.results import half_width  # noqa: E402
 from advt_jax.planning.shard import Job  # noqa: E402
 from advt_jax.sweeps.specifying.specification import read_specification  # noqa: E402
 from advt_jax.xla import jaxprs  # noqa: E402

@@ -14,7 +14,7 @@ from typing import Any
 
 import advt_jax as aj
 from advt_jax.model.registry import registered
-from advt_jax.planning.results import half_width
+from advt_jax.planning.intervals import half_width
 from advt_jax.xla.devices import usable_cores
 
 SIMULATIONS = 32_768

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import advt_jax as aj
-from advt_jax.planning.results import half_width
+from advt_jax.planning.intervals import half_width
 
 RANGES = {"lightdark1d": ("light", 6.0, 14.0), "rocksample": ("half_distance", 5.0, 35.0)}
 SIMULATIONS, EPISODES = 8192, 256

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 import advt_jax as aj
-from advt_jax.planning.results import half_width
+from advt_jax.planning.intervals import half_width
 
 CONTRASTS = 10**6
 

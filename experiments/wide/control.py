@@ -23,7 +23,7 @@ def seen_through(name: str, sensor: Any, noise: float) -> aj.Problem:
     def log_likelihood(observation: Array, state: Any) -> Array:
         return norm.logpdf(observation, sensor(state), noise).sum()
 
-    return from_gymnax(name, observe, log_likelihood).replace(discount=1)
+    return from_gymnax(name, observe, log_likelihood)
 
 
 def pendulum() -> aj.Problem:

@@ -109,7 +109,8 @@ def test_a_problem_pickles_into_another_process(tmp_path):
 
 
 def test_the_discount_a_known_start_and_a_first_reading_are_passed_on():
-    assert from_gymnax("Pendulum-v1", upright).discount == 0.95
+    assert from_gymnax("Pendulum-v1", upright).discount == 1  # So a return is the environment's own.
+    assert from_gymnax("Pendulum-v1", upright, discount=0.9).discount == 0.9
     problem = from_gymnax("Pendulum-v1", upright, discount=1, known="theta_dot", observes_start=True)
     recording = aj.record(problem.replace(horizon=1), aj.Policy(particles=100))
     truth, belief = recording.states["state"], recording.particles["state"]

@@ -125,8 +125,9 @@ def test_rollout_gradients_are_finite_and_match_differences(name):
         assert slope == pytest.approx(float(ahead - behind) / 2e-8, rel=1e-3)
 
 
-def test_a_fit_that_ends_lower_than_it_began_warns():
+def test_a_fit_that_ends_lower_than_it_began_keeps_its_start():
     logs = [(np.zeros((10, 1)), np.random.default_rng(0).normal(0, 0.6, 10))]
     downhill = optax.scale(0.3)
     with pytest.warns(aj.AdvtWarning, match="below where it began"):
-        aj.fit_parameters(Linear(sensor_noise=2.0), "sensor_noise", logs, iterations=4, optimizer=downhill)
+        fit = aj.fit_parameters(Linear(sensor_noise=2.0), "sensor_noise", logs, iterations=4, optimizer=downhill)
+    assert fit.parameters == {"sensor_noise": 2.0}

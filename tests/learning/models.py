@@ -9,6 +9,7 @@ from advt_jax.learning import initial, stages, survey, trial
 from advt_jax.learning.budget import Budget
 from advt_jax.learning.family import Family
 from advt_jax.learning.learn import Learner
+from advt_jax.search.wide.solver import WideSolver
 from advt_jax.xla.compiling import CPU_OPTIONS
 
 
@@ -22,6 +23,7 @@ def shrink(patch):
     patch.setattr(initial, "BELIEF_WIDTH", 32)
     patch.setattr(survey, "ROUNDS", 12)
     patch.setattr(trial, "SIMULATIONS", 1024)
+    patch.setattr(trial, "unguided_rival", lambda problem: WideSolver(simulations=trial.SIMULATIONS))
 
 
 def trained(problem, iterations, seed=0, **arguments):

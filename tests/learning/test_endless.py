@@ -4,7 +4,7 @@ import pytest
 
 import advt_jax as aj
 from advt_jax.guides.values import state_value
-from advt_jax.model.horizon import NO_HORIZON
+from advt_jax.model.problem import NO_HORIZON
 from tests.learning.models import trained
 
 

@@ -17,6 +17,7 @@ from advt_jax.guides.values import state_value
 from advt_jax.learning import stages, trial
 from advt_jax.learning.checkpoints import Checkpoint
 from advt_jax.learning.learn import Learner
+from advt_jax.learning.trial import unguided_rival
 from tests.learning.models import Glider, Vault, trained
 
 pytestmark = pytest.mark.heavy
@@ -61,7 +62,7 @@ def misleading(guide):
 @pytest.mark.slow
 def test_a_harmful_guide_is_left_out_and_says_so(guide, monkeypatch, capsys):
     monkeypatch.setattr(Learner, "_best_checkpoint", lambda self: Checkpoint(misleading(guide), np.zeros(0)))
-    with pytest.warns(aj.AdvtWarning, match="does not help, so advt-wide leaves it out"):
+    with pytest.warns(aj.AdvtWarning, match="does not help, so every solver leaves it out"):
         harmful = aj.learn(Vault(), iterations=1)
     assert harmful.helps is False and harmful.use == "nothing" and "measuring" in capsys.readouterr().err
     with pytest.warns(aj.AdvtWarning, match="leaves the guide out"):
@@ -159,6 +160,50 @@ def test_an_agent_keeps_its_guides_use(guide, use, tmp_path):
     assert aj.Agent.load(tmp_path / "agent.npz", Vault()).solver.guide.use == use
 
 
+@pytest.mark.parametrize("name", ["advt", "pomcpow", "lceopt", "advt-wide"])
+def test_a_guide_of_no_use_is_left_out_by_every_solver(guide, name):
+    settings = {"max_depth": 3, "random_rollout": 2}
+    solver = aj.make_solver(name, Vault(), guide=guide.replaced(use="nothing"), **settings)
+    assert solver.learned is None and solver.leaf_values(Vault()) == "2 random steps, with the guide left out"
+    assert solver.replace(guide=guide).learned is not None
+
+
+def test_proposals_alone_report_no_simulations(guide, tmp_path):
+    solver = aj.make_solver("advt-wide", Vault(), guide=guide.replaced(use="proposals"))
+    (result,) = aj.sweep({"problems": [Vault()], "solvers": [solver], "episodes": 1}, tmp_path)
+    assert result.simulations == result.simulations_per_second == 0
+
+
+def test_the_trials_rival_has_the_budget_that_a_user_gets():
+    for problem in Glider(), Vault():
+        assert unguided_rival(problem).budget == aj.make_solver("advt-wide", problem).budget
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("use", ["values", "nothing"])
+def test_a_stop_in_the_first_stage_leaves_the_start_as_it_was(guide, file, use, monkeypatch):
+    start, on_disk = guide.replaced(use=use), []
+    start.save(file)
+
+    def interrupted(stage, progress, iterate=stages.Stage.iterate):
+        on_disk.append(aj.Guide.read(file).digest)
+        if stage.iterations == 3:
+            raise KeyboardInterrupt
+        iterate(stage, progress)
+
+    monkeypatch.setattr(stages.Stage, "iterate", interrupted)
+    aj.learn(Vault(), iterations=10, start=file, out=file, progress=False)
+    assert [*on_disk, aj.Guide.read(file).digest] == [start.digest] * 5
+
+
+def test_the_command_replaces_no_file_that_nobody_named(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert CliRunner().invoke(app, ["learn", "no-such-problem"]).exit_code and not list(tmp_path.iterdir())
+    (tmp_path / "guide.npz").write_text("earlier work")
+    assert "guide.npz exists" in str(CliRunner().invoke(app, ["learn", "lqg"]).exception)
+    assert (tmp_path / "guide.npz").read_text() == "earlier work"
+
+
 def test_the_file(guide, file):
     loaded = aj.Guide.load(file, Vault())
     assert loaded.digest == guide.digest and loaded.report == guide.report
@@ -170,8 +215,8 @@ def test_the_file(guide, file):
         aj.Guide.load(file, Glider())
 
     description = json.loads(str(arrays["description"]))
-    np.savez(file, **arrays | {"description": json.dumps(description | {"format": 3})})
-    with pytest.raises(aj.InputError, match="format 3"):
+    np.savez(file, **arrays | {"description": json.dumps(description | {"format": 4})})
+    with pytest.raises(aj.InputError, match="format 4"):
         aj.Guide.load(file, Vault())
     np.savez(file, **arrays | {"guide.states.scale": np.nan})
     with pytest.raises(aj.InputError, match="damaged"):

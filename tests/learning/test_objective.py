@@ -80,7 +80,8 @@ def test_compiling_a_rebuild_does_not_make_episodes_look_slow(monkeypatch):
         (32, 1.0, 2.0, "proposals"),
         (32, -3.0, 0.5, "proposals"),
         (32, -1.0, -0.5, trial.UNGUIDED),
-        (32, -0.1, -0.5, "values"),  # So must the unguided search.
+        (32, -0.1, -0.5, trial.UNGUIDED),  # However little it is behind.
+        (32, 0.1, -0.5, "values"),
         (4, 0.5, 0.5, trial.UNGUIDED),  # So few episodes convince only with their whole interval.
         (4, 5.0, 0.5, "values"),
     ],

@@ -1,17 +1,22 @@
 import warnings
 
+import jax
 import numpy as np
 import pytest
 from typer.testing import CliRunner
 
 import advt_jax as aj
 from advt_jax.cli import app
+from advt_jax.guides.beliefs import belief_value
 from advt_jax.guides.values import state_value
 from advt_jax.learning import initial
 from advt_jax.learning.learn import Learner
 from tests.learning.models import Docking, trained
+from tests.stored.limited import Commute
+from tests.stored.test_release3 import FOLDER
 
 pytestmark = pytest.mark.heavy
+KEY = jax.random.key(0)
 
 
 @pytest.fixture(scope="module")
@@ -39,12 +44,19 @@ def test_it_warns_outside_its_range_and_for_other_parameters(guide):
         guide.compare(Docking(discount=0.9))
 
 
-@pytest.mark.slow
-def test_a_further_range_leaves_what_was_learned(guide):
-    wider = initial.with_ranges(guide.parts, guide.parts.ranges | {"discount": np.float32([0.9, 1])})
-    state = {"x": np.float32(0), "t": np.int32(6)}  # Two steps short of the dock in the end.
-    before, after = (float(state_value(parts, Docking(), None, state, 2)) for parts in (guide.parts, wider))
-    assert after == pytest.approx(before, rel=1e-5) and before < -0.5
+@pytest.mark.parametrize("noise", [None, (0.1, 0.3), (0.2, 0.9), (0.25, 0.3)])
+def test_other_ranges_leave_what_was_learned(noise, tmp_path):
+    problem, state = Commute(noise=0.27), np.float32(2)
+    guide = aj.Guide.load(FOLDER / "guide.npz", problem)
+    ranges = {"discount": np.float32([0.9, 1])} | ({} if noise is None else {"noise": np.float32(noise)})
+    aj.Guide(initial.with_ranges(guide.parts, ranges, problem), guide.stored()[0]["problem"]).save(tmp_path / "new.npz")
+    before, after = (
+        (state_value(parts, problem, None, state, 9), belief_value(parts, problem, KEY, state + np.arange(4.0), 9))
+        for parts in (guide.parts, aj.Guide.read(tmp_path / "new.npz").parts)
+    )
+    np.testing.assert_allclose(after, before, rtol=1e-5)
+    with pytest.raises(aj.InputError, match="can't tell values apart"):
+        aj.learn(problem, start=guide, vary={"noise": (0.1, 30)})
 
 
 @pytest.mark.parametrize(

@@ -98,6 +98,8 @@ def test_check_names_the_mistake(problem, message):
 def test_planning_warns_of_half_a_constraint_and_stops_at_a_cost_that_is_nan():
     with pytest.warns(aj.AdvtWarning, match="no cost_limit"):
         aj.init(NoLimit(), aj.Policy(particles=4), jax.random.key(0))
+    with pytest.raises(aj.ModelError, match="a cost_limit but no constraint_cost"):
+        aj.Agent(Bet(cost_limit=1), aj.Policy(particles=4))
     with pytest.raises(aj.ModelError, match="constraint_cost returned NaN"):
         aj.evaluate(NanCost(), aj.Policy(particles=4), episodes=4)
 

@@ -2,8 +2,8 @@
 
 import concurrent.futures
 import threading
-import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -109,20 +109,24 @@ def test_an_endless_agent_never_lets_go(tmp_path):
     assert aj.Agent.load(tmp_path / "agent.npz", Endless()).act() == agent.act()
 
 
-def test_only_the_default_horizon_warns_of_its_last_step():
-    agent = aj.Agent(Tank(), WIDE)
-    with warnings.catch_warnings(action="error"):
-        play(agent, 49)
-        play(aj.Agent(Tank(horizon=50), WIDE), 51)
-    with pytest.warns(aj.AdvtWarning, match="default horizon of 50; set horizon = None"):
-        assert agent.act()[0] < 0.3
+@pytest.mark.filterwarnings("error")
+def test_only_a_horizon_that_was_given_is_planned_for():
+    np.testing.assert_allclose(play(aj.Agent(Tank(), WIDE), 52)[5:], 1, atol=0.3)
+    assert play(aj.Agent(Tank(horizon=50), WIDE), 50)[-1] < 0.3
+    assert aj.record(Tank(), WIDE).actions[49:, 0] < 0.3  # That episode does end.
+
+    def last_action(problem, key):
+        return aj.plan(problem, WIDE, aj.init(problem, WIDE, key)._replace(step=49), key)[0][0]
+
+    last_action, key = jax.jit(last_action), jax.random.key(0)
+    assert last_action(Tank(horizon=50), key) < 0.3 < last_action(Tank(), key)
 
 
 def test_any_problem_can_be_made_endless():
     assert (
         aj.make_problem("cartpole", horizon=None).horizon is aj.make_problem("cartpole", horizon="none").horizon is None
     )
-    with pytest.raises(aj.InputError, match="horizon must be at least 1"):
+    with pytest.raises(aj.InputError, match="horizon must be from 1 to"):
         Endless(horizon=0)
 
 

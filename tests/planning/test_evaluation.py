@@ -6,7 +6,6 @@ from scipy import stats
 
 import advt_jax as aj
 from advt_jax.planning.batch import lane_count
-from advt_jax.planning.results import half_width, wilson_interval
 from tests.toys import Linear, Peek, Target, Tiger
 
 SMALL = aj.Solver(simulations=100, particles=100, max_depth=2)
@@ -142,9 +141,3 @@ def test_sizes_that_cannot_fit_are_refused_before_compiling(compilations):
         with pytest.raises(aj.InputError, match="can't fit in memory"):
             aj.evaluate(problem, aj.make_solver("advt", problem, **settings), **arguments)
     assert not compilations
-
-
-def test_intervals_match_scipy():
-    values = np.random.default_rng(0).normal(size=9)
-    assert half_width(values) == pytest.approx(np.diff(stats.ttest_1samp(values, 0).confidence_interval())[0] / 2)
-    assert wilson_interval(7 / 9, 9) == pytest.approx(stats.binomtest(7, 9).proportion_ci(method="wilson"))

@@ -35,7 +35,7 @@ def test_lanes_share_the_arrays_that_they_have_in_common(tmp_path):
     table = {"problems": [Terrain()], "solvers": [IDLE], "episodes": 64, "grid": grid}
     assert [set(each.returns) for each in aj.sweep(table, tmp_path / "first")] == [{4}, {3}, {6}, {4.5}]
     batch = Batch(setup := Setup.checked(Terrain(), IDLE), 256)
-    assert batch.programs[0].memory_bytes() < 32 * Terrain.heights.nbytes
+    assert batch.programs[0].advance.memory_bytes()[0] < 32 * Terrain.heights.nbytes
     tracemalloc.start()
     list(batch.run(Job(setup, 0, number) for number in range(256)))
     held = tracemalloc.get_traced_memory()[1]

@@ -14,17 +14,18 @@ FOLDER = Path(__file__).parent / "release2"
 
 
 def pendulum():
-    return from_gymnax("Pendulum-v1", upright).replace(horizon=5, max_torque=3.0)
+    return from_gymnax("Pendulum-v1", upright, discount=0.95).replace(horizon=5, max_torque=3.0)
 
 
 def test_a_folder_extends_and_then_knows_its_constants(tmp_path):
     folder = shutil.copytree(FOLDER / "sweep", tmp_path / "sweep")
     before = aj.load_results(folder)
     table = {"problems": [Tolls(), pendulum()], "solvers": ["random"], "episodes": 3, "set": {"particles": 50}}
-    with pytest.warns(aj.AdvtWarning, match="other versions|is extended under"):
+    with pytest.warns(aj.AdvtWarning, match="other versions|played anew"):
         after = aj.sweep(table, folder)
-    assert [len(result.returns) for result in aj.load_results(folder)] == [3, 3]
-    assert [new.episodes[:2].tobytes() for new in after] == [old.episodes.tobytes() for old in before]
+    assert [len(result.returns) for result in aj.load_results(folder)] == [2, 2, 3, 3]
+    assert [old.episodes.tobytes() for old in aj.load_results(folder)[:2]] == [old.episodes.tobytes() for old in before]
+    assert after[0].returns[:2] == pytest.approx(before[0].returns)
     with pytest.raises(aj.InputError, match=r"the values in problem\._tolls have changed"):
         aj.sweep(table | {"problems": [Tolls(toll=2)]}, folder)
 

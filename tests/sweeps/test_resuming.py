@@ -8,7 +8,6 @@ import shutil
 import sqlite3
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 
@@ -86,14 +85,27 @@ def test_a_changed_constant_is_refused_and_a_new_folder_runs_the_new_code(tmp_pa
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("change", [{"versions": {"advt-jax": "0.0.1", "jax": jax.__version__}}, {"float64": True}])
-def test_other_versions_warn_and_are_marked(tmp_path, change):
+@pytest.mark.parametrize("change", [{"versions": {"advt-jax": aj.__version__, "jax": "0.0.1"}}, {"float64": True}])
+def test_other_versions_of_jax_warn_and_are_marked(tmp_path, change):
     aj.sweep(BASE, tmp_path)
     edit(tmp_path, lambda manifest: manifest["runs"][0].update(change))
     with pytest.warns(aj.AdvtWarning, match="is extended under"):
         (result,) = aj.sweep(BASE | {"episodes": 4}, tmp_path)
     assert "mixes advt-jax" in result.summary()
     assert all("mixes advt-jax" in write(figures(load_cells(tmp_path))) for write in FORMATS.values())
+
+
+def test_a_cell_that_an_earlier_release_extended_is_reported_in_parts(tmp_path):
+    (whole,) = aj.sweep(BASE, tmp_path)
+    edit(
+        tmp_path,
+        lambda manifest: manifest["runs"].append(manifest["runs"][0] | {"versions": {"advt-jax": "0.5", "jax": "0"}}),
+    )
+    first, *others = map(json.loads, (tmp_path / "episodes.jsonl").read_text().splitlines())
+    (tmp_path / "episodes.jsonl").write_text("".join(json.dumps(each) + "\n" for each in (first | {"run": 1}, *others)))
+    old, new = aj.load_results(tmp_path)
+    assert (old.solver, len(old.returns), new.solver, len(new.returns)) == ("advt (advt-jax 0.5)", 1, "advt", 2)
+    assert sorted([*old.returns, *new.returns]) == sorted(whole.returns)
 
 
 def test_equal_solvers_differ_by_nothing_after_a_grid_is_added(tmp_path):
@@ -142,9 +154,10 @@ def test_a_folder_of_the_first_release_extends_under_its_own_preset(release1, mo
     said = " ".join(str(warning.message) for warning in caught)
     assert "goes on with its stored settings: exploration = 3.79 (now 77.0)" in said
     assert "only the problem's own file could be compared" in said
-    assert lines(release1 / "sweep") == 8
-    assert [new.episodes[:3].tobytes() for new in after] == [old.episodes.tobytes() for old in before]
-    assert "mixes advt-jax 0.1.0" in FORMATS["table"](figures(load_cells(release1 / "sweep")))
+    assert lines(release1 / "sweep") == 6 + 8 and [len(new.returns) for new in after] == [4, 4]
+    kept = aj.load_results(release1 / "sweep")[:2]
+    assert [old.episodes.tobytes() for old in kept] == [old.episodes.tobytes() for old in before]
+    assert "advt (advt-jax 0.1.0)" in FORMATS["table"](figures(load_cells(release1 / "sweep")))
 
     (release1 / "walk.py").write_text((release1 / "walk.py").read_text().replace("< 0.1", "< 0.2"))
     with pytest.raises(aj.InputError, match="what its terminal and success compute has changed"):

@@ -77,6 +77,8 @@ def test_failing_cells_leave_the_others_to_finish(tmp_path):
         TEXT.encode("utf-8-sig"),
         TEXT.encode("utf-16"),
         TEXT.encode("utf-16-be"),
+        TEXT.encode("utf-16-le"),
+        TEXT.encode("utf-32"),
         TEXT.replace("\n", "\r\n").encode(),
         TEXT.replace("pushbox2d", "Pushbox2D").replace('["advt"]', '"ADVT"').encode(),
         TEXT.replace("[5.0]", "5").replace("8", "8.0").encode(),
@@ -99,6 +101,9 @@ def test_files_as_people_save_them(tmp_path, data):
         (TEXT.replace("advt", "µ").encode("cp1252"), "line 2: the text is not UTF-8"),
         (TEXT.replace('"advt"', "“advt”").encode(), "left double quotation mark"),
         (TEXT.replace("8", '"1.000"').encode(), "episodes must be a whole number"),
+        pytest.param(b"problems = " + b"[" * 5000 + b"]" * 5000, "nested too deeply", id="deep list"),
+        pytest.param(b"set" + b".a" * 2000 + b" = 1", "nested too deeply", id="deep table"),
+        pytest.param(b"episodes = " + b"9" * 5000, "too long", id="long number"),
     ],
 )
 def test_ambiguous_files_are_refused_with_the_cause(tmp_path, data, message):

@@ -148,7 +148,9 @@ class Simulator:
             if restricted:  # A forbidden action is barred from its node, and costs the simulation an idle last step.
                 allowed &= (index == NONE) | allows(split.action, jnp.bool_(False))
                 idle = self._no_move(tree, load)._replace(
-                    survival=jnp.ones(()), edge=Edge(jnp.int32(NONE), jnp.bool_(False))
+                    reward=self.walker.idle_reward(load, split.action),
+                    survival=jnp.ones(()),
+                    edge=Edge(jnp.int32(NONE), jnp.bool_(False)),
                 )
                 move = when(allowed, lambda: self.walker.play(tree, load, turn), idle)
             else:

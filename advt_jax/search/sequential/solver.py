@@ -14,7 +14,7 @@ from advt_jax.model.parameters import LABEL, Parameters, coerce, require
 from advt_jax.model.problem import Problem, defines
 from advt_jax.search.contract import MOST, Event, PlanInfo, Planner, Situation, require_size
 from advt_jax.search.explanation import Explanation
-from advt_jax.search.leaves import Leaves
+from advt_jax.search.leaves import LEFT_OUT, Leaves
 from advt_jax.search.sequential.action_rules import ActionRule
 from advt_jax.search.sequential.explaining import read_tree
 from advt_jax.search.sequential.observation_rules import ObservationMatching, ObservationRule
@@ -114,7 +114,7 @@ class Solver(Planner):
         return self.replace(capacity=max(self._records, ROOMY_BYTES // (large - small)))
 
     def leaf_values(self, problem: Problem) -> str:
-        return self.settings.leaves.describe(problem)
+        return self.settings.leaves.describe(problem) + LEFT_OUT * self.leaves_guide_out
 
     def users_code(self, problem: Problem) -> dict[str, tuple[Any, ...]]:
         space = problem.action_space

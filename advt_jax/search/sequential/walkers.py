@@ -78,6 +78,10 @@ class OneState:
     def allows(self, state: State, action: Array) -> Array:
         return calls.allowed(self.problem, state, action)
 
+    def idle_reward(self, state: State, action: Array) -> Array:
+        """What a forbidden step earns."""
+        return calls.reward(self.problem, state, action, state)
+
     def play(self, tree: Tree, state: State, turn: Turn) -> Move:
         problem, action, (move_draws, observe_draws, key) = self.problem, turn.action, turn.draws
         branch_key, likelihood_key, particle_key = jax.random.split(key, 3)
@@ -173,6 +177,12 @@ class Scenarios:
     def allows(self, bundle: _Bundle, action: Array) -> Array:
         allowed = jax.vmap(lambda state: calls.allowed(self.problem, state, action), -1)(bundle.states)
         return jnp.all(allowed | (bundle.weights == 0))
+
+    def idle_reward(self, bundle: _Bundle, action: Array) -> Array:
+        """The shaped reward of a forbidden step, which leaves every state as it is."""
+        rewards = jax.vmap(lambda state: calls.reward(self.problem, state, action, state), -1)(bundle.states)
+        shaped = rewards + (self.problem.discount - 1) * bundle.estimates
+        return jnp.sum(jnp.where(bundle.weights > 0, bundle.weights * shaped, 0))
 
     def play(self, tree: Tree, bundle: _Bundle, turn: Turn) -> Move:
         problem, action, count = self.problem, turn.action, self.settings.scenarios

@@ -11,10 +11,10 @@ from advt_jax.geometry import diagram
 from advt_jax.model import calls
 from advt_jax.model.calls import Fault
 from advt_jax.model.parameters import require
-from advt_jax.model.problem import Problem, State, defines
+from advt_jax.model.problem import MOST_ROLLOUT_STEPS, Problem, State, defines
 from advt_jax.model.spaces import Space
 from advt_jax.search.contract import PlanInfo, Planner, require_size
-from advt_jax.search.leaves import Leaves
+from advt_jax.search.leaves import LEFT_OUT, Leaves
 from advt_jax.xla.compiling import size_in_bytes
 
 NEARBY, NEARBY_STEPS = 256, (1e-3, 0.3)
@@ -86,13 +86,13 @@ class WaveSolver(Planner):
         return width * (8 * step + 64 * depth + 256 + 8 * layers)
 
     def leaf_values(self, problem: Problem) -> str:
-        return self.leaves.describe(problem)
+        return self.leaves.describe(problem) + LEFT_OUT * self.leaves_guide_out
 
     def validate(self) -> None:
         super().validate()
         require_size("simulations", self.simulations)
         require("heuristic_weight", self.heuristic_weight, 0)
-        require("random_rollout", self.random_rollout, 0)
+        require("random_rollout", self.random_rollout, 0, MOST_ROLLOUT_STEPS)
 
 
 def allowed_near(problem: Problem, key: Array, particles: State, sites: Array, values: Array) -> tuple[Array, Array]:

@@ -12,11 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from advt_jax.belief.spending import MOST_LEFT
 from advt_jax.model import objective
 from advt_jax.model.horizon import step_limit
 from advt_jax.model.problem import Problem, State
 from advt_jax.search.contract import Event, Memory
-from advt_jax.search.wide import pricing, shield
+from advt_jax.search.wide import pricing
+from advt_jax.search.wide.audit import Audit, audit
 from advt_jax.search.wide.horizons import LAST_SHARE, LONGER_HORIZONS
 from advt_jax.search.wide.plans import CANDIDATE_BLOCK, Plans, PlanSearch, shifted
 from advt_jax.search.wide.pricing import Pool, Pricing
@@ -25,7 +27,9 @@ from advt_jax.xla.control import select
 
 SCENARIOS = 8
 """On which a plan is improved."""
-MOST_LEFT = 1e30
+MOST_GROWTH = 256
+MOST_HELD_BACK = 1e4
+"""In multiples of a limit. What is held back grows as what is left does, and their difference must not be lost."""
 
 
 class Limits(NamedTuple):
@@ -38,6 +42,7 @@ class Limits(NamedTuple):
     growth: Array  # By which what is left of a limit grows over that action.
     surprise: Array  # [costs] By how much more than expected the recoveries have come to cost.
     stepped: Array  # Whether that action has been played, and the surprise is yet to be counted.
+    rare_cost: Array  # [costs] The most that chance has been seen to add to a step's cost.
 
     @classmethod
     def first(cls, problem: Problem) -> "Limits":
@@ -45,15 +50,16 @@ class Limits(NamedTuple):
         zeros = jnp.zeros_like(objective.limits(problem))
         size = pricing.pool_size(len(zeros))
         pool = Pool(jnp.tile(plan, (size, 1, 1)), jnp.zeros(size), jnp.tile(zeros, (size, 1)))
-        return cls(pool, zeros, plan, zeros + jnp.nan, jnp.ones(()), zeros, jnp.bool_(False))
+        return cls(pool, zeros, plan, zeros + jnp.nan, jnp.ones(()), zeros, jnp.bool_(False), zeros)
 
     def followed(self, problem: Problem, event: Array, action: Array) -> "Limits":
         as_planned = ~self.stepped & jnp.allclose(action, self.recovery[0])
+        most = MOST_HELD_BACK * jnp.abs(objective.limits(problem))
         later = self._replace(
             pool=self.pool._replace(plans=jax.vmap(shifted)(self.pool.plans)),
             recovery=shifted(self.recovery),
             expected=jnp.where(as_planned, self.expected, jnp.nan),
-            surprise=jnp.clip(self.growth * self.surprise, -MOST_LEFT, MOST_LEFT),
+            surprise=jnp.clip(self.growth * self.surprise, -most, most),
             stepped=jnp.bool_(True),
         )
         return select(event == Event.RESET, Limits.first(problem), select(event == Event.NOTHING, self, later))
@@ -63,6 +69,7 @@ class ConstrainedMemory(NamedTuple):
     search: Memory
     limits: Limits
     overruled: Array  # Whether the shield has replaced the search's action.
+    priced_value: Array  # What the search found its action to be worth, less the costs at their prices.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,7 +85,7 @@ class Constraints:
 
     def begun(self, limits: Limits, learned_prices: Array | None) -> Limits:
         """With the prices for this step's search. A guide's are the least, since its values assume them."""
-        surprise = self._recovery_costs(0, limits.recovery)[0].sum(axis=0) - limits.expected
+        surprise = self._audit(0, limits).costs[0] - limits.expected
         surprise = limits.surprise + jnp.where(limits.stepped & jnp.isfinite(surprise), surprise, 0)
         limits = limits._replace(surprise=surprise, stepped=jnp.bool_(False))
         pricer = Pricing(self._search(len(limits.recovery)), self._usable(limits), jax.random.fold_in(self.key, 1))
@@ -91,22 +98,33 @@ class Constraints:
         """The action to play starts the new recovery. Also returns any fault. `Shield.choose` describes the rest."""
         excused = jnp.maximum(limits.surprise, 0)
         guard = Shield(
-            self._search(len(limits.recovery)), self._usable(limits), excused, jax.random.fold_in(self.key, 2)
+            self._search(len(limits.recovery)),
+            self._usable(limits),
+            excused,
+            limits.rare_cost,
+            jax.random.fold_in(self.key, 2),
         )
-        plan, fault = guard.choose(action, sites, limits.recovery, limits.pool, limits.prices)
-        costs, survival = self._recovery_costs(3, plan)
-        growth = 1 / jnp.maximum(self.problem.discount * survival, 1 / shield.SCENARIOS)
-        return limits._replace(recovery=plan, expected=growth * costs[1:].sum(axis=0), growth=growth), fault
+        plan, fault, rare_cost = guard.choose(action, sites, limits.recovery, limits.pool, limits.prices)
+        limits = limits._replace(recovery=plan, rare_cost=rare_cost)
+        found = self._audit(3, limits)
+        growth = 1 / jnp.maximum(self.problem.discount * found.survival[0], 1 / MOST_GROWTH)
+        return limits._replace(expected=growth * found.later_costs[0], growth=growth), fault
+
+    def charge(self, limits: Limits, steps: Array) -> Array:
+        """About what the search has taken off a return for the costs of its first `steps`."""
+        favoured = limits.pool.costs[jnp.argmax(jnp.nan_to_num(limits.pool.lagrangian(limits.prices), nan=-jnp.inf))]
+        log_discount = jnp.log(jnp.clip(self.problem.discount, 1e-3, 1 - 1e-7))
+        share = jnp.expm1(steps * log_discount) / jnp.expm1(self.steps_left * log_discount)
+        return share * jnp.sum(limits.prices * jnp.minimum(favoured, jnp.maximum(self._usable(limits), 0)))
 
     def _usable(self, limits: Limits) -> Array:
         """Bad luck earns no allowance, since the surprises are only estimates."""
         return jnp.clip(self.left + jnp.minimum(limits.surprise, 0), -MOST_LEFT, MOST_LEFT)
 
-    def _recovery_costs(self, stream: int, plan: Array) -> tuple[Array, Array]:
-        """The mean [steps, costs] on fresh scenarios, and the probability of outlasting the first action."""
-        search = self._search(len(plan))
-        _, costs, survival = search.outcomes(jax.random.fold_in(self.key, stream), plan[None], shield.SCENARIOS)
-        return costs[:, :, 0].mean(axis=-1), survival[0]
+    def _audit(self, stream: int, limits: Limits) -> Audit:
+        """Measures the recovery on fresh scenarios."""
+        key = jax.random.fold_in(self.key, stream)
+        return audit(self._search(len(limits.recovery)), key, limits.recovery[None], limits.rare_cost)
 
     def _search(self, horizon: int) -> PlanSearch:
         weights = step_weights(self.problem.discount, horizon, self.steps_left)

@@ -37,11 +37,14 @@ def play(
     first_step: int = 0,
     lengths: np.ndarray | None = None,
     keeps_discounts: bool = False,
+    deters: bool = False,
 ) -> Trajectories:
     """Plays `actions` [steps, size, ...] from the scenarios' step `first_step`. All broadcast to `alive`'s shape.
 
     With `lengths`, each simulation stops after so many steps, and its later rewards mean nothing.
     The discounts of every step are kept only on request, since XLA would not drop an unused output of the loop.
+    With `deters`, a forbidden step scores as the worst of all. That is for improving plans, which would otherwise learn
+    to stand still by actions that no planner may play.
     """
 
     def step(carry: tuple[State, Array], inputs: tuple[Any, ...]) -> tuple[Any, Any]:
@@ -49,6 +52,8 @@ def play(
         action, draws, running = action.reshape(actions.shape[1:]), unflatten(draws), discounts > 0
         moved = barrier(lambda: vmap_last(transition.finish, draws, states, action))
         rewards, forbidden = step_rewards(problem, states, action, moved, running)
+        if deters and forbidden is not None:
+            rewards = jnp.where(forbidden, jnp.minimum(rewards.min(), 0), rewards)
         goes_on = running & ~each(problem, calls.terminal, moved) & (number + 1 < steps_left)
         after = select(goes_on, moved, states), jnp.where(goes_on, discounts * problem.discount, 0)
         if lengths is not None:
@@ -90,13 +95,21 @@ def _draws(transition: Parted, keys: Array, numbers: Array) -> tuple[Any, Callab
 def step_rewards(
     problem: Problem, states: State, actions: Array, moved: State, alive: Array
 ) -> tuple[Array, Array | None]:
-    """Also marks the forbidden steps. Each is idle, and as bad as the worst of the others."""
+    """Also marks the forbidden steps. Each earns `reward(state, action, state)`, as it does in the world.
+
+    If the state allows the rest action and that pays less, it earns that. A planner that knew the state would have to
+    play an allowed action, and so can't count on the pay of this one.
+    """
     rewards = jnp.where(alive, each(problem, calls.reward, states, actions, moved), 0)
     if not defines(problem, "allowed"):
         return rewards, None
     forbidden = alive & ~each(problem, calls.allowed, states, actions)
-    worst = jnp.min(jnp.where(forbidden, 0, rewards))
-    return jnp.where(forbidden, worst, rewards), forbidden
+
+    def resting(problem: Problem, state: State) -> Array:
+        rest = jnp.asarray(problem.action_space.rest)
+        return jnp.where(calls.allowed(problem, state, rest), calls.reward(problem, state, rest, state), jnp.inf)
+
+    return jnp.where(forbidden, jnp.minimum(rewards, each(problem, resting, states)), rewards), forbidden
 
 
 def each(problem: Problem, function: Any, *arguments: Any) -> Any:

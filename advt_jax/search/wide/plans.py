@@ -49,6 +49,15 @@ class Plans(NamedTuple):
         return self._replace(actions=tuple(map(shifted, self.actions)))
 
 
+class Outcomes(NamedTuple):
+    """What some plans earn and cost."""
+
+    returns: Array  # [plans, scenarios]
+    costs: Array  # [steps, costs, plans, scenarios]
+    survival: Array  # [plans] The probability that each outlasts its first action.
+    rare_cost: Array  # [costs] The most that a step's cost differed between scenarios.
+
+
 def shifted(plan: Array) -> Array:
     """For the next step. The last action is held."""
     return jnp.concatenate([plan[1:], plan[-1:]])
@@ -113,22 +122,19 @@ class PlanSearch:
             return played
         return played._replace(rewards=played.rewards + self._belief_rewards(drawn, actions))
 
-    def outcomes(self, key: Array, plans: Array, count: int) -> tuple[Array, Array, Array]:
-        """Of `plans` [plans, horizon, size] on so many scenarios, for a problem that limits its costs.
-
-        Returns the returns [plans, scenarios], the costs [steps, costs, plans, scenarios], and the probability that
-        each plan outlasts its first action.
-        """
+    def outcomes(self, key: Array, plans: Array, count: int) -> Outcomes:
+        """Plays `plans` [plans, horizon, size] on so many scenarios, for a problem that limits its costs."""
         played = self.play(scenarios.draw_scenarios(key, self.particles, (1, count)), jnp.moveaxis(plans, 0, -1))
         assert played.costs is not None and played.discounts is not None
-        weights, discounts = (
-            self.step_weights[:, None, None],
-            jnp.append(played.discounts, played.end_discounts[None], 0),
-        )
-        return (
-            jnp.sum(weights * played.rewards, axis=0),
-            weights[:, None] * played.costs,
-            jnp.mean(discounts[1] > 0, -1, float),
+        weights, discounts = self.step_weights[:, None, None], played.discounts[:, None]
+        after_first = jnp.append(played.discounts, played.end_discounts[None], 0)[1]
+        highest, lowest = (jnp.where(discounts > 0, sign * played.costs, -jnp.inf).max(axis=-1) for sign in (1, -1))
+        spreads = (highest + lowest) / discounts.max(axis=-1)  # Among the scenarios that are still running.
+        return Outcomes(
+            returns=jnp.sum(weights * played.rewards, axis=0),
+            costs=weights[:, None] * played.costs,
+            survival=jnp.mean(after_first > 0, -1, float),
+            rare_cost=jnp.where(jnp.isfinite(spreads), spreads, 0).max(axis=(0, 2)),
         )
 
     def end_values(self, keys: Array, played: open_loop.Trajectories, taken: Any) -> Array:
@@ -170,7 +176,7 @@ class PlanSearch:
         alive, actions = jnp.ones((count, self.candidates), bool), candidates.swapaxes(0, 1)[:, :, None]
         has_choices = self.problem.action_space.choice_count > 1
         played = open_loop.play(
-            self.problem, keys, states, alive, actions, self.steps_left, keeps_discounts=has_choices
+            self.problem, keys, states, alive, actions, self.steps_left, keeps_discounts=has_choices, deters=True
         )
         rewards, weights = played.rewards, self.step_weights[: len(actions), None]
         if objective.rewards_beliefs(self.problem):

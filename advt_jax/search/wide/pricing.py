@@ -76,7 +76,7 @@ class Pricing:
         return pool, prices * jnp.where(misses[0] <= misses[1], 1 / SHADE, SHADE)
 
     def _measured(self, plans: Array) -> Pool:
-        returns, costs, _ = self.search.outcomes(jax.random.fold_in(self.key, 0), plans, SCENARIOS)
+        returns, costs, *_ = self.search.outcomes(jax.random.fold_in(self.key, 0), plans, SCENARIOS)
         returns, costs = objective.utilities(returns, self.search.risk).mean(axis=-1), costs.sum(axis=0).mean(axis=-1)
         # A wild plan may drive a model to overflow. It counts as the worst of the others.
         finite = jnp.isfinite(returns) & jnp.isfinite(costs).all(axis=0)

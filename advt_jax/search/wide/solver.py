@@ -1,8 +1,8 @@
 """`advt-wide`: its settings, and which parts they put together for a search."""
 
+import dataclasses
 import functools
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from advt_jax.errors import AdvtWarning, canonical
+from advt_jax.errors import InputError, canonical
 from advt_jax.guides import beliefs
 from advt_jax.guides.use import Use
 from advt_jax.guides.values import Parts
@@ -21,7 +21,7 @@ from advt_jax.model.parameters import require
 from advt_jax.model.problem import Problem
 from advt_jax.search.contract import Event, Memory, PlanInfo, Situation
 from advt_jax.search.explanation import Explanation
-from advt_jax.search.leaves import LONG_PLANS
+from advt_jax.search.leaves import LEFT_OUT, LONG_PLANS
 from advt_jax.search.wide import belief_rewards, sizing
 from advt_jax.search.wide.base import WaveSolver
 from advt_jax.search.wide.cells import with_proposals, with_site
@@ -47,6 +47,8 @@ RISK_BUDGET_FACTOR = 4
 _BUDGET_IS_FOR_PLANS = "_budget_is_for_plans"
 WAVE_SHARE_WITH_HEURISTIC = 1 / 8
 """With a heuristic, plans are sized as they are beside so much narrower a wave without one."""
+LONGEST_PLAN = 2**10
+"""The smooth moves of a plan take memory in the square of its steps."""
 PLAN_STREAM, CONSTRAINT_STREAM = 2**30, 2**30 + 1
 """Numbers that no wave folds into its key."""
 
@@ -82,11 +84,16 @@ class WideSolver(WaveSolver):
             return None
         return self.guide.parts._replace(beliefs=None) if self._use == Use.PLANS else self.guide.parts
 
+    def rounded(self, simulations: int) -> int:
+        return 0 if self._use == Use.PROPOSALS else super().rounded(simulations)
+
     def check(self, problem: Problem) -> None:
         super().check(problem)
-        if self.guide is not None and self._use == Use.NOTHING:
-            message = "advt-wide leaves the guide out, since learning found that it plans no worse without it"
-            warnings.warn(message, AdvtWarning, stacklevel=1)
+        if max(self.horizons(problem), default=0) > LONGEST_PLAN:
+            raise InputError(
+                f"rollout_steps={problem.rollout_steps:,} would make plans of over {LONGEST_PLAN:,} steps; "
+                "lower it, or give the solver a max_depth"
+            )
 
     def shape(self, problem: Problem) -> Shape:
         space, levels = problem.action_space, min(self.max_depth or self._default_depth(problem), step_limit(problem))
@@ -110,7 +117,7 @@ class WideSolver(WaveSolver):
         return horizons(DEPTH_BEFORE_ROLLOUT + steps, step_limit(problem))
 
     def with_default_budget(self, problem: Problem) -> Self:
-        """The smaller one, if long plans will value the leaves. A later change of that brings the greater back."""
+        """The smaller one, if long plans will value the leaves. The budget follows any later change of that."""
         if not (self._plans_value_leaves(problem) or objective.rewards_beliefs(problem)):
             return self
         solver = self.replace(simulations=self._budget_with_plans)
@@ -120,8 +127,9 @@ class WideSolver(WaveSolver):
     def leaf_values(self, problem: Problem) -> str:
         if self._use == Use.PROPOSALS:
             return "a guide's proposals alone"
-        source = LONG_PLANS if self._plans_value_leaves(problem) else super().leaf_values(problem)
-        return source + ", with the guide left out" * (self.guide is not None and self._use == Use.NOTHING)
+        if self._plans_value_leaves(problem):
+            return LONG_PLANS + LEFT_OUT * self.leaves_guide_out
+        return super().leaf_values(problem)
 
     def memory(self, problem: Problem) -> Memory:
         return jax.eval_shape(_first_memory, problem, self)
@@ -154,8 +162,12 @@ class WideSolver(WaveSolver):
         wanted, search, info = self._search(priced, memory.search, situation, start, stop)
         limits, fault = constraints.shielded(limits, wanted, ranked_sites(search))
         action = limits.recovery[0]
-        memory = ConstrainedMemory(search, limits, overruled=jnp.any(action != wanted))
-        return action, memory, info._replace(fault=info.fault | fault)
+        memory = ConstrainedMemory(search, limits, jnp.any(action != wanted), info.value)
+        priced_steps = info.depth if learned is None else steps_left  # A guide's values hold the later costs.
+        if learned is None and self._has_heuristic(problem) and isinstance(search, LookaheadMemory):
+            priced_steps = jnp.where(search.tree_won, jnp.minimum(self.shape(problem).levels, steps_left), info.depth)
+        value = info.value + constraints.charge(limits, priced_steps)
+        return action, memory, info._replace(value=value, fault=info.fault | fault)
 
     def _search(
         self, problem: Problem, memory: Memory, situation: Situation, start: Any, stop: Any
@@ -218,7 +230,8 @@ class WideSolver(WaveSolver):
 
     def explain(self, problem: Problem, memory: Memory, info: PlanInfo, levels: int = 1) -> Explanation:
         if isinstance(memory, ConstrainedMemory):
-            explanation = self.explain(problem, memory.search, info, levels)
+            priced = self.explain(problem, memory.search, info._replace(value=memory.priced_value), levels)
+            explanation = dataclasses.replace(priced, values=priced.values + float(info.value - memory.priced_value))
             return with_plan(explanation, memory.limits.recovery[0], info) if memory.overruled else explanation
         space, shape = problem.action_space, self.shape(problem)
         if not isinstance(memory, LookaheadMemory):
@@ -263,12 +276,12 @@ class WideSolver(WaveSolver):
 
     @property
     def _use(self) -> Use:
-        """A given `max_depth` asks for a search on the guide's values, whatever learning found.
+        """A given `max_depth` asks for a search on the guide's values, unless the guide is to be left out.
 
         The proposals alone serve neither a `risk`, since they were learned for the mean, nor a limit on cost, whose
         shield needs the next best actions.
         """
-        if self.guide is None:
+        if self.guide is None or self.guide.use == Use.NOTHING:
             return Use.NOTHING
         needs_search = self.risk is not None or self.guide.parts.prices is not None
         if self.max_depth is not None or (needs_search and self.guide.use == Use.PROPOSALS):
@@ -285,10 +298,9 @@ class WideSolver(WaveSolver):
         super()._assign(values)
         if budget_given:
             vars(self).pop(_BUDGET_IS_FOR_PLANS, None)
-        elif (self.learned or not self._may_have_plans) and vars(self).pop(_BUDGET_IS_FOR_PLANS, False):
-            del vars(self)["simulations"]
         elif vars(self).get(_BUDGET_IS_FOR_PLANS):
-            vars(self)["simulations"] = self._budget_with_plans
+            has_plans = self._may_have_plans and not self.learned
+            vars(self)["simulations"] = self._budget_with_plans if has_plans else WaveSolver.simulations
 
 
 def _at_start(start: Any, begin: Callable[[], Memory], memory: Memory) -> Memory:
@@ -303,5 +315,5 @@ def _first_memory(problem: Problem, solver: WideSolver) -> Memory:
     lengths = solver.horizons(problem)
     memory = LookaheadMemory.first(problem.action_space, tree, lengths) if lengths else tree
     if objective.is_constrained(problem):
-        return ConstrainedMemory(memory, Limits.first(problem), overruled=jnp.bool_(False))
+        return ConstrainedMemory(memory, Limits.first(problem), jnp.bool_(False), jnp.zeros(()))
     return memory

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from advt_jax.planning.results import describe_cost, half_width, wilson_interval
+from advt_jax.planning.intervals import binomial_interval, describe_cost, half_width
 from advt_jax.sweeps.specifying.cells import axis_of
 from advt_jax.sweeps.storing.loading import StoredCell
 
@@ -32,7 +32,7 @@ def figures(cells: list[StoredCell], baseline: str | None = None, risk: float | 
         rows.append(
             result.to_dict()
             | {
-                "success_interval": None if math.isnan(rate) else wilson_interval(rate, len(result.episodes)),
+                "success_interval": None if math.isnan(rate) else binomial_interval(rate, len(result.episodes)),
                 "published": [dict(zip(("source", "mean_return", "ci95"), row, strict=True)) for row in cell.published],
                 "difference": None
                 if other is None or other.result.solver == result.solver
@@ -87,6 +87,8 @@ def tables(rows: list[dict[str, Any]]) -> list[Table]:
     )
     returns = _with_column(returns, "mean of the worst", [_describe_worst_share(row) for row in rows])
     returns = _with_column(returns, "cost", ["; ".join(map(describe_cost, row.get("constraints", ()))) for row in rows])
+    for name in "discount", "horizon":
+        returns = _with_column(returns, name, [str(row[name]) for row in rows if name not in grid])
     returns = _with_column(returns, "caution", [row["cautions"] for row in rows])
     differences = _with_column(
         differences, "caution", [row["difference"]["cautions"] for row in rows if row["difference"]]

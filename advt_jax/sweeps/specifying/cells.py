@@ -22,6 +22,7 @@ from advt_jax.planning.preflight import Setup
 from advt_jax.search.catalog import SOLVERS, make_solver
 from advt_jax.search.contract import Planner
 from advt_jax.search.sequential.solver import Solver
+from advt_jax.version import VERSION
 from advt_jax.xla.compiling import abstract, signature
 
 T = TypeVar("T")
@@ -129,7 +130,7 @@ class Cell:
 
     @functools.cached_property
     def id(self) -> str:
-        parts = [self.problem_label, self.solver_label, self.settings, self.digests | self.constants]
+        parts = [self.problem_label, self.solver_label, self.settings, self.digests | self.constants, VERSION]
         identity = json.dumps(parts, sort_keys=True)
         # The letter keeps readers from seeing a number.
         return self.stored_id or "c" + hashlib.sha256(identity.encode()).hexdigest()[:15]

@@ -6,7 +6,7 @@ from typing import Any
 from advt_jax.errors import InputError, canonical
 from advt_jax.files import write_atomically
 from advt_jax.search.catalog import SOLVERS
-from advt_jax.sweeps.specifying.toml import read_toml, toml_value
+from advt_jax.sweeps.specifying.toml import read_toml
 
 FORMAT = 1
 
@@ -33,15 +33,15 @@ def read_settings(path: Path) -> Settings:
 
 
 def write_settings(path: Path, settings: Settings) -> None:
-    lines = [f"format = {FORMAT}"]
-    for problem, solvers in settings.items():
-        for solver, values in solvers.items():
-            lines += ["", f"[{toml_value(problem)}.{solver if solver in SOLVERS else toml_value(solver)}]"]
-            lines += [
-                f"{name if name.isascii() else toml_value(name)} = {toml_value(value)}"
-                for name, value in values.items()
-            ]
-    write_atomically(path, "\n".join(lines) + "\n")
+    import tomlkit  # Only tuning needs it.
+
+    def stored(values: dict[str, Any]) -> dict[str, Any]:
+        return {name: "none" if value is None else value for name, value in values.items()}  # TOML has no null.
+
+    tables = {
+        problem: {name: stored(values) for name, values in solvers.items()} for problem, solvers in settings.items()
+    }
+    write_atomically(path, tomlkit.dumps({"format": FORMAT} | tables))
 
 
 def settings_for(settings: Settings, problem: str, solver: str) -> dict[str, Any]:

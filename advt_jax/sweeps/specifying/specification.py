@@ -148,7 +148,7 @@ def _pair(
     guide = values.pop("guide", solver.guide or (guide if solver.takes_guide else None))
     if guide := _guide(guide, folder, problem):
         solver = solver.replace(guide=guide)
-        found |= {"random_rollout": None} if "random_rollout" in solver.parameters() else {}
+        found |= {"random_rollout": None} if solver.learned and "random_rollout" in solver.parameters() else {}
     return _Pair(problem, solver, problem_label, label, values, found if preset else solver.parameters())
 
 

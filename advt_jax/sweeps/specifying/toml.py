@@ -1,7 +1,5 @@
 """Reads TOML as people save it."""
 
-import codecs
-import json
 import re
 import tomllib
 import unicodedata
@@ -9,40 +7,53 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import charset_normalizer
+
 from advt_jax.errors import InputError, lookup
 
-_MARKS = (  # UTF-32 first, since its little-endian mark begins with UTF-16's.
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_UNDECODED = "\ufffd"
-_STRING = r'"""(?:\\.|[^\\])*?"{3,5}|' + r"'''.*?'{3,5}|" + r'"(?:\\.|[^"\\\n])*"|' + r"'[^'\n]*'"
-_TOKEN = re.compile(rf"(?P<string>{_STRING})|#[^\n]*|[\u200b-\u200d\u2060\ufeff]|(?P<space>[^\S\n])", re.S)
+ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "latin_1"]
+"""The last stands for any code page, since a short file doesn't show which it is in."""
+DEEPEST = 32
+_ODD_SPACE = re.compile(r"""("[^"\n]*"|'[^'\n]*')|[\u200b-\u200d\u2060\ufeff]|([^\S\n])""")
 
 
 def read_toml(path: Path) -> dict[str, Any]:
     """Parses a file in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, with any line ends.
 
-    Comments may be in any code page, and any kind of space counts as a plain one outside strings.
+    Comments may be in any code page, and any kind of space counts as a plain one outside quotes.
     """
     try:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"can't read {path}: {error.strerror}") from None
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data[:2]:  # A file of settings starts with an ASCII character.
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    text = re.sub(r"\r\n?", "\n", data.decode(encoding, "replace"))
-    text = _TOKEN.sub(lambda token: token["string"] or " " * bool(token["space"]), text)
-    if _UNDECODED in text:
-        line = text[: text.index(_UNDECODED)].count("\n") + 1
-        raise InputError(f"{path}, line {line}: the text is not UTF-8 or UTF-16; save it as UTF-8")
+    decoded = charset_normalizer.from_bytes(
+        data, cp_isolation=ENCODINGS, threshold=float("inf"), preemptive_behaviour=False
+    ).best()
+    if decoded is None:
+        raise InputError(f"{path} is not a text file")
+    text = re.sub(r"\r\n?", "\n", str(decoded))
+    text = _ODD_SPACE.sub(lambda found: found[1] or " " * bool(found[2]), text)
     try:
-        return tomllib.loads(text)
+        table = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}{_culprit(text, str(error))}") from None
+    except (RecursionError, ValueError):
+        raise InputError(f"{path} has a value that is nested too deeply, or a number that is too long") from None
+    for word in _words(table, path):
+        if decoded.encoding == "latin_1" and not word.isascii():
+            line = text.partition(word)[0].count("\n") + 1
+            raise InputError(f"{path}, line {line}: the text is not UTF-8 or UTF-16; save it as UTF-8")
+    return table
+
+
+def _words(value: Any, path: Path, depth: int = 0) -> list[str]:
+    """The keys and strings in a parsed value."""
+    if depth > DEEPEST:
+        raise InputError(f"{path} has a value that is nested too deeply")
+    if isinstance(value, str):
+        return [value]
+    parts = [*value, *value.values()] if isinstance(value, dict) else value if isinstance(value, list) else []
+    return [word for part in parts for word in _words(part, path, depth + 1)]
 
 
 def _culprit(text: str, error: str) -> str:
@@ -62,8 +73,3 @@ def known_keys(what: str, table: Any, known: tuple[str, ...]) -> dict[str, Any]:
     if len(spelt) < len(table):
         raise InputError(f"a {what} is given twice among {', '.join(table)}")
     return spelt
-
-
-def toml_value(value: Any) -> str:
-    """JSON's numbers, flags, strings and lists are TOML's too. TOML has no null, so "none" stands for it."""
-    return json.dumps("none" if value is None else value, ensure_ascii=False)

@@ -3,7 +3,9 @@
 Reading a folder parses JSON and nothing else. docs/results-format.md describes the format.
 """
 
+import collections
 import contextlib
+import dataclasses
 import datetime
 import importlib.metadata
 import json
@@ -27,8 +29,8 @@ from advt_jax.sweeps.storing.resuming import resume_all
 from advt_jax.version import VERSION
 
 FORMAT = 1
-LATER_FIELDS = "doubts", "refusals"
-"""Records of release 0.1 lack these."""
+LATER_FIELDS = "doubts", "refusals", "rare_cost"
+"""Records of earlier releases lack these."""
 MANIFEST, EPISODES = "cells.json", "episodes.jsonl"
 
 
@@ -104,8 +106,7 @@ class Writer:
     def __init__(self, folder: Path, cells: list[Cell], episodes: int) -> None:
         self._folder = folder
         self._manifest = existing_manifest(folder)
-        self.finished = finished_episodes(folder)
-        self.cells = resume_all(with_episodes(self._manifest, self.finished), cells)
+        self.cells, self.finished = continued(folder, cells, episodes)
         # A cell without episodes binds nobody: the mended model of one that failed at once takes its place.
         labels = {(cell.problem_label, cell.settings["variant"], cell.solver_label) for cell in cells}
         for name, entry in list(self._manifest["cells"].items()):
@@ -139,6 +140,8 @@ class Writer:
 
     def add(self, cell: Cell, details: dict[str, Any], episode: np.ndarray) -> None:
         """Appends a record, made in this `environment`, with one write. If the disk fills, it takes the part back."""
+        if (release := details["versions"]["advt-jax"]) != VERSION:
+            raise AdvtError(f"a worker has advt-jax {release}, and this process {VERSION}; install the same one there")
         tools = self._made_with.setdefault(cell.id, {made_with(details)})
         if made_with(details) not in tools:
             warnings.warn(
@@ -205,12 +208,36 @@ def existing_manifest(folder: Path) -> dict[str, Any]:
     return {"format": FORMAT, "cells": {}, "runs": []}
 
 
-def finished_episodes(folder: Path) -> dict[str, set[int]]:
-    finished: dict[str, set[int]] = {}
+def release_of(run: dict[str, Any]) -> str:
+    return str(run["versions"]["advt-jax"])
+
+
+def continued(folder: Path, cells: list[Cell], episodes: int) -> tuple[list[Cell], dict[str, set[int]]]:
+    """Returns the cells as they are to run in this folder, and the numbers of each stored cell's episodes.
+
+    Another release may search differently. So a cell of one is never extended, and its episodes are all played anew.
+    """
+    manifest, finished = existing_manifest(folder), collections.defaultdict[str, set[int]](set)
+    releases = collections.defaultdict[str, set[str]](set)
     for record in read_records(folder):
-        finished.setdefault(record["cell"], set()).add(record["episode"])
-    return finished
-
-
-def with_episodes(manifest: dict[str, Any], finished: dict[str, set[int]]) -> dict[str, Any]:
-    return {name: entry for name, entry in manifest["cells"].items() if name in finished}
+        finished[record["cell"]].add(record["episode"])
+        releases[record["cell"]].add(release_of(manifest["runs"][record["run"]]))
+    # Of two cells that are alike, the first is continued. So this release's come first, and then the latest.
+    names = sorted(
+        (name for name in reversed(manifest["cells"]) if name in finished), key=lambda name: releases[name] != {VERSION}
+    )
+    resumed = []
+    for cell in resume_all({name: manifest["cells"][name] for name in names}, cells):
+        earlier = releases.get(cell.id, {VERSION})
+        if earlier != {VERSION} and (
+            len(earlier) > 1 or sum(number < episodes for number in finished[cell.id]) < episodes
+        ):
+            warnings.warn(
+                f"{cell} has episodes of advt-jax {' and '.join(sorted(earlier))}, which stay as they are; "
+                f"all {episodes:,} are played anew beside them",
+                AdvtWarning,
+                stacklevel=2,
+            )
+            cell = dataclasses.replace(cell, stored_id=None)
+        resumed.append(cell)
+    return resumed, dict(finished)

@@ -1,5 +1,6 @@
 """Opens a results folder."""
 
+import dataclasses
 import math
 import os
 from pathlib import Path
@@ -8,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from advt_jax.errors import InputError
+from advt_jax.model.horizon import NEGLIGIBLE, steps_until
 from advt_jax.planning.results import Result, Results, episode_type
-from advt_jax.sweeps.storing.folder import made_with, read_manifest, read_records
+from advt_jax.sweeps.storing.folder import made_with, read_manifest, read_records, release_of
 from advt_jax.sweeps.storing.resuming import problem_digests
 
 
@@ -20,6 +22,7 @@ class StoredCell(NamedTuple):
     action_size: int
     family: str  # The problem's base class, which groups problems that differ in size.
     published: list[list[Any]]  # Each as source, mean and half-width.
+    release: str  # Of the library that played it.
     made_with: list[str]
     model: dict[str, dict[str, str]]  # The digests of the problem's functions by toolchain, and of its constants.
 
@@ -30,25 +33,45 @@ def load_results(folder: str | os.PathLike[str]) -> list[Result]:
 
 
 def load_cells(folder: Path, episodes: float = math.inf) -> list[StoredCell]:
-    """Reads the cells, each with its first `episodes` at most."""
+    """Reads the cells, each with its first `episodes` at most. Each release's episodes make a cell of their own."""
     # A running sweep adds to the manifest before it adds records, so these are read first.
-    records: dict[str, dict[int, dict[str, Any]]] = {}
-    runs: dict[str, set[int]] = {}
+    records: dict[str, list[dict[str, Any]]] = {}
     for record in read_records(folder):
         if record["episode"] < episodes:
-            records.setdefault(record["cell"], {})[record["episode"]] = record
-            runs.setdefault(record["cell"], set()).add(record["run"])
+            records.setdefault(record["cell"], []).append(record)
     manifest = read_manifest(folder)
     if unknown := records.keys() - manifest["cells"].keys():
         raise InputError(f"{folder} is damaged: it has episodes of the unknown cell {min(unknown)}")
     try:
-        return [
-            _cell(name, entry, records[name], [manifest["runs"][run] for run in sorted(runs[name])], episodes)
+        cells = [
+            _cell(name, entry, part, manifest["runs"], episodes)
             for name, entry in manifest["cells"].items()
-            if name in records
+            for part in _by_release(records.get(name, []), manifest["runs"])
         ]
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise InputError(f"{folder} is damaged: {error!r}") from None
+    return _told_apart(cells)
+
+
+def _by_release(records: list[dict[str, Any]], runs: list[Any]) -> list[list[dict[str, Any]]]:
+    """Earlier releases let a cell be extended under another."""
+    parts: dict[str, list[dict[str, Any]]] = {}
+    for record in records:
+        parts.setdefault(release_of(runs[record["run"]]), []).append(record)
+    return list(parts.values())
+
+
+def _told_apart(cells: list[StoredCell]) -> list[StoredCell]:
+    """Where several releases have played a problem under a solver, the earlier ones are named beside the solver."""
+    latest = {(cell.result.problem, cell.result.variant, cell.result.solver): cell.release for cell in cells}
+
+    def labelled(cell: StoredCell) -> StoredCell:
+        result = cell.result
+        if cell.release == latest[result.problem, result.variant, result.solver]:
+            return cell
+        return cell._replace(result=dataclasses.replace(result, solver=f"{result.solver} (advt-jax {cell.release})"))
+
+    return list(map(labelled, cells))
 
 
 def empty_cells(folder: Path, cells: list[StoredCell]) -> list[str]:
@@ -62,7 +85,11 @@ def empty_cells(folder: Path, cells: list[StoredCell]) -> list[str]:
     ]
 
 
-def _cell(name: str, entry: dict[str, Any], records: dict[int, Any], runs: list[Any], most: float) -> StoredCell:
+def _cell(
+    name: str, entry: dict[str, Any], lines: list[dict[str, Any]], all_runs: list[Any], most: float
+) -> StoredCell:
+    records = {record["episode"]: record for record in lines}
+    runs = [all_runs[run] for run in sorted({record["run"] for record in lines})]
     settings, tools = entry["settings"], list(dict.fromkeys(map(made_with, runs)))
     # Short episodes finish first, and those that meet a fault never do. So a part of a cell is a biased sample.
     wanted, cautions = max(min(entry.get("episodes", 0), most), max(records) + 1), []
@@ -75,12 +102,13 @@ def _cell(name: str, entry: dict[str, Any], records: dict[int, Any], runs: list[
         cautions.append(f"{episodes['doubts'].sum() / episodes['steps'].sum():.0%} of belief updates were unreliable")
     if len(tools) > 1:
         cautions.append(f"mixes {' with '.join(tools)}")
+    discount, horizon = (settings.get(f"world.{key}", settings[f"problem.{key}"]) for key in ("discount", "horizon"))
     result = Result(
         problem=entry["problem"],
         variant=settings["variant"],
         solver=entry["solver"],
         seed=settings["seed"],
-        simulations=settings.get("solver.simulations", 0),
+        simulations=lines[0]["simulations"],
         episodes=episodes,
         device=runs[-1]["device"],
         devices=runs[-1]["devices"],
@@ -90,11 +118,23 @@ def _cell(name: str, entry: dict[str, Any], records: dict[int, Any], runs: list[
         grid=entry["grid"],
         cautions=tuple(cautions),
         cost_limit=entry.get("cost_limit"),
+        discount=discount,
+        horizon=horizon or steps_until(discount, NEGLIGIBLE),
     )
     constants = {key: digest for key, digest in entry.get("constants", {}).items() if key.startswith("problem.")}
     model = {tools: problem_digests(digests) for tools, digests in entry.get("computation", {}).items()}
     model |= {"constants": constants} if constants else {}
-    return StoredCell(name, result, settings, entry["action_size"], entry["family"], entry["published"], tools, model)
+    return StoredCell(
+        name,
+        result,
+        settings,
+        entry["action_size"],
+        entry["family"],
+        entry["published"],
+        release_of(runs[0]),
+        tools,
+        model,
+    )
 
 
 def _row(record: dict[str, Any], dtype: np.dtype) -> tuple[Any, ...]:

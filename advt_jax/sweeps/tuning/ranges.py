@@ -56,6 +56,8 @@ def search_space(
     space = {}
     for spelling, (low, high) in ranges.items():
         name = lookup(f"{solver.name} parameter", spelling, values)
+        if name == "risk":
+            raise InputError("risk is the objective that trials are ranked by, so it can't be tuned; sweep it instead")
         if not isinstance(values[name], float):
             raise InputError(f"{name} is not real-valued, so each value would compile anew; sweep it instead")
         if not low < high:
@@ -77,7 +79,7 @@ def _around_own_values(solver: Planner) -> dict[str, tuple[float, float]]:
             return value
         return value * factor
 
-    own = {name: value for name, value in solver.parameters().items() if not hasattr(Planner, name)}
+    own = {name: value for name, value in solver.parameters().items() if not hasattr(Planner, name) and name != "risk"}
     ends = {
         name: sorted(end(name, value, factor) for factor in (1 / OWN_FACTOR, OWN_FACTOR))
         for name, value in own.items()

@@ -11,14 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from advt_jax.errors import AdvtWarning, InputError, ModelError
+from advt_jax.errors import AdvtError, AdvtWarning, InputError, ModelError
 from advt_jax.model.fingerprint import toolchain
+from advt_jax.model.objective import plain_limit
 from advt_jax.model.parameters import whole_number
 from advt_jax.model.problem import Problem
 from advt_jax.model.registry import identify
 from advt_jax.planning.evaluation import LAST_SEED, progress_bar
+from advt_jax.planning.intervals import describe_cost
 from advt_jax.planning.preflight import preflight
-from advt_jax.planning.results import Result
+from advt_jax.planning.results import Result, episode_type
 from advt_jax.search.contract import Planner
 from advt_jax.sweeps.running.execution import Work, run_locally
 from advt_jax.sweeps.running.sweep import run_cells
@@ -28,6 +30,8 @@ from advt_jax.sweeps.specifying.specification import Specification
 from advt_jax.sweeps.storing.folder import exclusively
 from advt_jax.sweeps.storing.resuming import resume
 from advt_jax.sweeps.tuning.ranges import Range, search_space
+from advt_jax.sweeps.tuning.scores import Score
+from advt_jax.version import VERSION
 
 FORMAT = 1
 TRIALS_AT_ONCE = 4
@@ -68,6 +72,10 @@ def tune(
     then run as many again, so that one lucky trial doesn't win, and a trial wins only if it beats the given solver
     both in that round and in all. The winner is measured on `seed` + 1.
 
+    Trials are ranked by their mean return, or by that of the worst share if the solver has a `risk`. Under a
+    `cost_limit`, a trial wins only if the whole interval of its cost is within the limit. If nothing keeps that, an
+    `AdvtError` says so, and no settings are written.
+
     Args:
       problem: The POMDP.
       solver: The starting point, which also fixes the budget.
@@ -100,18 +108,31 @@ def tune(
             storage=storage, study_name=f"{name}/{solver.name}", direction="maximize", load_if_exists=True
         )
         start, space = _resumed(study, Cell(problem, solver, seed, name, solver.name), episodes, space, ranges is None)
-        with progress_bar(episodes * (max(trials - len(_complete(study)), 0) + FINALISTS + 2), progress) as advance:
+        rounds = max(trials - len(_complete(study)), 0) + 2 * (FINALISTS + 1)
+        with progress_bar(episodes * rounds, progress) as advance:
             _run_trials(optuna, study, start, space, trials, range(episodes), advance)
-            winner = _final_round(study, start, episodes, advance) or {key: getattr(start.solver, key) for key in space}
-
+            winner = _final_round(study, start, episodes, advance)
+        given = {key: getattr(start.solver, key) for key in space}
+        tuned = _confirmed(start, [winner, given] if winner else [given], fresh_episodes, folder / "fresh", progress)
         path = folder / "settings.toml"
         settings = read_settings(path) if path.exists() else {}
-        settings.setdefault(name, {})[solver.name] = winner
+        settings.setdefault(name, {})[solver.name] = tuned.parameters
         write_settings(path, settings)
-        tuned = start.solver.replace(**winner)
-        cell = dataclasses.replace(start, solver=tuned, seed=seed + 1, grid=winner, given=frozenset(winner))
-        (result,) = run_cells(Specification([cell], fresh_episodes), folder / "fresh", None, None, progress)
-    return Tuned(winner, cell.solver, result)
+    return tuned
+
+
+def _confirmed(start: Cell, choices: list[dict[str, Any]], episodes: int, out: Path, progress: bool | None) -> Tuned:
+    """The first of the choices that breaks no limit on fresh seeds."""
+    for values in choices:
+        solver = start.solver.replace(**values)
+        cell = dataclasses.replace(start, solver=solver, seed=start.seed + 1, grid=values, given=frozenset(values))
+        (result,) = run_cells(Specification([cell], episodes), out, None, None, progress)
+        if not (broken := [cost for cost in result.cost_figures() if cost["verdict"] == "broken"]):
+            return Tuned(values, solver, result)
+    raise AdvtError(
+        f"no trial was shown to keep the cost_limit, and the mean cost of {start.solver.name} as given is "
+        f"{describe_cost(broken[0])}; no settings were written, so try more trials or episodes, or other ranges"
+    )
 
 
 def _resumed(
@@ -132,7 +153,7 @@ def _resumed(
         raise InputError(f"the folder holds trials with other settings: {'; '.join(differences)}; use another folder")
     start, notes = resume(entry | {"settings": settings, "grid": {}}, start, "trials", set())
     if toolchain() not in entry.get("computation", {}):
-        notes.append(f"the trials of {start} were run under other versions, and are compared with new ones as they are")
+        notes.append(f"the trials of {start} were run under other versions, so they only suggest what to try")
     for note in notes:
         warnings.warn(note, AdvtWarning, stacklevel=3)
     return start, stored
@@ -160,44 +181,59 @@ def _run_trials(
             direction="maximize",
             sampler=optuna.samplers.TPESampler(seed=start.seed + done, n_startup_trials=8, constant_liar=True),
         )
-        scratch.add_trials(_complete(study))
+        for rank, trial in enumerate(_ranked(study)):  # The sampler heeds only their order.
+            scratch.add_trial(optuna.trial.create_trial(params=trial.params, distributions=distributions, value=-rank))
         if done == 0:
             scratch.enqueue_trial({name: limits.start for name, limits in space.items()})
         proposals = [
             _rounded(scratch.ask(distributions).params, space) for _ in range(min(TRIALS_AT_ONCE, trials - done))
         ]
-        for values, mean in zip(proposals, _mean_returns(start, proposals, episodes, advance), strict=True):
-            study.add_trial(optuna.trial.create_trial(params=values, distributions=distributions, value=mean))
+        for values, records in zip(proposals, _played(start, proposals, episodes, advance), strict=True):
+            score = Score.of(start, records)
+            outcome = {"value": score.value, "user_attrs": {"slack": score.slack}}
+            study.add_trial(optuna.trial.create_trial(params=values, distributions=distributions, **outcome))
+
+
+def _ranked(study: Any) -> list[Any]:
+    """The finished trials, the best first. Those of releases that knew no limits have no slack."""
+    return sorted(_complete(study), key=lambda trial: (-trial.user_attrs.get("slack", 0), -trial.value))
 
 
 def _final_round(study: Any, start: Cell, episodes: int, advance: Callable[[int], None]) -> dict[str, float] | None:
-    """The best trial's values, or None if the given solver is as good."""
-    finalists = sorted(_complete(study), key=lambda trial: -trial.value)[:FINALISTS]
-    scores = study.user_attrs.get("final round", {})
-    if GIVEN not in study.user_attrs:
-        study.set_user_attr(GIVEN, _mean_returns(start, [{}], range(episodes), advance)[0])
-    entrants: dict[str, Any] = {GIVEN: {}} | {str(trial.number): trial.params for trial in finalists}
-    waiting = {key: values for key, values in entrants.items() if key not in scores}
-    means = _mean_returns(start, list(waiting.values()), range(episodes, 2 * episodes), advance)
-    scores |= dict(zip(waiting, means, strict=True))
-    study.set_user_attr("final round", scores)
-    totals = {str(trial.number): trial.value + scores[str(trial.number)] for trial in finalists}
-    bar = study.user_attrs[GIVEN] + scores[GIVEN]
-    better = [key for key, total in totals.items() if total > bar and scores[key] > scores[GIVEN]]
-    return dict(entrants[max(better, key=totals.__getitem__)]) if better else None
+    """The best trial's values, or None if the given solver is as good.
+
+    Each entrant plays the trials' episodes and as many more, all under this release, whichever ran its trial.
+    """
+    entrants: dict[str, Any] = {GIVEN: {}} | {str(trial.number): trial.params for trial in _ranked(study)[:FINALISTS]}
+    stored = study.user_attrs.get(f"final round of {VERSION}", {})
+    waiting = {key: values for key, values in entrants.items() if key not in stored}
+    played = _played(start, list(waiting.values()), range(2 * episodes), advance)
+    for key, records in zip(waiting, played, strict=True):
+        stored[key] = Score.of(start, records), Score.of(start, records[episodes:]).value
+    study.set_user_attr(f"final round of {VERSION}", stored)
+
+    scores = {key: (Score(*stored[key][0]), stored[key][1]) for key in entrants}
+    given, given_anew = scores.pop(GIVEN)
+    better = [
+        key
+        for key, (score, anew) in scores.items()
+        if score.slack == 0 and (given.broken or (score.value > given.value and anew > given_anew))
+    ]
+    return dict(entrants[max(better, key=scores.__getitem__)]) if better else None
 
 
-def _mean_returns(
+def _played(
     start: Cell, candidates: list[dict[str, float]], episodes: range, advance: Callable[[int], None]
-) -> list[float]:
+) -> np.ndarray:
+    """The records [candidates, episodes]."""
     cells = [dataclasses.replace(start, solver=start.solver.replace(**values)) for values in candidates]
-    returns = np.zeros((len(cells), len(episodes)))
+    records = np.zeros((len(cells), len(episodes)), episode_type(plain_limit(start.problem)))
     for index, result, _ in run_locally(Work(index, cell, episodes) for index, cell in enumerate(cells)):
         if isinstance(result, str):
             raise ModelError(f"the trial of {candidates[index]} failed: {result}")
-        returns[index, result["episode"] - episodes.start] = result["return"]
+        records[index, result["episode"]] = result
         advance(1)
-    return returns.mean(axis=1).tolist()
+    return records
 
 
 def _rounded(values: dict[str, float], space: dict[str, Range]) -> dict[str, float]:
