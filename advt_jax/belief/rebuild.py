@@ -61,7 +61,9 @@ def chain_count(particle_count: int) -> int:
     return min(max(particle_count, FEWEST_CHAINS), MOST_CHAINS)
 
 
-def rebuild(problem: Problem, key: Array, history: History, previous: State, has_hypotheses: Array) -> Rebuilt:
+def rebuild(
+    problem: Problem, key: Array, history: History, previous: State, has_hypotheses: Array | bool = False
+) -> Rebuilt:
     """Finds states that fit the history. `previous` is the belief before its last step."""
     last = history.length - 1
     early = last < EARLY_STEPS
@@ -73,7 +75,9 @@ def rebuild(problem: Problem, key: Array, history: History, previous: State, has
         is_new_kind = (attempts == 0) | tries_other_kind(attempts, best)
         first = jnp.where(is_new_kind, jnp.where(long_first == (attempts == 0), 0, last), best.first)
         snapshot = select(first > 0, previous, history.snapshot)
-        found = _replay(problem, jax.random.fold_in(key, attempts), history, first, snapshot, ~has_hypotheses)
+        found = _replay(
+            problem, jax.random.fold_in(key, attempts), history, first, snapshot, jnp.logical_not(has_hypotheses)
+        )
         better = (attempts == 0) | (found.complete & (~best.complete | (found.independent > best.independent)))
         return attempts + 1, select(is_new_kind, select(better, found, best), _pooled(best, found))
 

@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-import operator
 import warnings
 from typing import Any
 
@@ -86,12 +85,12 @@ class Guide:
             )
         lines.append(f"advt-wide over {trial['episodes']} fresh episodes{cut} of {budgets}:")
         lines += [f"  {name:<26}{mean:.5g} ± {width:.3g}" for name, (mean, width) in trial["returns"].items()]
-        return "\n".join([*lines, self._verdict(*trial["gain"])])
+        return "\n".join([*lines, self._verdict(*self._gain())])
 
     @property
     def helps(self) -> bool | None:
         """Whether the whole interval of the measured gain is above 0. None if it was not measured."""
-        return operator.gt(*self.report["trial"]["gain"]) if "trial" in self.report else None
+        return self._gain()[1] > 0 if "trial" in self.report else None
 
     @property
     def contents(self) -> str:
@@ -165,14 +164,20 @@ class Guide:
     def _without_variation(self, problem: Problem) -> Problem:
         return ranges.at_low_end(self.parts.ranges, problem) if self.parts.ranges else problem
 
-    def _verdict(self, gain: float, width: float) -> str:
+    def _gain(self) -> tuple[float, float, float]:
+        """The measured gain, and the ends of its interval. Guides of earlier releases have only a half-width."""
+        gain, width = self.report["trial"]["gain"]
+        below, above = self.report["trial"].get("gain_sides", (width, width))
+        return gain, gain - below, gain + above
+
+    def _verdict(self, gain: float, low: float, high: float) -> str:
         if self.use == Use.NOTHING:
             return "The guide does not help, so every solver leaves it out. Learning can go on from it, with start."
         verdict = "helps" if self.helps else "does not help measurably"
-        if gain < -width:
+        if high < 0:
             verdict = "does not help, so leave it out"
         way = "" if self.use == Use.VALUES else f" by {WAYS[self.use]}"
-        return f"The guide {verdict}:{way} it changes the return by {gain:+.4g} ± {width:.3g} (95%)."
+        return f"The guide {verdict}:{way} it changes the return by {gain:+.4g} (95%: {low:+.3g} to {high:+.3g})."
 
 
 def _warn(differences: list[str]) -> None:

@@ -10,7 +10,7 @@ from advt_jax.guides.guide import Guide
 from advt_jax.guides.use import WAYS, Use
 from advt_jax.learning.episodes import MOST_EPISODES, TRACED_EPISODES, Episodes, Trajectory
 from advt_jax.model.problem import Problem
-from advt_jax.planning.intervals import half_width
+from advt_jax.planning.intervals import half_width, sides
 from advt_jax.search.wide.solver import WideSolver
 
 SIMULATIONS = 2**14
@@ -98,13 +98,15 @@ class Trial:
         return max(least, min(count + min(affordable // 2 * 2, count), MOST_EPISODES))
 
     def _report(self, returns: dict[str, np.ndarray], best: str) -> dict[str, Any]:
+        gains = returns[best] - returns[UNGUIDED]
         return ({"steps": self._episodes.steps} if self._episodes.cut else {}) | {
             "episodes": len(returns[best]),
             "seed": self._episodes.seed,
             "simulations": WideSolver(simulations=SIMULATIONS).budget,
             "unguided_simulations": self._unguided.budget,
             "returns": {name: _interval(each) for name, each in (returns | {"with the guide": returns[best]}).items()},
-            "gain": _interval(returns[best] - returns[UNGUIDED]),
+            "gain": _interval(gains),
+            "gain_sides": list(sides(gains)),
         }
 
 

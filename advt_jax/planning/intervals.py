@@ -25,12 +25,16 @@ MOST_EPISODES = 2**32
 
 def half_width(values: np.ndarray) -> float:
     """The half-width of the mean's interval, or NaN for a single value. Of a lopsided one, it is the longer side."""
+    return max(sides(values))
+
+
+def sides(values: np.ndarray) -> tuple[float, float]:
+    """How far the mean's interval reaches below the mean, and above it."""
     if len(values) < 2:
-        return math.nan
-    student = _student(values, len(values))
+        return math.nan, math.nan
     if not _is_skewed(values, len(values)):
-        return student
-    return max(student, *(_reach(values, len(values), end) for end in (values.min(), values.max())))
+        return (_student(values, len(values)),) * 2
+    return _reach(values, len(values), values.min()), _reach(values, len(values), values.max())
 
 
 def binomial_interval(rate: float, count: int) -> tuple[float, float]:

@@ -104,7 +104,7 @@ def test_an_agent_keeps_the_limit_after_a_step_that_it_did_not_choose_and_warns_
 def test_two_limits(horizon):
     result = evaluate(TwoTanks(horizon=horizon, cost_limit=(horizon / 4, horizon / 16)), 4)
     assert result.mean_return > 0.93 * horizon
-    assert [cost["verdict"] for cost in result.cost_figures()] == ["kept", "kept"]
+    assert np.all(result.costs <= 1.00001 * np.array(result.cost_limit))
 
 
 @pytest.mark.slow

@@ -89,13 +89,13 @@ class Shield:
         return weights / weights.max()
 
     def _stand_in(self, wanted: Choice, sites: Array, others: Array, goes_on: Array) -> Choice:
-        """The first that passes: the wanted plan, blends toward the first two `others`, the sites, and the `others`.
+        """The first that passes: the wanted plan, blends toward the first three `others`, the sites, and the `others`.
 
         If the wanted action ends the episode, nothing is left to see, and the audit's returns decide. If none passes
         and costs are a matter of chance, the second of the `others`, which is the most careful, goes before its equals.
         """
         problem, space, first = self.search.problem, self.search.problem.action_space, wanted.plan[0]
-        nearer = [pricing.blends(space, first, other[0], BLENDS) for other in others[:2] if space.continuous.any()]
+        nearer = [pricing.blends(space, first, other[0], BLENDS) for other in others[:3] if space.continuous.any()]
         actions = jnp.concatenate([first[None], *nearer, sites[: 1 + OTHER_SITES]])
         plans = jnp.concatenate([jnp.tile(wanted.plan, (len(actions), 1, 1)).at[:, 0].set(actions), others])
         found = audit(self.search, jax.random.fold_in(self.key, 0), plans, wanted.rare_cost)
