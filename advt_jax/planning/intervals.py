@@ -32,9 +32,11 @@ def sides(values: np.ndarray) -> tuple[float, float]:
     """How far the mean's interval reaches below the mean, and above it."""
     if len(values) < 2:
         return math.nan, math.nan
+    student = _student(values, len(values))
     if not _is_skewed(values, len(values)):
-        return (_student(values, len(values)),) * 2
-    return _reach(values, len(values), values.min()), _reach(values, len(values), values.max())
+        return student, student
+    below, above = (_reach(values, len(values), end) for end in (values.min(), values.max()))
+    return (max(below, student), above) if below > above else (below, max(above, student))
 
 
 def binomial_interval(rate: float, count: int) -> tuple[float, float]:
