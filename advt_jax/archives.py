@@ -36,7 +36,7 @@ def read_archive(path: File, kind: str, version: int) -> tuple[dict[str, Any], d
         found = description["kind"], description["format"]
     except OSError as error:
         raise InputError(f"can't read {path}: {error.strerror or error}") from None
-    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
+    except (ValueError, KeyError, TypeError, EOFError, RecursionError, zipfile.BadZipFile, zlib.error):
         raise InputError(f"{path} is not a saved {kind}, or is damaged") from None
     if found[0] != kind:
         raise InputError(f"{path} holds a saved {found[0]}, not a saved {kind}")

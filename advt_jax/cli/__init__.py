@@ -55,7 +55,7 @@ def main() -> None:
         sys.exit(app(standalone_mode=False))
     except AdvtError as error:
         _fail(str(error), 2 if isinstance(error, InputError) else 1)
-    except OSError as error:
+    except (OSError, MemoryError) as error:
         _fail(first_line(error), 1)
     except (KeyboardInterrupt, typer.Abort):
         sys.exit(130)

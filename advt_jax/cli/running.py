@@ -9,8 +9,8 @@ from typing import Annotated
 import typer
 
 from advt_jax.cli import options
-from advt_jax.model.parameters import whole_number
-from advt_jax.planning.evaluation import LAST_SEED, evaluate
+from advt_jax.model.parameters import LAST_SEED, whole_number
+from advt_jax.planning.evaluation import evaluate
 from advt_jax.planning.preflight import preflight
 from advt_jax.planning.results import LEARNING_HINT
 from advt_jax.sweeps.running.sweep import run_cells

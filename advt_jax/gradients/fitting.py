@@ -17,7 +17,7 @@ from advt_jax.errors import AdvtWarning, InputError, lookup
 from advt_jax.gradients.ascent import ascend
 from advt_jax.model import calls
 from advt_jax.model.observations import conform
-from advt_jax.model.parameters import whole_number
+from advt_jax.model.parameters import LAST_SEED, whole_number
 from advt_jax.model.problem import Problem, State, defines
 from advt_jax.model.signatures import check_signatures
 from advt_jax.xla.control import select
@@ -111,6 +111,7 @@ def fit_parameters(
     A parameter that starts positive is fitted on a log scale, and so stays positive, unless it is `signed`.
     """
     check_signatures(problem)
+    seed = whole_number("seed", seed, 0, LAST_SEED)
     real = {
         name: value for name, value in problem.parameters().items() if isinstance(value, float | np.ndarray | Array)
     }

@@ -13,7 +13,7 @@ from advt_jax.errors import InputError
 from advt_jax.gradients.ascent import ascend
 from advt_jax.model import calls, objective
 from advt_jax.model.observations import unpack
-from advt_jax.model.parameters import whole_number
+from advt_jax.model.parameters import LAST_SEED, whole_number
 from advt_jax.model.problem import Problem, State, defines
 from advt_jax.model.signatures import check_signatures
 from advt_jax.xla.control import select
@@ -82,6 +82,7 @@ def optimize_actions(
     The optimiser works in shares of each range. Actions stay in the space, and choices stay as they are.
     """
     check_signatures(problem)
+    seed = whole_number("seed", seed, 0, LAST_SEED)
     space, start = problem.action_space, jnp.asarray(actions, float)
     if start.ndim != 2 or start.shape[1] != space.size or not len(start):
         raise InputError(f"actions must have shape (steps, {space.size}), not {start.shape}")
@@ -115,7 +116,7 @@ def optimize_policy(
 ) -> Optimum:
     """Improves the `parameters`, any pytree, of `policy(parameters, step, observation)` on `expected_return`."""
     check_signatures(problem)
-    steps = whole_number("steps", steps, 1)
+    steps, seed = whole_number("steps", steps, 1), whole_number("seed", seed, 0, LAST_SEED)
 
     def objective(parameters: Any, _: Array) -> Array:
         return expected_return(

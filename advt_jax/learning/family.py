@@ -76,7 +76,7 @@ def _checked_range(problem: Problem, name: str, given: Any) -> np.ndarray:
         raise InputError(f"only a real number or an array of them can vary, and {name} is {current!r}")
     try:
         low, high = (np.broadcast_to(np.asarray(end, jnp.result_type(float)), np.shape(current)) for end in given)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise InputError(f"the range of {name} must be its least and its greatest value, not {given!r}") from None
     if not (np.isfinite([low, high]).all() and np.all(low <= high) and np.any(low < high)):
         raise InputError(f"the range of {name} must be finite, and go from less to more, not {given!r}")

@@ -28,9 +28,8 @@ from advt_jax.learning.stages import Stage
 from advt_jax.learning.survey import Survey, survey
 from advt_jax.learning.trial import Trial
 from advt_jax.model.identity import identity
-from advt_jax.model.parameters import whole_number
+from advt_jax.model.parameters import LAST_SEED, whole_number
 from advt_jax.model.problem import Problem
-from advt_jax.planning.evaluation import LAST_SEED
 from advt_jax.planning.preflight import preflight
 from advt_jax.search.wide.solver import WideSolver
 from advt_jax.xla.settings import JaxSettings

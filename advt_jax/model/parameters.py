@@ -18,6 +18,10 @@ from advt_jax.errors import InputError, lookup
 LABEL = "_label"
 """An attribute that names an object for people. It stays out of the pytree, so it never causes a compilation."""
 
+LAST_SEED = 2**32 - 1
+MOST_COUNT = 2**24
+"""Of steps, iterations, trials and the like, where nothing else limits them."""
+
 _LEAVES = "_leaf_names"
 _KINDS = {"bool": "true or false", "int": "a whole number", "float": "a finite number", "str": "text"}
 
@@ -136,6 +140,8 @@ def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> i
     """Returns `value` as an `int` within the range, or raises `InputError`."""
     number = coerce(name, value, "int")
     require(name, number, least, most)
+    if most == math.inf and number > MOST_COUNT:
+        raise InputError(f"{name} is too large: it must be at most {MOST_COUNT:,}")
     return int(number)
 
 

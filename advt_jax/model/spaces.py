@@ -13,6 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from advt_jax.errors import InputError
+from advt_jax.model.parameters import MOST_COUNT
 
 Distance = Callable[[Array, Array], Array]
 
@@ -206,6 +207,8 @@ class Choice(Space):
     """One entry that takes one of the given values or, given a count n, one of 0 to n − 1."""
 
     def __init__(self, options: int | Sequence[float]) -> None:
+        if isinstance(options, int | np.integer) and options > MOST_COUNT:
+            raise InputError(f"a choice may have at most {MOST_COUNT:,} options; use a Box, and round its action")
         listed = range(options) if isinstance(options, int | np.integer) else options
         values = tuple(np.unique(_numbers("options", listed)).tolist())
         super().__init__((Axis(values[0], values[-1], options=values),))
@@ -237,6 +240,8 @@ class Metric(Space):
 def _numbers(what: str, values: Any) -> np.ndarray:
     try:
         array = np.atleast_1d(np.asarray(values, float))
+    except OverflowError:
+        raise InputError(f"an action space's {what} are too large") from None
     except (TypeError, ValueError):
         raise InputError(f"an action space's {what} must be constant numbers, not parameters or text") from None
     if array.ndim != 1 or array.size == 0 or not np.isfinite(array).all():

@@ -17,12 +17,11 @@ from advt_jax.errors import AdvtWarning, InputError, ModelError
 from advt_jax.locks import FairLock
 from advt_jax.model import calls, objective
 from advt_jax.model.layout import layout, require_layout
-from advt_jax.model.parameters import coerce, whole_number
+from advt_jax.model.parameters import LAST_SEED, coerce, whole_number
 from advt_jax.model.problem import NO_HORIZON, Problem, State, defines
 from advt_jax.planning import inputs, saving
 from advt_jax.planning.agent_programs import AgentPrograms
 from advt_jax.planning.episode import Request, StepKeys
-from advt_jax.planning.evaluation import LAST_SEED
 from advt_jax.planning.pacing import Pace
 from advt_jax.search.contract import Event, PlanInfo, Planner
 from advt_jax.search.explanation import Explanation

@@ -9,8 +9,8 @@ import numpy as np
 
 from advt_jax.errors import AdvtWarning, ModelError
 from advt_jax.model.objective import plain_limit
-from advt_jax.model.parameters import whole_number
-from advt_jax.model.problem import Problem
+from advt_jax.model.parameters import LAST_SEED, whole_number
+from advt_jax.model.problem import NO_HORIZON, Problem
 from advt_jax.model.registry import identify
 from advt_jax.planning.batch import Batch
 from advt_jax.planning.intervals import describe_cost
@@ -18,8 +18,6 @@ from advt_jax.planning.preflight import Setup, require_memory
 from advt_jax.planning.results import EPISODE, Result, episode_type
 from advt_jax.planning.shard import Job
 from advt_jax.search.contract import Planner
-
-LAST_SEED = 2**32 - 1
 
 
 def evaluate(
@@ -52,7 +50,7 @@ def evaluate(
     episodes, seed = (whole_number("episodes", episodes, 1, LAST_SEED), whole_number("seed", seed, 0, LAST_SEED))
     require_memory(episodes * EPISODE.itemsize, f"the results of {episodes:,} episodes")
     if max_steps is not None:
-        horizon = whole_number("max_steps", max_steps, 1)
+        horizon = whole_number("max_steps", max_steps, 1, NO_HORIZON)
         world = (world or problem).replace(horizon=horizon)
         problem = problem if problem.horizon is None else problem.replace(horizon=horizon)
     setup = Setup.checked(problem, solver, world).with_an_end()

@@ -10,10 +10,9 @@ from advt_jax.belief.filter import BeliefStatus
 from advt_jax.belief.particles import take
 from advt_jax.errors import ModelError
 from advt_jax.model.observations import unpack
-from advt_jax.model.parameters import whole_number
+from advt_jax.model.parameters import LAST_SEED, whole_number
 from advt_jax.model.problem import Problem, State
 from advt_jax.planning.batch import Batch
-from advt_jax.planning.evaluation import LAST_SEED
 from advt_jax.planning.preflight import Setup
 from advt_jax.planning.shard import Job, Lanes
 from advt_jax.search.contract import Planner

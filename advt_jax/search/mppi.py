@@ -11,10 +11,10 @@ from advt_jax.model.problem import Problem, State
 from advt_jax.search.contract import Planner, Situation
 
 LIMITS = {
-    "horizon": (1, math.inf),
-    "simulations": (1, math.inf),
-    "rounds": (1, math.inf),
-    "scenarios": (1, math.inf),
+    "horizon": (1, 10_000),
+    "simulations": (1, 2**29),
+    "rounds": (1, 2**20),
+    "scenarios": (1, 2**20),
     "spread": (0, math.inf),
     "correlation": (0, 1),
     "temperature": (0, math.inf),
@@ -104,6 +104,9 @@ class Mppi(Planner):
         return jax.vmap(on_scenarios, (None, None, 0))(jax.random.split(noise_key, self.scenarios), states, plans).mean(
             1
         )
+
+    def working_bytes(self, problem: Problem) -> int:
+        return 4 * self.plans * (self.scenarios + self.horizon * problem.action_space.size)
 
     def leaf_values(self, problem: Problem) -> str:
         return "none" if type(problem).heuristic is Problem.heuristic else "the problem's"

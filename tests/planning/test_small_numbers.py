@@ -92,6 +92,27 @@ def test_absurd_parameters_are_refused(parameters, message):
         aj.Agent(problem, aj.make_solver("advt-wide", problem))
 
 
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: aj.Choice(10**12),
+        lambda: aj.Box([0], [10**400]),
+        lambda: aj.make_solver("mppi", Counter(), horizon=10**30),
+        lambda: aj.make_solver("advt", Counter(), walk_steps=10**9),
+        lambda: aj.make_solver("advt", Counter(), random_rollout=10**9),
+        lambda: aj.learn(Counter(), vary={"discount": (0, 10**400)}),
+        lambda: aj.sweep({"problems": ["lqg"], "grid": {"discount": range(10**30)}}, "unused"),
+        lambda: aj.tune(Counter(), aj.Solver(), "unused", episodes=10**12),
+        lambda: aj.tune(Counter(), aj.Solver(exploration=1, lipschitz=1), "unused", ranges={"exploration": 3}),
+        lambda: aj.optimize_actions(Counter(), np.zeros(2), np.zeros((2, 1)), iterations=10**12),
+        lambda: aj.optimize_actions(Counter(), np.zeros(2), np.zeros((2, 1)), seed=10**30),
+    ],
+)
+def test_absurd_arguments_are_refused(call):
+    with pytest.raises(aj.InputError):
+        call()
+
+
 def test_writes_at_once_leave_one_whole_file(tmp_path):
     contents = [np.full(10**5, number, np.uint8).tobytes() for number in range(64)]
     with concurrent.futures.ThreadPoolExecutor(8) as pool:

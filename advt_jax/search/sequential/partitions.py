@@ -122,8 +122,8 @@ class VoronoiTree(Partition):
 
     def validate(self) -> None:
         super().validate()
-        require("boundary_points", self.boundary_points, 2)
-        require("walk_steps", self.walk_steps, 1)
+        require("boundary_points", self.boundary_points, 2, 4096)
+        require("walk_steps", self.walk_steps, 1, 4096)
         require("pull", self.pull, 0, 1)
 
 
@@ -176,7 +176,7 @@ class FocusedVoronoiTree(VoronoiTree):
     def validate(self) -> None:
         super().validate()
         require("focus", self.focus, 0, 1)
-        require("rounds", self.rounds, 0)
+        require("rounds", self.rounds, 0, 4096)
         require("population", self.population, 2, 4096)
         require("largest_step", self.largest_step, 1e-6)
         require("smallest_step", self.smallest_step, 1e-6)

@@ -11,7 +11,7 @@ from jax import Array
 from advt_jax.errors import InputError, lookup
 from advt_jax.model import calls
 from advt_jax.model.parameters import LABEL, Parameters, coerce, require
-from advt_jax.model.problem import Problem, defines
+from advt_jax.model.problem import MOST_ROLLOUT_STEPS, Problem, defines
 from advt_jax.search.contract import MOST, Event, PlanInfo, Planner, Situation, require_size
 from advt_jax.search.explanation import Explanation
 from advt_jax.search.leaves import LEFT_OUT, Leaves
@@ -187,8 +187,9 @@ class Solver(Planner):
         super().validate()
         for name in "simulations", "max_depth", "scenarios", "capacity":
             require_size(name, getattr(self, name))
-        for name in "exploration", "lipschitz", "heuristic_weight", "prior_visits", "min_visits", "random_rollout":
+        for name in "exploration", "lipschitz", "heuristic_weight", "prior_visits", "min_visits":
             require(name, getattr(self, name), 0)
+        require("random_rollout", self.random_rollout, 0, MOST_ROLLOUT_STEPS)
         vars(self)["backup"] = lookup("backup", self.backup, ("bellman", "monte_carlo"))
 
     def _assign(self, values: dict[str, Any]) -> None:

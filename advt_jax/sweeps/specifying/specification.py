@@ -14,10 +14,9 @@ import numpy as np
 from advt_jax.errors import AdvtWarning, InputError, canonical, lookup
 from advt_jax.guides.guide import Guide
 from advt_jax.model.horizon import with_an_end
-from advt_jax.model.parameters import coerce, whole_number
+from advt_jax.model.parameters import LAST_SEED, coerce, whole_number
 from advt_jax.model.problem import Problem
 from advt_jax.model.registry import identify, make_problem
-from advt_jax.planning.evaluation import LAST_SEED
 from advt_jax.search.catalog import make_solver
 from advt_jax.search.contract import Planner
 from advt_jax.sweeps.specifying.cells import Cell, axis_of, configure, parameter_names, resolve
@@ -203,6 +202,8 @@ def _default_label(name: str, values: dict[str, Any]) -> str:
 
 
 def _listed(name: str, values: Any) -> list[Any]:
+    if isinstance(values, range) and values[MOST_CELLS:]:
+        raise InputError(f"{name} has too many values for a sweep, whose limit is {MOST_CELLS:,} cells")
     listed = list(values) if isinstance(values, list | tuple | range | np.ndarray) else [values]
     if not listed:
         raise InputError(f"{name} is an empty list")

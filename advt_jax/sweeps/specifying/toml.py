@@ -1,5 +1,6 @@
 """Reads TOML as people save it."""
 
+import json
 import re
 import tomllib
 import unicodedata
@@ -7,12 +8,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import charset_normalizer
-
 from advt_jax.errors import InputError, lookup
 
-ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "latin_1"]
-"""The last stands for any code page, since a short file doesn't show which it is in."""
 DEEPEST = 32
 _ODD_SPACE = re.compile(r"""("[^"\n]*"|'[^'\n]*')|[\u200b-\u200d\u2060\ufeff]|([^\S\n])""")
 
@@ -24,14 +21,10 @@ def read_toml(path: Path) -> dict[str, Any]:
     """
     try:
         data = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"can't read {path}: {error.strerror}") from None
-    decoded = charset_normalizer.from_bytes(
-        data, cp_isolation=ENCODINGS, threshold=float("inf"), preemptive_behaviour=False
-    ).best()
-    if decoded is None:
-        raise InputError(f"{path} is not a text file")
-    text = re.sub(r"\r\n?", "\n", str(decoded))
+    except (OSError, ValueError) as error:
+        raise InputError(f"can't read {path}: {getattr(error, 'strerror', error)}") from None
+    # As with JSON, a byte-order mark or the zeros in the first characters tell the encoding, so nothing is guessed.
+    text = re.sub(r"\r\n?", "\n", data.decode(json.detect_encoding(data), "replace"))
     text = _ODD_SPACE.sub(lambda found: found[1] or " " * bool(found[2]), text)
     try:
         table = tomllib.loads(text)
@@ -40,7 +33,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     except (RecursionError, ValueError):
         raise InputError(f"{path} has a value that is nested too deeply, or a number that is too long") from None
     for word in _words(table, path):
-        if decoded.encoding == "latin_1" and not word.isascii():
+        if "\N{REPLACEMENT CHARACTER}" in word:
             line = text.partition(word)[0].count("\n") + 1
             raise InputError(f"{path}, line {line}: the text is not UTF-8 or UTF-16; save it as UTF-8")
     return table

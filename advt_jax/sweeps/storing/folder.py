@@ -59,7 +59,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         version, _, _ = manifest["format"], dict(manifest["cells"]), list(manifest["runs"])
     except OSError as error:
         raise InputError(f"{folder} is not a results folder: can't read {MANIFEST} ({error.strerror})") from None
-    except (ValueError, KeyError, TypeError) as error:
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise InputError(f"{folder / MANIFEST} is damaged: {error!r}") from None
     if version != FORMAT:
         raise InputError(f"{folder} is in results format {version!r}, and this release reads format {FORMAT}")
@@ -77,7 +77,7 @@ def read_records(folder: Path) -> Iterator[dict[str, Any]]:
             try:
                 record = dict.fromkeys(LATER_FIELDS, 0) | json.loads(line)
                 yield record | {name: record[name] for name in ("cell", "run", *(EPISODE.names or ()))}
-            except (ValueError, KeyError, TypeError) as error:
+            except (ValueError, KeyError, TypeError, RecursionError) as error:
                 raise InputError(f"{folder / EPISODES}, line {number}, is damaged: {error!r}") from None
 
 

@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from advt_jax.belief.filter import initial_belief
 from advt_jax.errors import InputError, lookup
 from advt_jax.model import calls
 from advt_jax.model.horizon import step_limit
+from advt_jax.model.parameters import coerce
 from advt_jax.model.problem import Problem
 from advt_jax.search.contract import Planner
 from advt_jax.search.sequential.search import calibrate
@@ -54,8 +56,11 @@ def search_space(
         ranges |= {"heuristic_weight": (0.2, 1.0)} if not solver.uses_kernel and "heuristic_weight" in values else {}
         ranges |= {"pull": (0.0, 1.0)} if values.get("pull") else {}
     space = {}
-    for spelling, (low, high) in ranges.items():
+    for spelling, ends in ranges.items():
         name = lookup(f"{solver.name} parameter", spelling, values)
+        if not isinstance(ends, tuple | list | np.ndarray) or len(ends) != 2:
+            raise InputError(f"the range of {name} must be its least and its greatest value, not {ends!r}")
+        low, high = (coerce(f"each end of the range of {name}", end, "float") for end in ends)
         if name == "risk":
             raise InputError("risk is the objective that trials are ranked by, so it can't be tuned; sweep it instead")
         if not isinstance(values[name], float):

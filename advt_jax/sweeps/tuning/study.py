@@ -14,10 +14,10 @@ import numpy as np
 from advt_jax.errors import AdvtError, AdvtWarning, InputError, ModelError
 from advt_jax.model.fingerprint import toolchain
 from advt_jax.model.objective import plain_limit
-from advt_jax.model.parameters import whole_number
+from advt_jax.model.parameters import LAST_SEED, whole_number
 from advt_jax.model.problem import Problem
 from advt_jax.model.registry import identify
-from advt_jax.planning.evaluation import LAST_SEED, progress_bar
+from advt_jax.planning.evaluation import progress_bar
 from advt_jax.planning.intervals import describe_cost
 from advt_jax.planning.preflight import preflight
 from advt_jax.planning.results import Result, episode_type
