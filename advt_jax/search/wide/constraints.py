@@ -43,6 +43,8 @@ class Limits(NamedTuple):
     surprise: Array  # [costs] By how much more than expected the recoveries have come to cost.
     stepped: Array  # Whether that action has been played, and the surprise is yet to be counted.
     rare_cost: Array  # [costs] The most that chance has been seen to add to a step's cost.
+    least_left: Array  # [costs] What is left after that action, unless the audit has missed a cost of it.
+    unforeseen: Array  # [costs] What such costs have come to.
 
     @classmethod
     def first(cls, problem: Problem) -> "Limits":
@@ -50,7 +52,7 @@ class Limits(NamedTuple):
         zeros = jnp.zeros_like(objective.limits(problem))
         size = pricing.pool_size(len(zeros))
         pool = Pool(jnp.tile(plan, (size, 1, 1)), jnp.zeros(size), jnp.tile(zeros, (size, 1)))
-        return cls(pool, zeros, plan, zeros + jnp.nan, jnp.ones(()), zeros, jnp.bool_(False), zeros)
+        return cls(pool, zeros, plan, zeros + jnp.nan, jnp.ones(()), zeros, jnp.bool_(False), zeros, zeros, zeros)
 
     def followed(self, problem: Problem, event: Array, action: Array) -> "Limits":
         as_planned = ~self.stepped & jnp.allclose(action, self.recovery[0])
@@ -87,7 +89,9 @@ class Constraints:
         """With the prices for this step's search. A guide's are the least, since its values assume them."""
         surprise = self._audit(0, limits).costs[0] - limits.expected
         surprise = limits.surprise + jnp.where(limits.stepped & jnp.isfinite(surprise), surprise, 0)
-        limits = limits._replace(surprise=surprise, stepped=jnp.bool_(False))
+        was_foreseen = limits.stepped & jnp.isfinite(limits.expected)
+        missed = jnp.where(was_foreseen, jnp.maximum(limits.least_left - self.problem.discount * self.left, 0), 0)
+        limits = limits._replace(unforeseen=limits.unforeseen + missed, surprise=surprise, stepped=jnp.bool_(False))
         pricer = Pricing(self._search(len(limits.recovery)), self._usable(limits), jax.random.fold_in(self.key, 1))
         pool, prices = pricer.solve(limits.pool.plans)
         return limits._replace(
@@ -102,10 +106,11 @@ class Constraints:
             self._usable(limits),
             excused,
             limits.rare_cost,
+            limits.unforeseen,
             jax.random.fold_in(self.key, 2),
         )
-        plan, fault, rare_cost = guard.choose(action, sites, limits.recovery, limits.pool, limits.prices)
-        limits = limits._replace(recovery=plan, rare_cost=rare_cost)
+        plan, fault, rare_cost, foreseen = guard.choose(action, sites, limits.recovery, limits.pool, limits.prices)
+        limits = limits._replace(recovery=plan, rare_cost=rare_cost, least_left=self.left - foreseen)
         found = self._audit(3, limits)
         growth = 1 / jnp.maximum(self.problem.discount * found.survival[0], 1 / MOST_GROWTH)
         return limits._replace(expected=growth * found.later_costs[0], growth=growth), fault

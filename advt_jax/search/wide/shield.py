@@ -2,7 +2,7 @@
 
 An action passes if it keeps the limits when a *recovery* follows it: an open-loop plan that spends as little as it can.
 A chance may be too small to show in any scenario. Such steps are still charged, so a part of the limit is kept for
-them. Once that is gone, only the recovery is played.
+them. Once that is gone, and the account has shown such charges, only the recovery is played.
 """
 
 import dataclasses
@@ -35,6 +35,7 @@ class Choice(NamedTuple):
     plan: Array  # [horizon, size] The action to play, and its recovery.
     fault: Array
     rare_cost: Array
+    foreseen: Array  # [costs] The most that the audit leaves room for in the action's own cost.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,13 +43,15 @@ class Shield:
     """At one step, with so much `left` of each limit. The `search` is of the problem without prices.
 
     Costs that pass what is left by no more than `excused` are due to bad luck, and are not reported.
-    `rare_cost` is the most that chance has been seen to add to a step's cost.
+    `rare_cost` is the most that chance has been seen to add to a step's cost, and `unforeseen` what the account has
+    been charged beyond what audits foresaw.
     """
 
     search: PlanSearch
     left: Array
     excused: Array
     rare_cost: Array
+    unforeseen: Array
     key: Array
 
     def choose(self, action: Array, sites: Array, recovery: Array, pool: Pool, prices: Array) -> Choice:
@@ -60,7 +63,7 @@ class Shield:
         cheapest = jnp.argmin(jnp.nan_to_num(costs @ self._cost_weights(pool), nan=jnp.inf, posinf=jnp.inf))
         goes_on = found.survival[cheapest] > 0
         passes = (pricing.overshoot(costs, self.left)[cheapest] == 0) & goes_on
-        chosen = Choice(plans[cheapest], jnp.int32(0), found.rare_cost)
+        chosen = Choice(plans[cheapest], jnp.int32(0), found.rare_cost, _foreseen(found)[cheapest])
         careful = chosen.plan.at[0].set(chosen.plan[:2][-1])
         boldest = jnp.argmax(pool.lagrangian(prices / pricing.BRACKET))
         others = jnp.stack([best, careful, pool.plans[pool.safest(self.left)], recovery, pool.plans[boldest]])
@@ -92,7 +95,7 @@ class Shield:
         """The first that passes: the wanted plan, blends toward the first three `others`, the sites, and the `others`.
 
         If the wanted action ends the episode, nothing is left to see, and the audit's returns decide. If none passes
-        and costs are a matter of chance, the second of the `others`, which is the most careful, goes before its equals.
+        and audits have been missing costs, the most careful goes before its equals. It is the second of the `others`.
         """
         problem, space, first = self.search.problem, self.search.problem.action_space, wanted.plan[0]
         nearer = [pricing.blends(space, first, other[0], BLENDS) for other in others[:3] if space.continuous.any()]
@@ -102,16 +105,20 @@ class Shield:
         allowed = jax.vmap(lambda plan: calls.all_allow(problem, self.search.particles, plan[0]))(plans)
         costs = jnp.where(allowed[:, None], _with_margin(found), jnp.inf)
         ranking = jnp.where(goes_on, -np.arange(len(plans)), jnp.nan_to_num(found.returns, nan=-jnp.inf))
-        is_unsure = jnp.any((found.rare_cost > 0) & (costs.min(axis=0) > self.left))
+        is_leaking = (found.rare_cost > 0) & (self.unforeseen > found.resolution)
+        is_unsure = jnp.any(is_leaking & (costs.min(axis=0) > self.left))
         ranking = jnp.where(is_unsure & (np.arange(len(plans)) == len(actions) + 1), jnp.inf, ranking)
         chosen = jnp.argmax(jnp.where(pricing.least_over(costs, self.left), ranking, -jnp.inf))
         least_costs = jnp.where(
             allowed[:, None], found.costs - REPORTED_ERRORS * found.errors - found.resolution, jnp.inf
         )
         fault = Fault.OVER_LIMIT.unless(pricing.overshoot(least_costs, self.left + self.excused)[chosen] == 0)
-        return Choice(
-            plans[chosen], fault | Fault.CONSTRAINT_COST.unless(jnp.isfinite(found.costs).any()), found.rare_cost
-        )
+        fault |= Fault.CONSTRAINT_COST.unless(jnp.isfinite(found.costs).any())
+        return Choice(plans[chosen], fault, found.rare_cost, _foreseen(found)[chosen])
+
+
+def _foreseen(found: Audit) -> Array:
+    return found.costs - found.later_costs + REPORTED_ERRORS * found.errors
 
 
 def _with_margin(found: Audit) -> Array:
