@@ -47,7 +47,7 @@ class Belief(NamedTuple):
     previous: State  # Particles from before the latest step.
     distinct: Array  # How many distinct particles there were when the belief was last built,
     effective_size: Array  # and how many independent draws they counted as, or 0 if they were unreliable.
-    evidence: Array  # That readings have given since then for `hypotheses` that it has all but ruled out.
+    watch: hypotheses.Watch
     spending: Spending | None = None  # If the problem limits a cost.
 
 
@@ -74,7 +74,7 @@ def initial_belief(problem: Problem, key: Array, count: int, known: Any = None) 
     snapshot = particles.thin(states, chain_count(count))
     history = empty_history(problem, known, snapshot)
     distinct, size = particles.distinct_count(states), jnp.asarray(count, float)
-    return Belief(states, history, snapshot, distinct, size, jnp.zeros(hypotheses.PROBES), Spending.first(problem))
+    return Belief(states, history, snapshot, distinct, size, hypotheses.Watch.first(states), Spending.first(problem))
 
 
 def belief_of(problem: Problem, states: State, count: int) -> Belief:
@@ -82,7 +82,7 @@ def belief_of(problem: Problem, states: State, count: int) -> Belief:
     snapshot, states = particles.thin(states, chain_count(count)), particles.thin(states, count)
     history = empty_history(problem, None, snapshot).restarted(snapshot)
     distinct, size = particles.distinct_count(states), particles.effective_size(states)
-    return Belief(states, history, snapshot, distinct, size, jnp.zeros(hypotheses.PROBES), Spending.first(problem))
+    return Belief(states, history, snapshot, distinct, size, hypotheses.Watch.first(states), Spending.first(problem))
 
 
 def update_belief(
@@ -135,19 +135,20 @@ def filter_belief(
     thin = _is_thin(belief, distinct, jnp.minimum(by_weights, particles.effective_size(states)), refresh_below)
     if _has_discrete_noise(problem, keys.move, before, action):
         thin = by_weights < DISCRETE_SHARE * refresh_below
-    fixed = hypotheses.marks(belief.history.snapshot, before, moved) & (use != Use.START)
+    watch = belief.watch.after(before, moved)
+    fixed = watch.marks(belief.history.snapshot) & (use != Use.START)
 
     def watch_hypotheses() -> tuple[Array, Array]:
         origin, size = belief.history.snapshot, hypotheses.effective_size(states, fixed)
-        evidence = hypotheses.with_reading(problem, keys.weigh, belief.evidence, fixed, origin, (before, moved), record)
+        evidence = hypotheses.with_reading(problem, keys.weigh, watch.evidence, fixed, origin, (before, moved), record)
         is_doubted = (evidence.max() > hypotheses.MOST_EVIDENCE) & (refresh_below > 0)
         return thin | is_doubted | _is_thin(belief, count, size, refresh_below), evidence
 
-    thin, evidence = when_alone(fixed.any(), watch_hypotheses, (thin, belief.evidence))
+    thin, evidence = when_alone(fixed.any(), watch_hypotheses, (thin, watch.evidence))
     status = jnp.where(thin, BeliefStatus.REFRESHED, BeliefStatus.FILTERED)
     status = jnp.where(jnp.any(log_weights > -jnp.inf), status, BeliefStatus.RECOVERED)
     belief = belief._replace(
-        evidence=evidence,
+        watch=watch._replace(evidence=evidence),
         particles=states,
         history=belief.history.appended(record, previous, keeps_all=fixed.any()),
         previous=previous,
@@ -166,12 +167,9 @@ def filter_belief(
 
 
 def rebuild_belief(problem: Problem, belief: Belief, key: Array, info: UpdateInfo) -> tuple[Belief, UpdateInfo]:
-    keys, last, previous = _Keys.of(problem, key), belief.history.length - 1, belief.previous
-    moved = bootstrap.predict(
-        problem, jax.random.split(keys.move, particles.count(previous)), previous, belief.history.at(last).action
-    )
-    fixed = hypotheses.marks(belief.history.snapshot, previous, moved)
-    found = rebuild(problem, keys.rebuild, belief.history, previous, has_hypotheses=fixed.any())
+    fixed, last = belief.watch.marks(belief.history.snapshot), belief.history.length - 1
+    watch = belief.watch._replace(evidence=jnp.zeros_like(belief.watch.evidence))
+    found = rebuild(problem, _Keys.of(problem, key).rebuild, belief.history, belief.previous, fixed.any())
     ended = (found.history.at(last).use == Use.NOTHING) & (belief.history.at(last).use != Use.START)
     status = jnp.where(found.complete, info.status, jnp.where(ended, BeliefStatus.ENDED, BeliefStatus.LOST))
 
@@ -189,7 +187,7 @@ def rebuild_belief(problem: Problem, belief: Belief, key: Array, info: UpdateInf
         belief.previous,
         particles.distinct_count(states),
         effective_size,
-        jnp.zeros_like(belief.evidence),
+        watch,
         belief.spending,
     )
     status = jnp.where(unreliable, BeliefStatus.UNRELIABLE, status).astype(jnp.int32)

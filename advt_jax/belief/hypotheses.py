@@ -1,4 +1,4 @@
-"""Watches a belief's *hypotheses*: hidden entries that take a few values, and that a step leaves as they are.
+"""Watches a belief's *hypotheses*: hidden entries that take a few values, and that no step changes.
 
 No noise parts their copies and no smoothing finds new ones, so resampling only ever loses them, and a noisy entry
 beside them hides that. Only a replay of the whole history brings them back. That is due when the particles are worth
@@ -7,7 +7,7 @@ few draws of them, or when the readings turn in favour of a value that the belie
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,13 +28,26 @@ PROBES, RARE_SHARE, MOST_EVIDENCE = 256, 0.05, 3.0
 """So many values are watched. One that is rarer than this share may gain so many nats before the belief is rebuilt."""
 
 
-def marks(origin: State, states: State, moved: State) -> Array:
-    """Marks the entries that are hypotheses: they differ among the `origin`'s states, and a step has moved none."""
-    half = particles.count(origin) // 2
-    agreement = _columns(lambda leaf: leaf[:half] == leaf[half : 2 * half], origin).mean(axis=0)
-    is_whole = _columns(lambda leaf: jnp.full((1, *leaf.shape[1:]), not is_continuous(leaf)), origin)[0]
-    found = _columns(jnp.equal, states, moved).all(axis=0) & (is_whole | (agreement > DISCRETE_SHARE)) & (agreement < 1)
-    return found & ((found.sum() > 1) | (agreement < FEW_SHARE))
+class Watch(NamedTuple):
+    """What a belief notes about its hypotheses."""
+
+    has_moved: Array  # [entries] Whether any step of the episode has changed each, in any particle.
+    evidence: Array  # [PROBES] What the readings since the last rebuild have given for rare values.
+
+    @classmethod
+    def first(cls, states: State) -> "Watch":
+        return cls(jnp.zeros(_columns(jnp.not_equal, states, states).shape[1], bool), jnp.zeros(PROBES))
+
+    def after(self, states: State, moved: State) -> "Watch":
+        return self._replace(has_moved=self.has_moved | _columns(jnp.not_equal, states, moved).any(axis=0))
+
+    def marks(self, origin: State) -> Array:
+        """Marks the entries that are hypotheses: discrete ones that differ among the `origin`, and have never moved."""
+        half = particles.count(origin) // 2
+        agreement = _columns(lambda leaf: leaf[:half] == leaf[half : 2 * half], origin).mean(axis=0)
+        is_whole = _columns(lambda leaf: jnp.full((1, *leaf.shape[1:]), not is_continuous(leaf)), origin)[0]
+        found = ~self.has_moved & (is_whole | (agreement > DISCRETE_SHARE)) & (agreement < 1)
+        return found & ((found.sum() > 1) | (agreement < FEW_SHARE))
 
 
 def effective_size(states: State, marked: Array) -> Array:

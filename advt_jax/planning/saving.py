@@ -90,7 +90,7 @@ def load(path: File, problem: Problem, solver: Planner | None) -> Saved:
 
 def _added_in_format_3(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """With a balance of 0, what was stored as spent counts as it did."""
-    added = {"belief.evidence": np.zeros(0)}
+    added = dict.fromkeys(("belief.watch.has_moved", "belief.watch.evidence"), np.zeros(0))
     if (spent := arrays.get("belief.spending.spent")) is not None:
         added |= dict.fromkeys(("belief.spending.balance", "belief.spending.rare_cost"), np.zeros_like(spent))
     return added
