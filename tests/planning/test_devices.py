@@ -41,7 +41,7 @@ def test_a_default_batch_fits_by_the_compiled_programs_own_figure(monkeypatch):
 
 def test_a_batch_that_xla_refuses_is_made_smaller(monkeypatch):
     def compile_small(lowered, compile_any=compiling.with_options):
-        if "tensor<64x" in lowered.as_text():
+        if any(argument.shape[:1] == (64,) for argument in jax.tree.leaves(lowered.args_info)):
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
         return compile_any(lowered)
 
