@@ -6,6 +6,7 @@ from jax import Array
 
 from advt_jax.belief import bootstrap, particles
 from advt_jax.belief.history import Record, Use
+from advt_jax.belief.information import beyond_particles
 from advt_jax.model import calls, objective
 from advt_jax.model.problem import Problem, State
 
@@ -29,4 +30,5 @@ def real_reward(
 def reward_of(problem: Problem, moved: State, scores: Array, alike: Array) -> Array:
     """From equally weighted states, a reading's log-likelihoods, and which states end or go on as the true one does."""
     weights, nats = objective.condition(jnp.ones(len(scores)), scores)
+    nats = beyond_particles(problem, scores, weights, nats)
     return objective.reading_reward(problem, moved, jnp.where(alike, weights, 0), nats)
