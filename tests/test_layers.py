@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import tomllib
 from pathlib import Path
 
 import advt_jax
@@ -61,3 +62,11 @@ def test_the_kernel_has_one_door_and_the_searches_are_apart():
 
 def test_mppi_imports_only_public_classes():
     assert IMPORTS["search.mppi"] == {"errors", "model.problem", "search.contract"}
+
+
+def test_the_build_lists_every_package():
+    listed = tomllib.loads((ROOT.parent / "pyproject.toml").read_text(encoding="utf-8"))["tool"]["setuptools"][
+        "packages"
+    ]
+    found = {".".join(path.parent.relative_to(ROOT.parent).parts) for path in ROOT.rglob("__init__.py")}
+    assert found <= set(listed)

@@ -16,7 +16,7 @@ from advt_jax.model.objective import priced
 from advt_jax.model.problem import Problem, State
 from advt_jax.model.spaces import Space
 from advt_jax.search.leaves import Leaves
-from advt_jax.search.wide.simulation import Policies, Simulator
+from advt_jax.search.wide.tree.simulation import Policies, Simulator
 
 MOST_ENUMERATED = 16
 """With no more actions than this, every one is a candidate."""
@@ -82,11 +82,11 @@ class GreedyPolicy:
             estimates_every_level=True,
             belief_particles=0 if self.parts.beliefs is None else self.scenarios,
         )
-        rollouts = simulator.play(jnp.int32(0), Policies.of(candidates.T[:, None], branches=1))
-        values = jnp.mean(rollouts.steps.rewards[0] + self.problem.discount * rollouts.leaf_values, axis=1)
-        if rollouts.steps.forbidden is not None:
-            values = jnp.where(rollouts.steps.forbidden[0].any(axis=1), -jnp.inf, values)
-        return values, rollouts.faults
+        rollouts, faults, _ = simulator.play(jnp.int32(0), Policies.of(candidates.T[:, None], branches=1))
+        values = jnp.mean(rollouts.rewards[0] + self.problem.discount * rollouts.estimates[0], axis=1)
+        if rollouts.forbidden is not None:
+            values = jnp.where(rollouts.forbidden[0].any(axis=1), -jnp.inf, values)
+        return values, faults
 
 
 def _tries_every_action(space: Space) -> bool:

@@ -84,6 +84,7 @@ def evaluate(
         device=batch.device,
         discount=float(setup.world.discount),
         horizon=setup.world.horizon,
+        gradients=solver.uses_gradients(problem),
     )
     _warn_of_broken_limits(result)
     return result

@@ -48,6 +48,7 @@ class Result:
       device: What kind of device played the episodes, such as "cpu" or a GPU's name.
       discount: That of the returns.
       horizon: The most steps of an episode. An endless task was cut there.
+      gradients: Whether the search followed the gradient of the model.
     """
 
     problem: str
@@ -67,6 +68,7 @@ class Result:
     device: str = "cpu"
     discount: float | None = None
     horizon: int | None = None
+    gradients: bool = False
 
     def __post_init__(self) -> None:
         if not self.heuristic:
@@ -135,6 +137,7 @@ class Result:
             "solver": self.solver,
             "grid": self.grid,
             "heuristic": self.heuristic,
+            "gradients": self.gradients,
             "discount": self.discount,
             "horizon": self.horizon,
             "seed": self.seed,
@@ -174,6 +177,7 @@ class Result:
             f"{self.simulations:,} simulations a step, seed {self.seed}\n"
             f"episode       discount {self.discount}, horizon {self.horizon}\n"
             f"heuristic     {self.heuristic}\n"
+            f"gradients     {'used' if self.gradients else 'not used'}\n"
             f"mean return   {self.mean_return:.5g}{interval}\n{costs}{success}"
             f"speed         {self.simulations_per_second:,.0f} simulations/s on {self.devices} × {self.device}, "
             f"{self.seconds_per_step * 1e3:.3g} ms of one a step; compiled in {self.compile_seconds:.1f} s\n"

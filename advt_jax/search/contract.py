@@ -197,6 +197,10 @@ class Planner(Parameters):
         """Says in a few words, for results, what values the states where the search stops."""
         return "none"
 
+    def uses_gradients(self, problem: Problem) -> bool:
+        """Says, for results, whether the search follows the gradient of the problem's model."""
+        return False
+
     def users_code(self, problem: Problem) -> dict[str, tuple[Any, ...]]:
         """Each function in the solver that a user wrote, with arguments to trace it on. Results folders digest them."""
         if not self._writes("act") or type(self).__module__.startswith("advt_jax."):

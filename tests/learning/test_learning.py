@@ -43,7 +43,9 @@ def test_the_values_of_states_are_those_of_the_fully_observed_problem(guide):
 
 
 @pytest.mark.slow
-def test_the_values_of_beliefs_make_the_planner_pay_for_information(guide):
+def test_the_values_of_beliefs_make_the_planner_pay_for_information(guide, monkeypatch):
+    monkeypatch.setattr(trial, "ENOUGH_EPISODES", 256)  # The search alone comes within a tenth of the best.
+    monkeypatch.setattr(trial, "ENOUGH_STEPS", 10_000)
     measured = trial.Trial([Vault()], seed=0, seconds=None).close(guide, None, None)
     returns = {name: mean for name, (mean, _) in measured.report["trial"]["returns"].items()}
     assert returns["with the guide"] == pytest.approx(BEST, rel=1e-3)

@@ -9,8 +9,8 @@ from scipy.optimize import linprog
 
 import advt_jax as aj
 from advt_jax.search.wide.belief_rewards import HASTE, BeliefRewards
-from advt_jax.search.wide.constraints import step_weights
-from advt_jax.search.wide.pricing import Pool, dual_prices
+from advt_jax.search.wide.limits.constraints import step_weights
+from advt_jax.search.wide.limits.pricing import Pool, dual_prices
 from advt_jax.search.wide.scenarios import draw_scenarios
 from tests.objectives.models import Sensor, Spread
 

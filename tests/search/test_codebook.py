@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import advt_jax as aj
-from advt_jax.search.wide.codebook import Codebook
+from advt_jax.search.wide.tree.codebook import Codebook
 from tests.search.test_wide import KEY
 
 PEEK, LEAVE = 2, 3
@@ -47,24 +47,16 @@ def test_renaming_an_observation_changes_nothing(name):
     assert len(values) == 1 and values.pop() > 8
 
 
-class Clock(Guess):
-    """It shows 700 for three steps, then 16 for two, and then 0. At the seventh it ends, and shows 5."""
+def test_observations_are_numbered_as_they_come_and_the_rest_are_hashed():
+    def shown(codebook, codes, counts=True):
+        prints = codebook.fingerprints(jnp.tile(jnp.asarray(codes), (5, 1, 1)))[0]
+        return codebook.extended(prints, jnp.broadcast_to(jnp.asarray(counts), prints.shape)), prints
 
-    def initial_state(self, key):
-        return jnp.int32(0)
-
-    def transition(self, key, state, action):
-        return state + 1
-
-    def observe(self, key, state, action, next_state):
-        return jnp.array([700, 700, 700, 16, 16, 0, 5])[state]
-
-    def terminal(self, state):
-        return state == 7
-
-
-def test_the_commonest_observations_have_a_number_each_and_others_share_the_rest():
-    codebook = Codebook.of(KEY, Clock(), jnp.zeros(4, jnp.int32), steps=8, numbers=16)
-    assert codebook.used == 3
-    assert codebook.numbers(jnp.array([[700, 16, 0]])).tolist() == [[0, 1, 2]]
-    assert np.unique(codebook.numbers(1024 * jnp.arange(1, 500)[None])).tolist() == list(range(3, 16))
+    codebook, _ = shown(Codebook.empty(KEY, Guess(), 2, 16), [700, 5, 700, 16], [True, False, True, True])
+    codebook, prints = shown(codebook, [0, 16, 700])
+    assert codebook.used == 3 and codebook.numbers(prints).tolist() == [2, 1, 0]
+    _, prints = shown(codebook, 1024 * np.arange(1, 200))
+    assert np.all(codebook.numbers(prints) == 3)
+    full, _ = shown(codebook, 1024 * np.arange(1, 200))
+    assert full.numbers(prints[:13]).tolist() == list(range(3, 16))
+    assert np.unique(full.numbers(prints[13:])).tolist() == list(range(16))

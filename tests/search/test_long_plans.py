@@ -9,11 +9,10 @@ import advt_jax as aj
 from advt_jax.planning.preflight import Setup
 from advt_jax.planning.programs import Programs
 from advt_jax.search.contract import Event
-from advt_jax.search.wide import cells, horizons
-from advt_jax.search.wide.plans import Plans, PlanSearch
-from advt_jax.search.wide.shape import Shape
-from advt_jax.search.wide.waves import Waves
-from advt_jax.search.wide.without_heuristic import PlanLookahead
+from advt_jax.search.leaves import Leaves
+from advt_jax.search.wide.plans import blocks, trial
+from advt_jax.search.wide.plans.improvement import Plans, PlanSearch
+from advt_jax.search.wide.tree import cells
 from advt_jax.xla.compiling import zeros
 from advt_jax.xla.launches import count_launches
 from advt_jax.xla.random import FAST
@@ -79,11 +78,33 @@ def test_a_plan_that_overflows_the_model_loses_and_raises_nothing():
 def test_plans_move_up_by_a_step_and_start_afresh_with_an_episode():
     solver = aj.make_solver("advt-wide", Saver())
     memory = zeros(solver.memory(Saver()))
-    counting = tuple(np.arange(len(plan), dtype="f")[:, None] + 1 for plan in memory.plans.actions)
-    memory = memory._replace(plans=memory.plans._replace(actions=counting))
+    memory = memory._replace(plans=Plans.of(np.tile(np.arange(1.0, 46, dtype="f"), (1, 3, 1))))
+    assert solver.horizons(Saver()) == (15, 30, 45)
     for event, first in (Event.NOTHING, 1), (Event.STEP, 2), (Event.BLIND_STEP, 2), (Event.RESET, 0):
-        plans = solver.follow(Saver(), memory, jnp.int32(event), jnp.zeros(1), jnp.int32(0)).plans.actions
-        assert [(len(plan), plan[0, 0]) for plan in plans] == [(15, first), (32, first), (40, first)]
+        plans = solver.follow(Saver(), memory, jnp.int32(event), jnp.zeros(1), jnp.int32(0)).plans.actions[0]
+        assert plans[:, 0].tolist() == [first] * 3
+        assert plans[[0, 1, 2], [14, 29, 44]].tolist() == ([15, 30, 45] if first else [0, 0, 0])  # The last is held.
+
+
+def plan_search(problem, lengths, candidates=48, leaves=None):
+    particles = jax.vmap(problem.initial_state)(KEY[None])
+    return PlanSearch(problem, particles, jnp.int32(40), leaves, None, lengths, jnp.ones(lengths[-1]), candidates, 1)
+
+
+@pytest.mark.parametrize("count", [2, 8])
+def test_plans_that_play_side_by_side_earn_what_each_does_alone(count):
+    class Hinted(Saver):
+        discount = 0.9
+
+        def heuristic(self, key, state):
+            return 3 * state["saved"]
+
+    problem, lengths = Hinted(), (9, 18, 45)
+    search, candidates = plan_search(problem, lengths, leaves=Leaves()), jax.random.uniform(KEY, (1, 3, 45, 2))
+    scores = jax.jit(lambda: blocks.scores(search.runs(KEY, candidates, count), lengths, None))()
+    for plan, length in enumerate(lengths):
+        alone = jax.vmap(lambda actions: aj.Planner.rollout(problem, KEY, problem.initial_state(KEY), actions), 2)
+        np.testing.assert_allclose(scores[plan], alone(candidates[:, plan, :length].swapaxes(0, 1)), rtol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -98,11 +119,9 @@ def test_plans_move_up_by_a_step_and_start_afresh_with_an_episode():
     ],
 )
 def test_the_shorter_plan_is_credited_with_its_rate_unless_it_ends_before_an_event(short, long, event, gain, winner):
-    particles = jax.vmap(Saver().initial_state)(KEY[None])
-    search = PlanSearch(Saver(), particles, jnp.int32(40), jnp.ones(30), 48, 4)
     stakes = jnp.ones(30) if event is None else jnp.ones(30).at[event].set(100)
-    plans = Plans((jnp.full((10, 1), short), jnp.full((30, 1), long)), stakes)
-    verdict = horizons.best_plan(KEY, search, plans, jnp.float32(gain))
+    plans = Plans.of(jnp.tile(jnp.array([short, long])[None, :, None], 30))._replace(stakes=stakes)
+    verdict = trial.best_plan(KEY, plan_search(Saver(), (10, 30)), plans, jnp.float32(gain))
     assert verdict.horizon == winner
     assert float(verdict.value) == pytest.approx(-winner * float(verdict.action[0]) ** 2, rel=1e-4)
 
@@ -138,12 +157,11 @@ class Corridor(Saver):
 
 def test_a_plan_of_choices_holds_its_last_and_the_tree_starts_from_it():
     problem = Corridor()
-    search = PlanSearch(problem, jax.vmap(problem.initial_state)(KEY[None]), jnp.int32(40), jnp.ones(15), 96, 1)
-    plans = jax.jit(search.round)(KEY, Plans.first(problem.action_space, (15,)))
-    assert np.all(plans.actions[0] == 2)
-    shape = Shape(32, 1, 3, 3, 16)
-    tree = PlanLookahead(Waves(problem, shape, 0.1, 1.0, KEY), None, search, KEY).first_tree(plans)
-    assert np.all(cells.best(tree.cells)[2, shape.cells :])
+    space, search = problem.action_space, plan_search(problem, (15,), candidates=96)
+    plan = jax.jit(search.improved_plan, static_argnums=2)(KEY, jnp.ones((15, 1)), 2)
+    assert np.all(plan == 2)
+    started = cells.with_plan(space, cells.first_cells(KEY, space, 3, 3 * 5, 0.1), plan[:5])
+    assert np.all(cells.best(started)[2, 3:])
 
 
 @pytest.mark.slow

@@ -48,7 +48,8 @@ def test_a_long_plan_steers_through_a_delay():
 )
 def test_the_plans_keep_their_lead_until_it_is_used_up(event, margin, lead):
     solver = aj.make_solver("advt-wide", Late())
-    memory = zeros(solver.memory(Late()))._replace(lead=jnp.float32(5), margin=jnp.float32(margin))
+    memory = zeros(solver.memory(Late()))
+    memory = memory._replace(lead=jnp.float32(5), verdict=memory.verdict._replace(margin=jnp.float32(margin)))
     assert solver.follow(Late(), memory, jnp.int32(event), jnp.zeros(1), jnp.int32(0)).lead == lead
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import advt_jax as aj
-from advt_jax.search.wide import cells
+from advt_jax.search.wide.tree import cells
 from tests.planning.test_awkward_problems import variant
 from tests.search.test_wide import KEY
 

@@ -12,8 +12,8 @@ from advt_jax.geometry import diagram
 from advt_jax.planning import episode
 from advt_jax.planning.preflight import Setup
 from advt_jax.planning.programs import Programs
-from advt_jax.search.wide.simulation import Simulator
-from advt_jax.search.wide.waves import Waves
+from advt_jax.search.wide.tree.simulation import Simulator
+from advt_jax.search.wide.tree.waves import Waves
 from advt_jax.xla.batch_last import vmap_last
 from advt_jax.xla.compiling import Packed, on_host
 from advt_jax.xla.launches import count_launches
@@ -46,7 +46,7 @@ def test_waves_match_plain_numpy_on_the_same_draws():
         waves = Waves(problem, solver.shape(problem), solver.spread, solver.lipschitz, KEY)
         simulator = Simulator(
             problem, solver.leaves, particles, 50, scenario_key, waves.shape.scenarios, 3, estimates_every_level=True
-        ).with_codebook(waves.shape.branches)
+        )
         step, refine, tree = (
             jax.jit(lambda *given: waves.wave(simulator, *given)),
             jax.jit(waves.refine),
@@ -62,7 +62,7 @@ def test_waves_match_plain_numpy_on_the_same_draws():
                 KEY,
                 scenario_key,
                 number,
-                on_host(simulator.codebook),
+                on_host(tree.codebook),
             )
             tree = step(jnp.int32(number), tree)
             for name in "sites", "deviations", "values", "weights", "visits":

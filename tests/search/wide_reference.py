@@ -38,8 +38,7 @@ def number_of(codebook, seen):
     known = codebook.known.tolist()
     if fingerprint in known:
         return known.index(fingerprint)
-    spare = len(known) - int(codebook.used) or len(known)
-    return int(codebook.used) + fingerprint // 2**16 * spare // 2**16
+    return int(codebook.used) if codebook.used < len(known) else fingerprint // 2**16 * len(known) // 2**16
 
 
 def wave(problem, solver, cells, particles, key, scenario_key, number, codebook):
@@ -105,12 +104,19 @@ def wave(problem, solver, cells, particles, key, scenario_key, number, codebook)
         for (node, cell, candidate), total in met.items():
             gains[level, node, cell][candidate].append(total - np.mean(list(met.values())))
 
+    def surprise(level, node):
+        """This wave's scale at the node, over the one that follows it."""
+        tried = [tries for (at, where, _), tries in gains.items() if (at, where) == (level, node)]
+        sums = [(abs(sum(each)), len(each)) for tries in tried for each in tries.values()]
+        latest, old = np.divide(*np.sum(sums, axis=0)), cells.scales[node]
+        return latest / (0.7 * old + 0.3 * latest) if old else 1
+
     def mean_gain(node, tries):
         judged = [gains for candidate, gains in tries.items() if node or candidate < shape.cells]
         return len(judged), np.mean(np.concatenate(judged)) if judged else 0.0
 
     new = jax.tree.map(np.array, cells)
-    new.weights[:] *= (number / (number + 1)) ** 4
+    new.weights[:] *= (number / (number + 1)) ** 2
     for (level, node, cell), tries in list(gains.items()):
         best = np.argmax(trusted(cells, node))
         (own, mean), (rival, best_mean) = mean_gain(node, tries), mean_gain(node, gains[level, node, best])
@@ -131,7 +137,9 @@ def wave(problem, solver, cells, particles, key, scenario_key, number, codebook)
         )
         shares, old = weights / (1 + weights.sum()), cells.deviations[:, cell, node]
         new.sites[:, cell, node] = np.clip(
-            cells.sites[:, cell, node] + shares @ steps * old * space.width, space.low, space.high
+            cells.sites[:, cell, node] + surprise(level, node) * shares @ steps * old * space.width,
+            space.low,
+            space.high,
         )
         new.deviations[:, cell, node] = old * np.sqrt(1 + 0.6 * shares @ (steps**2 - 1)) * (1 - 0.08 * shares.sum())
     return new

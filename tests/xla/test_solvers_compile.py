@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import advt_jax as aj
-from advt_jax.search.wide import refinement
-from advt_jax.search.wide.cells import first_cells
+from advt_jax.search.wide.tree import refinement
+from advt_jax.search.wide.tree.cells import first_cells
 from advt_jax.xla.random import FAST
 from tests.commands import as_a_user
 from tests.xla.fuzz_solvers import judge

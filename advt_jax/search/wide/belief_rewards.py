@@ -2,7 +2,7 @@
 
 Each scenario keeps a small belief of its own: weights on a few particles that play the same actions. The scenario is
 among them, so the estimate of information is the contrastive lower bound of Foster et al. (2020), which can't pass the
-log of their number. They are never resampled.
+log of their number. They are never resampled. That of a single step, such as the root's, is extended beyond it.
 """
 
 import dataclasses
@@ -15,10 +15,11 @@ import numpy as np
 from jax import Array
 
 from advt_jax.belief import readings
+from advt_jax.belief.information import beyond_particles
 from advt_jax.model import calls, objective
 from advt_jax.model.problem import Problem, State, defines
 from advt_jax.search.wide import scenarios
-from advt_jax.search.wide.open_loop import each
+from advt_jax.search.wide.rollout import each
 from advt_jax.xla.control import barrier, select
 
 ROOT_PARTICLES, PLAN_PARTICLES = 128, 32
@@ -70,11 +71,15 @@ class BeliefRewards:
         weights = jnp.ones((shape[0], count, shape[1]))
         first = _Beliefs(scenarios.broadcast(states, shape), jnp.ones(shape, bool), weights, weights)
         numbers = jnp.arange(len(actions))
-        rewards = jax.lax.scan(functools.partial(self._step, keys), first, (numbers, actions[..., None]))[1]
+        rewards = jax.lax.scan(
+            functools.partial(self._step, keys, len(actions) == 1), first, (numbers, actions[..., None])
+        )[1]
         numbers = numbers[:, None, None]
         return jnp.where(numbers < self.steps_left, self.problem.discount**numbers * rewards, 0)
 
-    def _step(self, keys: Array, before: _Beliefs, inputs: tuple[Array, Array]) -> tuple[_Beliefs, Array]:
+    def _step(
+        self, keys: Array, is_single: bool, before: _Beliefs, inputs: tuple[Array, Array]
+    ) -> tuple[_Beliefs, Array]:
         problem, (number, actions), (plans, count, _) = self.problem, inputs, before.weights.shape
         move_keys, observe_keys = scenarios.transition_keys(keys, number), scenarios.observation_keys(keys, number)
         moved = barrier(lambda: each(problem, calls.transition, move_keys, before.states, actions))
@@ -90,6 +95,8 @@ class BeliefRewards:
             weights = jnp.where(alike, objective.condition(weights, scores)[0], 0)
         if objective.pays_for_information(problem):
             recent, nats = objective.condition(recent, scores)
+            if is_single:
+                nats = beyond_particles(problem, scores, recent, nats)
             recent = jnp.where(alike, jnp.where(number == 0, 1, recent), 0)
 
         stacked = jax.tree.map(

@@ -3,16 +3,20 @@
 A heuristic takes the state as known. So a tree of two levels sees a reading pay for one step, where it pays for many.
 """
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from advt_jax.belief import readings
+from advt_jax.model.problem import State
 from advt_jax.search.wide import scenarios
-from advt_jax.search.wide.cells import Cells, lower_bounds
-from advt_jax.search.wide.shape import Shape
-from advt_jax.search.wide.simulation import Simulator
+from advt_jax.search.wide.open_loop import OpenLoop
+from advt_jax.search.wide.rollout import Frontier, Step, rollout
+from advt_jax.search.wide.tree.cells import Cells, lower_bounds
+from advt_jax.search.wide.tree.shape import Shape
 
 LATER_STEPS = 2.0
 """A reading is taken to pay as much again at so many steps beyond the tree."""
@@ -21,12 +25,11 @@ READINGS = 4, 32
 SCENARIOS_PER_READING, RANDOM_ACTIONS = 4, 16
 
 
-def bonuses(simulator: Simulator, shape: Shape, cells: Cells) -> Array:
-    """[cells]. What the reading after each of the root's sites adds beyond the tree, over that after the best site."""
-    problem, space = simulator.problem, simulator.problem.action_space
-    scenario_key, action_key = jax.random.split(simulator.wave_key(scenarios.SpareWave.INFORMATION))
+def bonuses(key: Array, loop: OpenLoop, shape: Shape, cells: Cells) -> Array:
+    """Returns what the reading after each of the root's sites adds beyond the tree, over that after the best site."""
+    problem, space, (scenario_key, action_key) = loop.problem, loop.problem.action_space, jax.random.split(key)
     count = SCENARIOS_PER_READING * int(np.clip(shape.scenarios // 2, *READINGS))
-    keys, states = scenarios.draw_scenarios(scenario_key, simulator.particles, (1, count))
+    keys, states = scenarios.draw_scenarios(scenario_key, loop.particles, (1, count))
     anywhere = jax.vmap(space.sample, out_axes=1)(jax.random.split(action_key, RANDOM_ACTIONS))
     best_cells = jnp.argmax(lower_bounds(cells), axis=0)
     sources, observation_keys = jnp.arange(0, count, SCENARIOS_PER_READING)[None], scenarios.observation_keys(keys, 0)
@@ -35,15 +38,38 @@ def bonuses(simulator: Simulator, shape: Shape, cells: Cells) -> Array:
         nodes = np.flatnonzero(shape.row_levels == 1) * shape.cells + cell
         followers = jnp.concatenate([cells.sites[:, best_cells[nodes], nodes], anywhere], axis=1)
         site = cells.sites[:, cell, 0, None, None]
-        moved, alive = simulator.advance(keys, states, site)
-        # All scenarios share the next step's noise, or a reading that singles one out would seem to foretell it.
-        values = simulator.action_values(keys[:, :1], moved, alive, followers)
-        weights, chances = readings.posteriors(problem, observation_keys, (states, site, moved), alive, sources)
-        return value_of_information(values, weights[0], (chances * alive[:, sources[0]])[0]), alive.mean()
+        moved, values = _two_steps(loop, (keys, states), site, followers)
+        weights, chances = readings.posteriors(
+            problem, observation_keys, (states, site, moved.states), moved.alive, sources
+        )
+        return value_of_information(values, weights[0], (chances * moved.alive[:, sources[0]])[0]), moved.alive.mean()
 
-    later_steps = jnp.clip(simulator.steps_left - shape.levels, 0, LATER_STEPS)
+    later_steps = jnp.clip(loop.steps_left - shape.levels, 0, LATER_STEPS)
     worths, survivals = jax.lax.map(of_cell, jnp.arange(shape.cells))
     return later_steps * gains_over(best_cells[0], worths, survivals)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Watcher:
+    """The `Player` of fixed actions that keeps each step's rewards, and where the first candidate got to."""
+
+    def act(self, memory: None, row: Array) -> Array:
+        return row
+
+    def record(self, memory: None, row: Array, step: Step) -> tuple[None, tuple[Array, Frontier]]:
+        return None, (step.rewards, jax.tree.map(lambda leaf: leaf[..., :1, :], step.after))
+
+
+def _two_steps(loop: OpenLoop, drawn: tuple[Array, State], site: Array, followers: Array) -> tuple[Frontier, Array]:
+    """Returns where the `site` leads, and the value there of each of the `followers` [size, count]."""
+    keys, states = drawn
+    table = jnp.stack(jnp.broadcast_arrays(site, followers[..., None]))
+    start = Frontier(states, jnp.ones((followers.shape[1], keys.shape[1])))
+    # All scenarios share the second step's noise, or a reading that singles one out would seem to foretell it.
+    step_keys = jnp.stack([keys, jnp.broadcast_to(keys[:, :1], keys.shape)])
+    end, (rewards, frontiers) = rollout(loop.problem, _Watcher(), table, step_keys, start, loop.steps_left)
+    values = rewards[1] + loop.end_values(keys[:, :1], end, 2) / jnp.maximum(loop.problem.discount, 1e-30)
+    return jax.tree.map(lambda leaf: leaf[0], frontiers), values
 
 
 def gains_over(best: Array, worths: Array, survivals: Array) -> Array:

@@ -17,8 +17,9 @@ from advt_jax.model.problem import Problem
 from advt_jax.search.contract import PlanInfo, Situation, require_size
 from advt_jax.search.explanation import Explanation
 from advt_jax.search.wide.base import Faults, WaveSolver, allowed_near
-from advt_jax.search.wide.shape import Shape
-from advt_jax.search.wide.simulation import Policies, Rollouts, Simulator, Steps
+from advt_jax.search.wide.tree.codebook import Codebook
+from advt_jax.search.wide.tree.shape import Shape
+from advt_jax.search.wide.tree.simulation import Policies, Rollouts, Simulator
 from advt_jax.xla.compiling import on_host
 from advt_jax.xla.control import select
 
@@ -35,6 +36,7 @@ class Fit(NamedTuple):
     variances: Array
     simulations: Array
     faults: Faults
+    codebook: Codebook | None
 
 
 class Lceopt(WaveSolver):
@@ -73,7 +75,7 @@ class Lceopt(WaveSolver):
             raise InputError(f"lceopt's variances would overflow, since the action space's bounds lie {widest:g} apart")
 
     def memory(self, problem: Problem) -> Fit:
-        fit: Fit = jax.eval_shape(Lceopt._first_fit, self, problem)
+        fit: Fit = jax.eval_shape(Lceopt._first_fit, self, problem, jax.random.key(0))
         return fit
 
     def plan(
@@ -90,12 +92,12 @@ class Lceopt(WaveSolver):
             self.trajectories,
             self.max_depth,
             common_noise=False,
-        ).with_codebook(BRANCHES)
+        )
         fit = jax.lax.fori_loop(
             start // self.round_size,
             stop // self.round_size,
             lambda number, fit: self._round(simulator, jax.random.fold_in(key, number), number, fit),
-            select(start == 0, self._first_fit(problem), memory),
+            select(start == 0, self._first_fit(problem, jax.random.fold_in(choice_key, 1)), memory),
         )
         site = problem.action_space.clip(fit.means[:, 0])
         action, fault = allowed_near(problem, choice_key, situation.particles, site[:, None], jnp.zeros(1))
@@ -121,7 +123,7 @@ class Lceopt(WaveSolver):
         require("smoothing", self.smoothing, 0, 1)
         require("deviation", self.deviation, 0)
 
-    def _first_fit(self, problem: Problem) -> Fit:
+    def _first_fit(self, problem: Problem, key: Array) -> Fit:
         space, rows = problem.action_space, Shape(self.candidates, self.trajectories, self.max_depth, 1, BRANCHES).rows
         spans = space.high - space.low
         deviations = (
@@ -133,35 +135,36 @@ class Lceopt(WaveSolver):
             jnp.tile(jnp.asarray(each, float)[:, None], rows)
             for each in (np.clip(0, space.low, space.high), deviations**2)
         )
-        return Fit(means, variances, jnp.int32(0), Faults.none(space, self.candidates))
+        codebook = Codebook.empty(key, problem, self.max_depth, BRANCHES)
+        return Fit(means, variances, jnp.int32(0), Faults.none(space, self.candidates), codebook)
 
     def _value(self, simulator: Simulator, number: Array, fit: Fit, action: Array) -> Array:
         """The return of `action` and then of the Gaussians' means, on scenarios that no round has met."""
         actions = diagram.clip(simulator.problem.action_space, fit.means.at[:, 0].set(action)[..., None])
         simulator = dataclasses.replace(simulator, scenarios=min(self.round_size, VALUE_SCENARIOS))
-        rollouts = simulator.play(number, Policies.of(actions, BRANCHES))
+        rollouts = simulator.play(number, Policies.of(actions, BRANCHES), fit.codebook)[0]
         return self._mean_returns(simulator.problem, rollouts)[0]
 
     def _mean_returns(self, problem: Problem, rollouts: Rollouts) -> Array:
         weights = problem.discount ** jnp.arange(self.max_depth + 1)
-        earned = jnp.tensordot(weights[:-1], rollouts.steps.rewards, 1, precision="highest")
-        return jnp.mean(earned + weights[-1] * rollouts.leaf_values, axis=1)
+        earned = jnp.tensordot(weights[:-1], rollouts.rewards, 1, precision="highest")
+        return jnp.mean(earned + weights[-1] * rollouts.estimates[-1], axis=1)
 
     def _round(self, simulator: Simulator, key: Array, number: Array, fit: Fit) -> Fit:
         problem, space, (size, rows) = simulator.problem, simulator.problem.action_space, fit.means.shape
         noise = jax.random.normal(key, (size * rows * self.candidates,)).reshape(size, rows, -1)
         moves = jnp.sqrt(fit.variances)[..., None] * noise
         actions = diagram.clip(space, fit.means[..., None] + moves)
-        rollouts = simulator.play(number, Policies.of(actions, BRANCHES))
+        rollouts, faults, codebook = simulator.play(number, Policies.of(actions, BRANCHES), fit.codebook)
 
         returns = self._mean_returns(problem, rollouts)
-        if rollouts.steps.forbidden is not None:
-            returns = jnp.where(rollouts.steps.forbidden.any(axis=(0, 2)), -jnp.inf, returns)
+        if rollouts.forbidden is not None:
+            returns = jnp.where(rollouts.forbidden.any(axis=(0, 2)), -jnp.inf, returns)
         elites = jnp.argsort(-returns)[: self.elites]
         moves = jnp.where(space.wraps[:, None, None], moves, actions - fit.means[..., None])  # As clipping left them.
-        means, variances = self._refit(fit, moves[..., elites], _visited(rollouts.steps, elites))
+        means, variances = self._refit(fit, moves[..., elites], _visited(rollouts, elites))
         return Fit(
-            means, variances, fit.simulations + self.round_size, fit.faults.merged(rollouts.faults, actions[:, 0])
+            means, variances, fit.simulations + self.round_size, fit.faults.merged(faults, actions[:, 0]), codebook
         )
 
     def _refit(self, fit: Fit, moves: Array, visited: Array) -> tuple[Array, Array]:
@@ -173,7 +176,8 @@ class Lceopt(WaveSolver):
         return fit.means + rate * shift, fit.variances + rate * (variances - fit.variances)
 
 
-def _visited(steps: Steps, elites: Array) -> Array:
+def _visited(steps: Rollouts, elites: Array) -> Array:
     """[rows, elites]. Whether any of a tree's simulations reached each row."""
+    assert steps.branches is not None
     reached = steps.alive[1:, None, elites] & (steps.branches[1:, None, elites] == np.arange(BRANCHES)[:, None, None])
     return jnp.concatenate([jnp.ones((1, len(elites)), bool), reached.any(axis=-1).reshape(-1, len(elites))])

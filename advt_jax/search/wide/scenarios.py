@@ -1,6 +1,5 @@
 """A *scenario* is a state from the belief, with the keys for all the noise that it will meet."""
 
-import enum
 from typing import Any
 
 import jax
@@ -11,15 +10,6 @@ from advt_jax.belief import particles
 from advt_jax.model.problem import State
 from advt_jax.xla.batch_last import vmap_last
 from advt_jax.xla.control import UNCHECKED, barrier
-
-
-class SpareWave(enum.IntEnum):
-    """Numbers that no wave of a search reaches, so that each of these has fresh scenarios."""
-
-    TRIAL = 2**30
-    SCREENING = enum.auto()
-    CODEBOOK = enum.auto()
-    INFORMATION = enum.auto()
 
 
 def draw_scenarios(key: Array, belief: State, shape: tuple[int, int]) -> tuple[Array, State]:
@@ -42,7 +32,7 @@ def leaf_keys(keys: Array) -> Array:
 
 def particle_key(keys: Array) -> Array:
     """One key for a row of scenarios, to draw the other particles of their beliefs."""
-    return jax.random.fold_in(keys[0, 0], SpareWave.TRIAL)
+    return jax.random.fold_in(keys[0, 0], 2**30)
 
 
 def transition_keys(keys: Array, step: Any) -> Array:

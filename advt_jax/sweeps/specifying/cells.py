@@ -121,6 +121,7 @@ class Cell:
             "action_size": self.problem.action_space.size,
             "family": type(self.problem).__mro__[1].__name__,
             "heuristic": self.solver.leaf_values(self.problem),
+            "gradients": self._shared(_uses_gradients, self.problem, self.solver),
             "published": [list(figure) for figure in published],
             "settings": self.settings,
             "defaults": self.defaults | dict(self.former_defaults),
@@ -203,3 +204,7 @@ def _code_digest(kind: type) -> str | None:
         return hashlib.sha256(ast.unparse(ast.parse(source)).encode()).hexdigest()[:16]
     except (OSError, TypeError, KeyError, SyntaxError):
         return None  # Defined at a prompt.
+
+
+def _uses_gradients(problem: Problem, solver: Planner) -> bool:
+    return solver.uses_gradients(problem)

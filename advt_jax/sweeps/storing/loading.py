@@ -115,6 +115,7 @@ def _cell(
         compile_seconds=max(run["compile_seconds"] for run in runs),
         random_rollout=settings.get("solver.random_rollout"),
         heuristic=entry.get("heuristic", ""),
+        gradients=entry.get("gradients", False),
         grid=entry["grid"],
         cautions=tuple(cautions),
         cost_limit=entry.get("cost_limit"),

@@ -16,13 +16,16 @@ from advt_jax.belief.spending import MOST_LEFT
 from advt_jax.model import objective
 from advt_jax.model.horizon import step_limit
 from advt_jax.model.problem import Problem, State
-from advt_jax.search.contract import Event, Memory
-from advt_jax.search.wide import pricing
-from advt_jax.search.wide.audit import Audit, audit
-from advt_jax.search.wide.horizons import LAST_SHARE, LONGER_HORIZONS
-from advt_jax.search.wide.plans import CANDIDATE_BLOCK, Plans, PlanSearch, shifted
-from advt_jax.search.wide.pricing import Pool, Pricing
-from advt_jax.search.wide.shield import Shield
+from advt_jax.search.contract import Event, PlanInfo
+from advt_jax.search.wide.limits import pricing
+from advt_jax.search.wide.limits.audit import Audit, audit
+from advt_jax.search.wide.limits.pricing import Pool, Pricing
+from advt_jax.search.wide.limits.shield import Shield
+from advt_jax.search.wide.plans.blocks import LONGEST_HORIZON
+from advt_jax.search.wide.plans.improvement import PlanSearch, middle
+from advt_jax.search.wide.plans.trial import LAST_SHARE
+from advt_jax.search.wide.search import Search, SearchMemory, at_start
+from advt_jax.search.wide.settings import VARIATIONS
 from advt_jax.xla.control import select
 
 SCENARIOS = 8
@@ -48,7 +51,7 @@ class Limits(NamedTuple):
 
     @classmethod
     def first(cls, problem: Problem) -> "Limits":
-        plan = Plans.first(problem.action_space, (min(LONGER_HORIZONS[-1], step_limit(problem)),)).actions[0]
+        plan = jnp.tile(middle(problem.action_space), (min(LONGEST_HORIZON, step_limit(problem)), 1))
         zeros = jnp.zeros_like(objective.limits(problem))
         size = pricing.pool_size(len(zeros))
         pool = Pool(jnp.tile(plan, (size, 1, 1)), jnp.zeros(size), jnp.tile(zeros, (size, 1)))
@@ -68,10 +71,28 @@ class Limits(NamedTuple):
 
 
 class ConstrainedMemory(NamedTuple):
-    search: Memory
+    search: SearchMemory
     limits: Limits
     overruled: Array  # Whether the shield has replaced the search's action.
     priced_value: Array  # What the search found its action to be worth, less the costs at their prices.
+
+
+def run_within_limits(
+    search: Search, memory: ConstrainedMemory, left: Array, start: Any, stop: Any
+) -> tuple[Array, ConstrainedMemory, PlanInfo]:
+    """Prices the costs, runs the rounds of the `search` at those prices, and lets the shield check its action."""
+    settings, steps_left, (search_key, key) = search.settings, search.steps_left, jax.random.split(search.key)
+    learned = settings.leaves.guide and settings.leaves.guide.prices
+    constraints = Constraints(search.problem, search.particles, steps_left, left, settings.risk, key)
+    limits = at_start(start, lambda: constraints.begun(memory.limits, learned), memory.limits)
+    priced = dataclasses.replace(search, problem=objective.priced(search.problem, limits.prices), key=search_key)
+    wanted, searched, info = priced.run(memory.search, start, stop)
+    limits, fault = constraints.shielded(limits, wanted, searched.ranked_sites)
+    action = limits.recovery[0]
+    memory = ConstrainedMemory(searched, limits, jnp.any(action != wanted), info.value)
+    priced_steps = info.depth if learned is None else steps_left  # A guide's values hold the later costs.
+    value = info.value + constraints.charge(limits, priced_steps)
+    return action, memory, info._replace(value=value, fault=info.fault | fault)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -134,8 +155,21 @@ class Constraints:
     def _search(self, horizon: int) -> PlanSearch:
         weights = step_weights(self.problem.discount, horizon, self.steps_left)
         return PlanSearch(
-            self.problem, self.particles, self.steps_left, weights, CANDIDATE_BLOCK, SCENARIOS, risk=self.risk
+            self.problem,
+            self.particles,
+            self.steps_left,
+            None,
+            self.risk,
+            (horizon,),
+            weights,
+            VARIATIONS,
+            SCENARIOS,
         )
+
+
+def shifted(plan: Array) -> Array:
+    """Returns the plan for the next step. Its last action is held."""
+    return jnp.concatenate([plan[1:], plan[-1:]])
 
 
 def step_weights(discount: Any, horizon: int, steps_left: Array) -> Array:

@@ -22,6 +22,9 @@ SCALE_RATE = 0.3
 NEAREST_FIRST_SITE = 0.2
 """Further first sites lie in a box around the middle, whose side is from this share of the range to all of it."""
 
+PLANNED_WEIGHT = 1e-3
+"""It puts a cell ahead of the untried ones, and counts for nothing beside a candidate."""
+
 ROOT_STANDARD_ERRORS, STANDARD_ERRORS = 0.3, 3.0
 """How many come off a value for its lower bound. Below the root, a few lucky draws must not unseat the best cell."""
 
@@ -77,6 +80,18 @@ def middles(space: Space, count: int) -> np.ndarray:
     return sites
 
 
+def with_plan(space: Space, cells: Cells, actions: Array) -> Cells:
+    """Makes each node's row of the `actions` [rows, size] its best site. A combination of choices keeps its cell."""
+    numbers = np.arange(len(cells.values))
+    planned = jnp.repeat(actions.T, len(numbers), axis=1)[:, None]
+    firsts = numbers < space.choice_count
+    moves = space.continuous[:, None] & firsts if space.choice_count <= len(numbers) else numbers == 0
+    sites = jnp.where(moves[..., None], planned, cells.sites)
+    is_planned = diagram.same_choices(space, sites, planned) & firsts[:, None]
+    below_root = np.arange(len(cells.scales)) >= len(numbers)
+    return cells._replace(sites=sites, weights=PLANNED_WEIGHT * (is_planned & below_root))
+
+
 def with_proposals(space: Space, cells: Cells, actions: Array, deviations: Array) -> Cells:
     """Moves the root's last sites to the `actions` [count, size]. Each combination of choices keeps its first."""
     chex.assert_shape([actions, deviations], (None, space.size))
@@ -100,6 +115,12 @@ def lower_bounds(cells: Cells) -> Array:
     return jnp.where(cells.weights > 0, cells.values - errors * cells.scales * jax.lax.rsqrt(cells.weights), -jnp.inf)
 
 
+def root_ranking(cells: Cells) -> Array:
+    """Returns the root's lower bounds. A cell of this very round comes last, since it may have met no rare loss."""
+    bounds, is_new = lower_bounds(cells)[:, 0], cells.ages[:, 0] == 0
+    return jnp.where(is_new & jnp.any(~is_new & (bounds > -jnp.inf)), -jnp.inf, bounds)
+
+
 def best(cells: Cells) -> Array:
     """Marks each node's best cell."""
     return one_hot_argmax(lower_bounds(cells))
@@ -120,7 +141,8 @@ def upper_bounds(cells: Cells, lipschitz: float) -> Array:
 def update(space: Space, cells: Cells, statistics: Statistics, decay: Array) -> Cells:
     """Takes in a wave. `decay` is the share of their weight that the earlier waves keep."""
     chex.assert_equal_shape([cells.values, statistics.visits])
-    sites, deviations = _refit_gaussians(space, cells, statistics)
+    scales, emphases = _update_scales(cells.scales, statistics)
+    sites, deviations = _refit_gaussians(space, cells, statistics, emphases)
     values, weights = _update_values(cells, statistics, decay)
     return cells._replace(
         sites=sites,
@@ -128,14 +150,18 @@ def update(space: Space, cells: Cells, statistics: Statistics, decay: Array) -> 
         values=values,
         weights=weights,
         visits=cells.visits + statistics.visits,
-        scales=_update_scales(cells.scales, statistics),
+        scales=scales,
     )
 
 
-def _refit_gaussians(space: Space, cells: Cells, statistics: Statistics) -> tuple[Array, Array]:
-    """Moves each Gaussian toward its best candidates, as the cross-entropy method does."""
+def _refit_gaussians(space: Space, cells: Cells, statistics: Statistics, emphases: Array) -> tuple[Array, Array]:
+    """Moves each Gaussian toward its best candidates, as the cross-entropy method does.
+
+    Ranks alone would let many waves with a small gain outvote a few with a great loss. So a site's step is in
+    proportion to how much was at stake in this wave, as one along the gradient of the mean would be.
+    """
     rate = 1 / (statistics.elite_weight + 1)  # A cell that had few candidates moves little.
-    steps = rate * statistics.elite_noise * cells.deviations * per_entry(space.width, cells.sites)
+    steps = emphases * rate * statistics.elite_noise * cells.deviations * per_entry(space.width, cells.sites)
     widening = jnp.sqrt(1 + VARIANCE_RATE * rate * (statistics.elite_noise_squared - statistics.elite_weight))
     cooling = 1 - COOLING * statistics.elite_weight * rate
     return diagram.clip(space, cells.sites + steps), jnp.clip(cells.deviations * widening * cooling, *DEVIATIONS)
@@ -154,10 +180,12 @@ def _update_values(cells: Cells, statistics: Statistics, decay: Array) -> tuple[
     return cells.values + evidence * (targets - cells.values) / jnp.maximum(weights, 1e-30), weights
 
 
-def _update_scales(scales: Array, statistics: Statistics) -> Array:
+def _update_scales(scales: Array, statistics: Statistics) -> tuple[Array, Array]:
+    """Returns the new scales, and this wave's over those."""
     visits = statistics.visits.sum(axis=0)
     latest = statistics.absolute_advantages.sum(axis=0) / jnp.maximum(visits, 1)
-    return jnp.where(scales > 0, scales + SCALE_RATE * (visits > 0) * (latest - scales), latest)
+    scales = jnp.where(scales > 0, scales + SCALE_RATE * (visits > 0) * (latest - scales), latest)
+    return scales, jnp.where(scales > 0, latest / scales, 1)
 
 
 def one_hot_argmax(scores: Array) -> Array:

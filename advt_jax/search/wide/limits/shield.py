@@ -16,10 +16,10 @@ from jax import Array
 from advt_jax.geometry import diagram
 from advt_jax.model import calls, objective
 from advt_jax.model.calls import Fault
-from advt_jax.search.wide import pricing
-from advt_jax.search.wide.audit import Audit, audit
-from advt_jax.search.wide.plans import PlanSearch
-from advt_jax.search.wide.pricing import Pool
+from advt_jax.search.wide.limits import pricing
+from advt_jax.search.wide.limits.audit import Audit, audit
+from advt_jax.search.wide.limits.pricing import Pool
+from advt_jax.search.wide.plans.improvement import PlanSearch
 from advt_jax.xla.control import when
 
 STANDARD_ERRORS = 0.5
@@ -79,7 +79,7 @@ class Shield:
         space = self.search.problem.action_space
         thrifty = objective.priced(self.search.problem, self._cost_weights(pool), costs_only=True)
         search = dataclasses.replace(self.search, problem=thrifty, risk=None, first_action=action)
-        improved = search.improved(jax.random.fold_in(self.key, 1), last, ITERATIONS)
+        improved = search.improved_plan(jax.random.fold_in(self.key, 1), last, ITERATIONS)
         away = diagram.offset(space, pool.plans[jnp.argmax(pool.returns)].T, last.T)
         retreat = diagram.clip(space, last.T + away * (space.width * space.continuous)[:, None]).T
         held = jnp.asarray(space.rest), space.sample(jax.random.fold_in(self.key, 2))

@@ -8,8 +8,8 @@ from jax import Array
 from advt_jax.model.spaces import Space
 from advt_jax.search.contract import PlanInfo
 from advt_jax.search.explanation import Branch, Explanation
-from advt_jax.search.wide.shape import Shape
-from advt_jax.search.wide.waves import Tree
+from advt_jax.search.wide.tree.shape import Shape
+from advt_jax.search.wide.tree.waves import Tree
 from advt_jax.xla.compiling import on_host
 
 

@@ -15,7 +15,8 @@ from jax import Array
 from advt_jax.geometry import diagram
 from advt_jax.model import objective
 from advt_jax.model.spaces import Space
-from advt_jax.search.wide.plans import PlanSearch
+from advt_jax.search.wide.limits.audit import outcomes
+from advt_jax.search.wide.plans.improvement import PlanSearch
 
 PLANS_PER_COST, ITERATIONS = 6, 2
 """So many plans join the pool at each step, each after so many iterations of the search."""
@@ -76,7 +77,7 @@ class Pricing:
         return pool, prices * jnp.where(misses[0] <= misses[1], 1 / SHADE, SHADE)
 
     def _measured(self, plans: Array) -> Pool:
-        returns, costs, *_ = self.search.outcomes(jax.random.fold_in(self.key, 0), plans, SCENARIOS)
+        returns, costs, *_ = outcomes(self.search, jax.random.fold_in(self.key, 0), plans, SCENARIOS)
         returns, costs = objective.utilities(returns, self.search.risk).mean(axis=-1), costs.sum(axis=0).mean(axis=-1)
         # A wild plan may drive a model to overflow. It counts as the worst of the others.
         finite = jnp.isfinite(returns) & jnp.isfinite(costs).all(axis=0)
@@ -85,7 +86,7 @@ class Pricing:
     def _with_new_plan(self, pool: Pool, key: Array, factor: Array) -> Pool:
         prices = factor * dual_prices(pool, self.left)
         search = dataclasses.replace(self.search, problem=objective.priced(self.search.problem, prices))
-        plan = search.improved(key, pool.plans[jnp.argmax(_finite(pool).lagrangian(prices))], ITERATIONS)
+        plan = search.improved_plan(key, pool.plans[jnp.argmax(_finite(pool).lagrangian(prices))], ITERATIONS)
         return self._with_best_of(pool, self._measured(plan[None]))
 
     def _with_blend(self, pool: Pool) -> Pool:

@@ -9,24 +9,27 @@ import jax.numpy as jnp
 from jax import Array
 
 from advt_jax.model.problem import Problem
-from advt_jax.search.wide import cells
-from advt_jax.search.wide.backup import back_up
 from advt_jax.search.wide.base import Faults
-from advt_jax.search.wide.cells import Cells
-from advt_jax.search.wide.refinement import refine
-from advt_jax.search.wide.selection import select_candidates
-from advt_jax.search.wide.shape import Shape
-from advt_jax.search.wide.simulation import Policies, Simulator
+from advt_jax.search.wide.tree import cells
+from advt_jax.search.wide.tree.backup import back_up
+from advt_jax.search.wide.tree.cells import Cells
+from advt_jax.search.wide.tree.codebook import Codebook
+from advt_jax.search.wide.tree.refinement import refine
+from advt_jax.search.wide.tree.selection import select_candidates
+from advt_jax.search.wide.tree.shape import Shape
+from advt_jax.search.wide.tree.simulation import Policies, Rollouts, Simulator
 
 WAVES_PER_ROUND = 4
-FORGETTING = 4
-"""Wave n has the weight n to this power, less one. So about the latest fifth of the waves counts."""
+FORGETTING = 2
+"""Wave n has the weight n to this power, less one. Early waves must fade, and a rare loss must not."""
 
 
 class Tree(NamedTuple):
     cells: Cells
     root_values: Array  # [cells] The mean returns of the greedy candidates, with old waves fading.
     faults: Faults
+    codebook: Codebook | None
+    latest: Rollouts | None  # Of the greedy candidates, over the last round's scenarios, if the search keeps them.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,11 +41,17 @@ class Waves:
     spread: float
     lipschitz: float
     key: Array
+    keeps_latest: bool = False
 
     def first_tree(self) -> Tree:
-        space, shape = self.problem.action_space, self.shape
-        first = cells.first_cells(jax.random.fold_in(self.key, 0), space, shape.cells, shape.nodes, self.spread)
-        return Tree(first, jnp.zeros(shape.cells), Faults.none(space, shape.candidates))
+        space, shape, latest = self.problem.action_space, self.shape, None
+        cell_key, codebook_key = jax.random.split(jax.random.fold_in(self.key, 0))
+        first = cells.first_cells(cell_key, space, shape.cells, shape.nodes, self.spread)
+        codebook = Codebook.empty(codebook_key, self.problem, shape.levels, shape.branches)
+        if self.keeps_latest:
+            zeros = jnp.zeros((shape.levels, shape.cells, WAVES_PER_ROUND * shape.scenarios))
+            latest = Rollouts(None, zeros, zeros, zeros > 0, None)
+        return Tree(first, jnp.zeros(shape.cells), Faults.none(space, shape.candidates), codebook, latest)
 
     def rounds(self, simulator: Simulator, start: Array, stop: Array, tree: Tree) -> Tree:
         searched: Tree = jax.lax.fori_loop(start, stop, functools.partial(self.round, simulator), tree)
@@ -58,7 +67,7 @@ class Waves:
         space, shape, key = self.problem.action_space, self.shape, jax.random.fold_in(self.key, 2 * number + 1)
         candidates = select_candidates(key, space, shape, tree.cells, self.lipschitz)
         policies = Policies.of(candidates.actions, shape.branches, candidates.groups % shape.cells)
-        rollouts = simulator.play(number, policies)
+        rollouts, faults, codebook = simulator.play(number, policies, tree.codebook)
         statistics, returns = back_up(self.problem, shape, candidates, rollouts, simulator.risk)
 
         decay = self._decay(number)
@@ -66,8 +75,18 @@ class Waves:
         return Tree(
             cells.update(space, tree.cells, statistics, decay),
             tree.root_values + rate * (returns[: shape.cells] - tree.root_values),
-            tree.faults.merged(rollouts.faults, candidates.actions[:, 0]),
+            tree.faults.merged(faults, policies.first),
+            codebook,
+            tree.latest and self._with_latest(tree.latest, number, rollouts),
         )
+
+    def _with_latest(self, latest: Rollouts, number: Array, rollouts: Rollouts) -> Rollouts:
+        def written(kept: Array, new: Array) -> Array:
+            start = number % WAVES_PER_ROUND * self.shape.scenarios
+            return jax.lax.dynamic_update_slice_in_dim(kept, new[:, : kept.shape[1]], start, axis=2)
+
+        changed: Rollouts = jax.tree.map(written, latest, rollouts._replace(branches=None, forbidden=None))
+        return changed
 
     def refine(self, key: Array, tree: Tree) -> Tree:
         space = self.problem.action_space

@@ -9,8 +9,8 @@ from jax import Array
 
 from advt_jax.geometry import diagram
 from advt_jax.model.spaces import Space
-from advt_jax.search.wide.cells import Cells, best, one_hot_argmax, upper_bounds
-from advt_jax.search.wide.shape import Shape
+from advt_jax.search.wide.tree.cells import Cells, best, one_hot_argmax, upper_bounds
+from advt_jax.search.wide.tree.shape import Shape
 from advt_jax.xla.control import barrier
 
 CHORDS, WALK_STEPS = 3, 3

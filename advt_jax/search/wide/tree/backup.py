@@ -14,10 +14,10 @@ from jax import Array
 
 from advt_jax.model.objective import utilities
 from advt_jax.model.problem import Problem
-from advt_jax.search.wide.cells import Statistics
-from advt_jax.search.wide.selection import Candidates
-from advt_jax.search.wide.shape import Shape
-from advt_jax.search.wide.simulation import Rollouts
+from advt_jax.search.wide.tree.cells import Statistics
+from advt_jax.search.wide.tree.selection import Candidates
+from advt_jax.search.wide.tree.shape import Shape
+from advt_jax.search.wide.tree.simulation import Rollouts
 from advt_jax.xla.batch_last import gather
 from advt_jax.xla.control import barrier, long_sum, sum_by_group
 
@@ -34,28 +34,27 @@ def back_up(
     problem: Problem, shape: Shape, candidates: Candidates, rollouts: Rollouts, risk: Any = None
 ) -> tuple[Statistics, Array]:
     """Also returns each candidate's mean return."""
-    steps = rollouts.steps
-    chex.assert_shape([steps.rewards, steps.alive], (shape.levels, shape.candidates, shape.scenarios))
+    chex.assert_shape([rollouts.rewards, rollouts.alive], (shape.levels, shape.candidates, shape.scenarios))
     returns = lambda_returns(problem, rollouts, risk)
-    counted = steps.alive & candidates.on_policy[..., None]
-    if steps.forbidden is not None:
-        counted &= ~steps.forbidden
+    counted = rollouts.alive & candidates.on_policy[..., None]
+    if rollouts.forbidden is not None:
+        counted &= ~rollouts.forbidden
 
-    by_row = functools.partial(_sum_by_row, shape, steps.branches)
+    assert rollouts.branches is not None
+    by_row = functools.partial(_sum_by_row, shape, rollouts.branches)
     visits, advantages = by_row(counted), by_row(_advantages(returns, counted))
-    forbidden = jnp.zeros_like(visits) if steps.forbidden is None else by_row(steps.forbidden)
+    forbidden = jnp.zeros_like(visits) if rollouts.forbidden is None else by_row(rollouts.forbidden)
     return _statistics(problem, shape, candidates, visits, advantages, forbidden), returns[0].mean(axis=1)
 
 
 def lambda_returns(problem: Problem, rollouts: Rollouts, risk: Any = None) -> Array:
     """From each level on. The worst share is of whole returns, so with a `risk` every level gets their utilities."""
-    steps, returns = rollouts.steps, rollouts.leaf_values
-    levels = np.arange(len(steps.rewards))[:, None, None]
+    returns, levels = rollouts.estimates[-1], np.arange(len(rollouts.rewards))[:, None, None]
     for level in reversed(range(len(levels))):
         future = returns
-        if steps.estimates is not None:
-            future += (1 - LAMBDA) * (steps.estimates[level] - future)
-        returns = jnp.where(levels <= level, steps.rewards[level] + problem.discount * future, returns)
+        if len(rollouts.estimates) > 1:
+            future += (1 - LAMBDA) * (rollouts.estimates[level] - future)
+        returns = jnp.where(levels <= level, rollouts.rewards[level] + problem.discount * future, returns)
     return returns if risk is None else jnp.broadcast_to(utilities(returns[0], risk), returns.shape)
 
 

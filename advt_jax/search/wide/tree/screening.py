@@ -1,9 +1,7 @@
-"""Finds the root's first sites, by playing actions from all over the space for one step each.
+"""Finds the root's first sites, by playing actions from all over the space, each followed by the leaves' estimate.
 
 The sites are the best actions that lie far from any better one, so that each is likely to be on a peak of its own.
 """
-
-import dataclasses
 
 import jax
 import jax.numpy as jnp
@@ -11,28 +9,39 @@ import numpy as np
 from jax import Array
 
 from advt_jax.geometry import diagram
+from advt_jax.model import calls
+from advt_jax.model.objective import utilities
+from advt_jax.model.problem import defines
 from advt_jax.model.spaces import Space
-from advt_jax.search.wide.backup import lambda_returns
-from advt_jax.search.wide.cells import middles
-from advt_jax.search.wide.scenarios import SpareWave
-from advt_jax.search.wide.simulation import Policies, Simulator
-from advt_jax.search.wide.waves import Tree
+from advt_jax.search.wide import scenarios
+from advt_jax.search.wide.open_loop import OpenLoop
+from advt_jax.search.wide.rollout import each
+from advt_jax.search.wide.tree.branching import all_finite
+from advt_jax.search.wide.tree.cells import middles
+from advt_jax.search.wide.tree.waves import Tree
 
 MOST_SCREENED, SHORTLIST = 4096, 128
-"""The actions that are played, and the best of those, from which the sites are picked."""
+"""The actions that are played for a combination of choices, and the best of those, from which the sites are picked."""
 SCENARIOS = 4
-"""Of each action. Where choices alone outnumber the cells, they share the simulations of a round."""
+"""Of each action. Several combinations halve that, so that each has more draws. Where choices alone outnumber the
+cells, they share the simulations of a round."""
 
 
-def screened(key: Array, simulator: Simulator, tree: Tree, round_size: int) -> Tree:
-    """If there is room, each combination of choices keeps its first cell, and has its share of the others."""
-    space, cells = simulator.problem.action_space, len(tree.root_values)
+def screened(key: Array, loop: OpenLoop, tail: Array, tree: Tree, round_size: int) -> Tree:
+    """Each action is followed by the `tail` [steps, size].
+
+    If there is room, each combination of choices keeps its first cell, and has its share of the others.
+    """
+    space, cells = loop.problem.action_space, len(tree.root_values)
     kept = space.choice_count if space.choice_count <= cells else 0
     if kept == cells:
         return tree
     groups = max(kept, 1)
-    actions = _actions(key, space, groups * max(min(round_size // SCENARIOS, MOST_SCREENED) // groups, cells))
-    values = _values(simulator, actions, SCENARIOS if kept else max(round_size // actions.shape[1], 1))
+    count = SCENARIOS if groups == 1 else SCENARIOS // 2
+    actions = _actions(key, space, groups * max(min(round_size // count // groups, MOST_SCREENED), cells))
+    values = _values(
+        jax.random.fold_in(key, 1), loop, actions, tail, count if kept else max(round_size // actions.shape[1], 1)
+    )
 
     by_group = actions.reshape(space.size, -1, groups), values.reshape(-1, groups)
     peaks = jax.vmap(lambda *group: _peaks_first(space, *group), -1, -1)(*by_group).reshape(space.size, -1)
@@ -50,14 +59,16 @@ def _actions(key: Array, space: Space, wanted: int) -> Array:
     return diagram.clip(space, middles(space, count) + moves * offsets * space.width[:, None])
 
 
-def _values(simulator: Simulator, actions: Array, scenarios: int) -> Array:
+def _values(key: Array, loop: OpenLoop, actions: Array, tail: Array, count: int) -> Array:
     """An action at which the model fails comes first, so that the waves meet the fault and report it."""
-    one_step = dataclasses.replace(simulator, levels=1, scenarios=scenarios)
-    rollouts = one_step.play(SpareWave.SCREENING, Policies.of(actions[:, None], branches=1))
-    values = lambda_returns(simulator.problem, rollouts, simulator.risk)[0].mean(axis=1)
-    if rollouts.steps.forbidden is not None:
-        values = jnp.where(rollouts.steps.forbidden[0].any(axis=1), -jnp.inf, values)
-    return jnp.where(rollouts.faults != 0, jnp.inf, values)
+    keys, states = scenarios.draw_scenarios(key, loop.particles, (1, count))
+    table = jnp.concatenate([actions[None], jnp.tile(tail[..., None], actions.shape[1])])
+    end, played = loop.play((keys, states), table)
+    values = utilities(played.rewards.sum(axis=0) + loop.end_values(keys, end, len(table)), loop.risk).mean(axis=1)
+    values = jnp.where(jnp.all(jnp.isfinite(values)[:, None] & all_finite(end.states), axis=1), values, jnp.inf)
+    if defines(loop.problem, "allowed"):
+        values = jnp.where(each(loop.problem, calls.allowed, states, actions[..., None]).all(axis=1), values, -jnp.inf)
+    return values
 
 
 def _peaks_first(space: Space, actions: Array, values: Array) -> Array:

@@ -14,7 +14,6 @@ from advt_jax.belief import readings
 from advt_jax.model import calls
 from advt_jax.model.calls import Fault
 from advt_jax.model.problem import Problem
-from advt_jax.search.wide.codebook import Codebook
 from advt_jax.xla.batch_last import vmap_last
 from advt_jax.xla.control import barrier
 
@@ -25,17 +24,6 @@ observation takes the branch of the one that explains it best. They don't count 
 CELL_FACTOR, LEVEL_FACTOR = 5, 7
 """Of the hash of a history."""
 LONGEST_SUM = 16
-
-
-def observation_codes(
-    problem: Problem, codebook: Codebook | None, keys: Array, step: readings.Step
-) -> tuple[Array, Array]:
-    """Draws each scenario's observation. Returns a whole number for it, and the faults met on the way."""
-    seen = barrier(lambda: vmap_last(functools.partial(calls.observe, problem), keys, *step))
-    if calls.is_continuous(seen):
-        return _nearest_reference(problem, seen, step)
-    assert codebook is not None
-    return codebook.numbers(seen), jnp.int32(0)
 
 
 def branch_of(history: Array, codes: Array, branches: int) -> Array:
@@ -57,7 +45,8 @@ def all_finite(values: object) -> Array:
     return jnp.isfinite(total)
 
 
-def _nearest_reference(problem: Problem, seen: Array, step: readings.Step) -> tuple[Array, Array]:
+def nearest_reference(problem: Problem, seen: Array, step: readings.Step) -> tuple[Array, Array]:
+    """Returns the number of the reference that best explains each observation, and the faults met on the way."""
     bandwidth = None
     if readings.needs_kernel(problem):
         bandwidth = readings.kernel_bandwidth(problem, jnp.std(seen, axis=(-2, -1), keepdims=True))

@@ -1,0 +1,1 @@
+"""What the search adds for a problem that limits its costs."""

@@ -1,0 +1,1 @@
+"""The long open-loop plans, which look beyond the tree."""

@@ -1,0 +1,1 @@
+"""The Voronoi tree, which plans the first steps in closed loop."""
