@@ -85,19 +85,8 @@ def belief_of(problem: Problem, states: State, count: int) -> Belief:
     return Belief(states, history, snapshot, distinct, size, hypotheses.Watch.first(states), Spending.first(problem))
 
 
-def update_belief(
-    problem: Problem,
-    belief: Belief,
-    key: Array,
-    action: Array,
-    observation: Array | None,
-    refresh_below: float | Array,
-    use: Use = Use.WHOLE,
-) -> tuple[Belief, UpdateInfo]:
-    """Conditions the belief on a real step after which the episode goes on. None stands for no reading."""
-    used = jnp.int32(Use.ACTION_ONLY if observation is None else use)
-    seen = jnp.zeros_like(calls.shapes(problem)[1]) if observation is None else observation
-    belief, info = filter_belief(problem, belief, key, action, seen, used, refresh_below)
+def rebuild_if_thin(problem: Problem, belief: Belief, key: Array, info: UpdateInfo) -> tuple[Belief, UpdateInfo]:
+    """Finishes `filter_belief` within a program. Under `vmap`, all wait for any belief that is rebuilt."""
     return when(needs_rebuild(info), lambda: rebuild_belief(problem, belief, key, info), (belief, info))
 
 

@@ -23,7 +23,8 @@ from advt_jax.planning import inputs, saving
 from advt_jax.planning.agent_programs import AgentPrograms
 from advt_jax.planning.episode import Request, StepKeys
 from advt_jax.planning.pacing import Pace
-from advt_jax.search.contract import Event, PlanInfo, Planner
+from advt_jax.search.contract import PlanInfo, Planner
+from advt_jax.search.engine import Event, engine
 from advt_jax.search.explanation import Explanation
 from advt_jax.xla.compiling import on_host, signature, zeros
 
@@ -170,7 +171,7 @@ class Agent:
         with self._lock:
             solver = self.solver
             budget = solver.budget if simulations is None else whole_number("simulations", simulations, 1, MOST_COUNTED)
-            if solver.budget and not solver.anytime and (seconds is not None or budget != solver.budget):
+            if solver.budget and not engine(solver).anytime and (seconds is not None or budget != solver.budget):
                 raise InputError(f"{solver.name} has a fixed budget; assign agent.solver one with other simulations")
             started += self._current_programs().decide.wait()
             self.simulations = 0
@@ -208,7 +209,7 @@ class Agent:
         with self._lock:
             if self.info is None:
                 raise InputError("there is nothing to explain until act has been called for this step")
-            return self.solver.explain(self.problem, self._memory, self.info, whole_number("levels", levels, 1))
+            return engine(self.solver).explain(self.problem, self._memory, self.info, whole_number("levels", levels, 1))
 
     def copy(self) -> Self:
         """An agent that would act as this one would, and shares nothing with it that can change."""
@@ -294,7 +295,7 @@ class Agent:
 
     def _search(self, step_keys: StepKeys, count: int) -> tuple[np.ndarray, PlanInfo]:
         """Adds `count` simulations to this step's search."""
-        programs, stop = self._programs, min(self.simulations + self.solver.rounded(count), MOST_COUNTED)
+        programs, stop = self._programs, min(self.simulations + engine(self.solver).rounded(count), MOST_COUNTED)
         request = Request(np.int32(self._pending), *self._latest, np.array([self.simulations, stop], np.int32))
         particles, spending = self._belief.particles, self._belief.spending
         self._memory, outputs = programs.decide(self._memory, programs.pair, particles, step_keys, request, spending)

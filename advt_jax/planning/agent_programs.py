@@ -10,14 +10,16 @@ import numpy as np
 from jax import Array
 
 from advt_jax.belief import particles
-from advt_jax.belief.filter import Belief, UpdateInfo, belief_of, filter_belief, initial_belief
+from advt_jax.belief.filter import Belief, UpdateInfo, belief_of, initial_belief
 from advt_jax.errors import AdvtWarning, InputError
 from advt_jax.model import calls, observations
 from advt_jax.model.problem import Problem, State
-from advt_jax.planning import episode
+from advt_jax.planning import episode, step
 from advt_jax.planning.episode import Request, StepKeys
 from advt_jax.planning.preflight import preflight
-from advt_jax.search.contract import Event, Planner
+from advt_jax.search.contract import Planner
+from advt_jax.search.engine import Event, engine
+from advt_jax.search.tree_solver import open_ended
 from advt_jax.xla.compiling import Compiled, Packed, abstract, compiled, on_host, zeros
 from advt_jax.xla.devices import settings_for, usable_cores
 from advt_jax.xla.kernel import cold_kernel
@@ -29,16 +31,16 @@ class AgentPrograms:
 
     def __init__(self, problem: Problem, solver: Planner) -> None:
         preflight(problem, solver)
-        self.problem, self.settings = problem, settings_for(solver.uses_kernel)
+        self.problem, self.settings = problem, settings_for(engine(solver).uses_kernel)
         self.refresh_below = np.asarray(solver.refresh_below, problem.action_space.low.dtype)
         with self.settings.applied():
-            self.solver = solver.open_ended(problem)
+            self.solver = open_ended(solver, problem)
             self._define()
 
     def _define(self) -> None:
         self.pair, self.model = self.put((Packed.of((self.problem, self.solver)), Packed.of(self.problem)))
         problem, solver, step_keys = abstract((self.problem, self.solver, StepKeys.of(0, 0, 0)))
-        self.memory, self.own_observation = solver.memory(problem), observations.own_shapes(problem)
+        self.memory, self.own_observation = engine(solver).memory(problem), observations.own_shapes(problem)
         self.action, self.observation = problem.action_space.low, zeros(calls.shapes(problem)[1])
         self.belief = belief = initial_belief.eval_shape(
             problem, jax.eval_shape(_belief_key, step_keys), solver.particles
@@ -62,7 +64,7 @@ class AgentPrograms:
 
     def under_current_settings(self) -> "AgentPrograms":
         """These, or others if JAX's settings have changed since. A belief can't change its floats' width."""
-        now = settings_for(self.solver.uses_kernel)
+        now = settings_for(engine(self.solver).uses_kernel)
         if now == self.settings or now.enable_x64 != self.settings.enable_x64:
             return self
         return AgentPrograms(self.problem, self.solver)
@@ -74,9 +76,9 @@ class AgentPrograms:
         takes every core, so it goes last.
         """
         programs = self.decide, self.begin(known), self.filter
-        for program in programs if self.solver.uses_kernel else reversed(programs):
+        for program in programs if engine(self.solver).uses_kernel else reversed(programs):
             program.start()
-        if self.solver.uses_kernel and usable_cores() > 1:
+        if engine(self.solver).uses_kernel and usable_cores() > 1:
             self.rebuild.start()
 
     def begin(self, known: Any) -> Compiled:
@@ -137,9 +139,6 @@ def _filter(
     observation: Array,
     use: Array,
 ) -> tuple[Belief, tuple[Array, UpdateInfo]]:
-    problem = model.open()
-    action = problem.action_space.clip(action)
-    belief, info = filter_belief(
-        problem, belief, step_keys.key(episode.FILTER), action, observation, use, refresh_below
-    )
+    key = step_keys.key(episode.FILTER)
+    belief, action, info = step.observe(model.open(), belief, key, action, observation, use, refresh_below)
     return belief, (action, info)

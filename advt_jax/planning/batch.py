@@ -20,6 +20,7 @@ from advt_jax.planning.preflight import Setup, preflight, require_memory
 from advt_jax.planning.programs import Programs, compile_side_by_side
 from advt_jax.planning.shard import Finished, Job, Shard, Watch
 from advt_jax.search.contract import Planner
+from advt_jax.search.engine import engine
 from advt_jax.xla.compiling import OutOfMemoryError
 from advt_jax.xla.devices import backend, device_memory, is_serial, settings_for, usable_cores, workers
 
@@ -44,7 +45,7 @@ def lane_count(problem: Problem, solver: Planner, episodes: int, batch_size: int
     devices = workers(serial)
     if batch_size is None:
         enough = len(devices) * 2 ** (math.ceil(episodes / len(devices)) - 1).bit_length()
-        batch_size = min(_fitting(needed, devices), full_batch(solver.batching, solver.uses_kernel), enough)
+        batch_size = min(_fitting(needed, devices), full_batch(solver.batching, engine(solver).uses_kernel), enough)
     lanes, devices = _spread(whole_number("batch_size", batch_size, 1), devices)
     _require_room(needed, lanes, devices)
     return 1 if serial else lanes, devices[:episodes]
@@ -110,7 +111,7 @@ class Batch:
     def __init__(
         self, setup: Setup, episodes: int, batch_size: int | None = None, varied: Varied = frozenset()
     ) -> None:
-        started, self._settings = time.perf_counter(), settings_for(setup.solver.uses_kernel)
+        started, self._settings = time.perf_counter(), settings_for(engine(setup.solver).uses_kernel)
         with self._settings.applied():
             self.programs, is_new = _compile_to_fit(setup, episodes, batch_size, varied)
         self._first_compile_seconds = time.perf_counter() - started if is_new else 0.0

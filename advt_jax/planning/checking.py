@@ -10,6 +10,7 @@ from advt_jax.model.checker import Findings, check_model
 from advt_jax.model.problem import Problem
 from advt_jax.search.catalog import make_solver
 from advt_jax.search.contract import Situation
+from advt_jax.search.engine import engine
 from advt_jax.xla.devices import settings_for
 from advt_jax.xla.kernel import SlowPathWarning
 
@@ -31,7 +32,7 @@ def _slow_operations(problem: Problem) -> list[str]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         jax.eval_shape(
-            lambda p, s, *inputs: s.plan(p, *inputs, 0, 1), problem, solver, solver.memory(problem), situation
+            lambda p, s, *inputs: s.plan(p, *inputs, 0, 1), problem, solver, engine(solver).memory(problem), situation
         )
     return list(
         dict.fromkeys(f"under {solver.name}, {each.message}" for each in caught if each.category is SlowPathWarning)

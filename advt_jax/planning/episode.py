@@ -1,22 +1,22 @@
-"""The phases of an episode, from which `Agent` and batches make their programs."""
+"""The phases of a seeded episode, from which `Agent` and batches make their programs: `step`, and the world's side."""
 
 from typing import Any, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from advt_jax.belief.filter import Belief, BeliefStatus, UpdateInfo, filter_belief, initial_belief, rebuild_belief
+from advt_jax.belief.filter import Belief, BeliefStatus, UpdateInfo, initial_belief, rebuild_belief
 from advt_jax.belief.history import Use
 from advt_jax.belief.rewards import real_reward
-from advt_jax.belief.spending import Spending, cost_left
+from advt_jax.belief.spending import Spending
 from advt_jax.model import calls, objective
 from advt_jax.model.calls import Fault
 from advt_jax.model.horizon import step_limit
 from advt_jax.model.problem import Problem, State, defines
-from advt_jax.search.contract import Memory, PlanInfo, Situation
+from advt_jax.planning import step
+from advt_jax.search.contract import Memory, PlanInfo
 from advt_jax.xla.compiling import Packed
 from advt_jax.xla.control import select
 from advt_jax.xla.kernel import cold_kernel
@@ -102,9 +102,7 @@ def first_world(problem: Problem, truth: Problem, particles: int, step_keys: Ste
 
 def follow(memory: Memory, pair: Packed, request: Request) -> Memory:
     problem, solver = pair.open()
-    followed = solver.follow(problem, memory, request.event, request.action, request.observation)
-    chex.assert_trees_all_equal_shapes_and_dtypes(memory, followed)
-    return followed
+    return step.follow(problem, solver, memory, request.event, request.action, request.observation)
 
 
 def decide(
@@ -116,12 +114,10 @@ def decide(
     spending: Spending | None = None,
 ) -> tuple[Memory, tuple[Array, PlanInfo]]:
     """Follows what has happened since the previous search, and searches."""
-    problem, solver = pair.open()
-    start, stop = (0, solver.budget) if request.span is None else request.span
-    memory = follow(memory, pair, request)
-    situation = Situation(particles, step_keys.step, step_keys.key(SEARCH), cost_left(problem, spending))
-    action, memory, info = solver.plan(problem, memory, situation, start, stop)
-    chex.assert_shape(action, (problem.action_space.size,))
+    (problem, solver), memory = pair.open(), follow(memory, pair, request)
+    action, memory, info = step.decide(
+        problem, solver, memory, particles, spending, step_keys.step, step_keys.key(SEARCH), request.span
+    )
     return memory, (action, info)
 
 
@@ -136,10 +132,11 @@ def act(
         outcome = _with_belief_reward(problem, truth, World(state, world.belief), step_keys, action, outcome)
     use = jnp.where(outcome.refused, Use.REFUSAL if defines(problem, "allowed") else Use.NOTHING, Use.WHOLE)
     use = jnp.where(step_keys.step == FIRST_READING, Use.START, use).astype(jnp.int32)
-    filtered = filter_belief(
+    belief, _, update = step.observe(
         problem, world.belief, step_keys.key(FILTER), action, outcome.observation, use, refresh_below
     )
-    belief, update = select(~outcome.ended & (outcome.update.fault == 0), filtered, (world.belief, outcome.update))
+    goes_on = ~outcome.ended & (outcome.update.fault == 0)
+    belief, update = select(goes_on, (belief, update), (world.belief, outcome.update))
     return World(state, belief), outcome._replace(update=update)
 
 

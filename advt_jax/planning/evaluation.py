@@ -18,6 +18,7 @@ from advt_jax.planning.preflight import Setup, require_memory
 from advt_jax.planning.results import EPISODE, Result, episode_type
 from advt_jax.planning.shard import Job
 from advt_jax.search.contract import Planner
+from advt_jax.search.engine import engine
 
 
 def evaluate(
@@ -84,7 +85,7 @@ def evaluate(
         device=batch.device,
         discount=float(setup.world.discount),
         horizon=setup.world.horizon,
-        gradients=solver.uses_gradients(problem),
+        gradients=engine(solver).uses_gradients(problem),
     )
     _warn_of_broken_limits(result)
     return result

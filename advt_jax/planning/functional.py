@@ -10,17 +10,17 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from advt_jax.belief import bootstrap
-from advt_jax.belief.filter import Belief, UpdateInfo, belief_of, initial_belief, update_belief
+from advt_jax.belief.filter import Belief, UpdateInfo, belief_of, initial_belief, rebuild_if_thin
 from advt_jax.belief.history import Use
 from advt_jax.belief.particles import count, take
-from advt_jax.belief.spending import cost_left
 from advt_jax.errors import AdvtWarning, InputError
 from advt_jax.model import calls
 from advt_jax.model.observations import conform, own_shapes
 from advt_jax.model.problem import Problem, State
-from advt_jax.planning import inputs
+from advt_jax.planning import inputs, step
 from advt_jax.planning.preflight import preflight
-from advt_jax.search.contract import Event, Memory, PlanInfo, Planner, Situation
+from advt_jax.search.contract import Memory, PlanInfo, Planner
+from advt_jax.search.engine import Event, engine
 from advt_jax.xla.compiling import compiled, is_traced, repeatable
 from advt_jax.xla.devices import backend, is_serial, settings_for
 from advt_jax.xla.kernel import marking
@@ -64,7 +64,7 @@ def plan(problem: Problem, solver: Planner, state: PlannerState, key: Array) -> 
     """Searches for the solver's budget. Returns the best action, the state with its grown tree, and a `PlanInfo`."""
     arguments = problem, solver, state, key
     with _on_its_device(solver, arguments):
-        if not is_serial(solver.batching) or not solver.uses_kernel:
+        if not is_serial(solver.batching) or not engine(solver).uses_kernel:
             return _traced_plan(*arguments)
         # XLA may refuse the CPU's fast path. Compiling the search by itself finds that out, also within a user's `jit`.
         program = compiled(_plan, *arguments)
@@ -101,7 +101,7 @@ def _all_terminal(problem: Problem, states: State) -> bool:
 
 def _on_its_device(solver: Planner, arguments: Any) -> contextlib.AbstractContextManager[None]:
     """A sequential solver moves to the host's CPU, unless it is being traced into a program for another device."""
-    if not solver.uses_kernel or backend() == "cpu":
+    if not engine(solver).uses_kernel or backend() == "cpu":
         return contextlib.nullcontext()
     if not is_traced(arguments):
         return settings_for(is_sequential=True).applied()
@@ -119,12 +119,11 @@ def _on_its_device(solver: Planner, arguments: Any) -> contextlib.AbstractContex
 def _update(
     problem: Problem, solver: Planner, state: PlannerState, key: Array, action: ArrayLike, observation: Any
 ) -> tuple[PlannerState, UpdateInfo]:
-    action = problem.action_space.clip(action)
-    seen = None if observation is None else conform(problem, observation)
-    belief, info = update_belief(problem, state.belief, key, action, seen, solver.refresh_below)
-    latest = jnp.zeros_like(calls.shapes(problem)[1]) if seen is None else seen
-    event = Event.BLIND_STEP if seen is None else Event.STEP
-    memory = solver.follow(problem, state.tree, jnp.int32(event), action, latest)
+    use, event = (Use.ACTION_ONLY, Event.BLIND_STEP) if observation is None else (Use.WHOLE, Event.STEP)
+    seen = jnp.zeros_like(calls.shapes(problem)[1]) if observation is None else conform(problem, observation)
+    belief, action, info = step.observe(problem, state.belief, key, action, seen, use, solver.refresh_below)
+    belief, info = rebuild_if_thin(problem, belief, key, info)
+    memory = step.follow(problem, solver, state.tree, event, action, seen)
     return PlannerState(belief, memory, state.step + 1), info
 
 
@@ -143,15 +142,16 @@ def _init(
     if observation is not None:
         rest, seen = jnp.asarray(problem.action_space.rest), conform(problem, observation)
         reading_key = jax.random.fold_in(key, 1)
-        belief = update_belief(problem, belief, reading_key, rest, seen, solver.refresh_below, Use.START)[0]
-    memory, blank = jax.tree.map(jnp.zeros_like, (solver.memory(problem), calls.shapes(problem)[1]))
-    memory = solver.follow(problem, memory, jnp.int32(Event.RESET), jnp.asarray(problem.action_space.low), blank)
+        belief, _, info = step.observe(problem, belief, reading_key, rest, seen, Use.START, solver.refresh_below)
+        belief = rebuild_if_thin(problem, belief, reading_key, info)[0]
+    memory, blank = jax.tree.map(jnp.zeros_like, (engine(solver).memory(problem), calls.shapes(problem)[1]))
+    memory = step.follow(problem, solver, memory, Event.RESET, problem.action_space.low, blank)
     return PlannerState(belief, memory, jnp.int32(0))
 
 
 def _plan(problem: Problem, solver: Planner, state: PlannerState, key: Array) -> tuple[Array, PlannerState, PlanInfo]:
-    situation = Situation(state.belief.particles, state.step, key, cost_left(problem, state.belief.spending))
-    action, memory, info = solver.plan(problem, state.tree, situation, 0, solver.budget)
+    particles, spending = state.belief.particles, state.belief.spending
+    action, memory, info = step.decide(problem, solver, state.tree, particles, spending, state.step, key)
     return action, state._replace(tree=memory), info
 
 

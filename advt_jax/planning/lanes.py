@@ -18,7 +18,8 @@ from advt_jax.model.calls import Fault
 from advt_jax.planning import episode
 from advt_jax.planning.episode import FIRST_READING, Outcome, Request, StepKeys, World
 from advt_jax.planning.lane_models import Models, is_shared
-from advt_jax.search.contract import Event, Memory, PlanInfo
+from advt_jax.search.contract import Memory, PlanInfo
+from advt_jax.search.engine import Event
 from advt_jax.xla.compiling import Packed
 from advt_jax.xla.control import select
 

@@ -13,7 +13,8 @@ from advt_jax.model import calls, horizon, objective
 from advt_jax.model.layout import layout, require_layout
 from advt_jax.model.problem import Problem
 from advt_jax.model.signatures import check_signatures, half_constraint
-from advt_jax.search.contract import Planner
+from advt_jax.search.contract import Planner, require_objective
+from advt_jax.search.engine import engine
 from advt_jax.xla.compiling import signature, size_in_bytes
 from advt_jax.xla.devices import device_memory, settings_for
 
@@ -51,12 +52,12 @@ def preflight(problem: Problem, solver: Planner) -> int:
         raise InputError(
             f"expected a Solver or another Planner, such as make_solver('advt', problem) gives, not {solver!r}"
         )
-    solver.require_objective(objective.extensions(problem))
-    with settings_for(solver.uses_kernel).applied():
+    require_objective(solver, objective.extensions(problem))
+    with settings_for(engine(solver).uses_kernel).applied():
         needed = _inspect(*signature((problem, solver)))
         require_memory(needed, f"one episode of {solver.budget:,} simulations and {solver.particles:,} particles")
-    if solver.guide is not None:
-        solver.guide.compare_parameters(problem)
+    if guide := engine(solver).guide:
+        guide.compare_parameters(problem)
     return needed
 
 
@@ -75,10 +76,11 @@ def _inspect(structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> int:
         if problem.cost_limit is not None:
             raise ModelError(missing)
         warnings.warn(missing, AdvtWarning, stacklevel=2)
+    engine(solver).check_code(problem)
     solver.check(problem)
-    if solver.guide is not None:
-        solver.guide.check(problem)
-    if solver.leaves_guide_out:
+    if guide := engine(solver).guide:
+        guide.check(problem)
+    if engine(solver).leaves_guide_out:
         message = f"{solver.name} leaves the guide out, since learning found that it plans no worse without it"
         warnings.warn(message, AdvtWarning, stacklevel=2)
     if needs_kernel(problem):
@@ -89,5 +91,5 @@ def _inspect(structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> int:
             stacklevel=2,
         )
     states = 2 * solver.particles + 2 * chain_count(solver.particles)
-    carried = size_in_bytes(solver.memory(problem)) + states * size_in_bytes(calls.shapes(problem)[0])
+    carried = size_in_bytes(engine(solver).memory(problem)) + states * size_in_bytes(calls.shapes(problem)[0])
     return WORKING_COPIES * carried + solver.working_bytes(problem)

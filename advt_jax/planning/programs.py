@@ -13,6 +13,7 @@ from advt_jax.planning.lane_models import Models, Varied, lane_shapes
 from advt_jax.planning.lanes import Episode, Order, Search
 from advt_jax.planning.preflight import Setup
 from advt_jax.search.contract import PlanInfo
+from advt_jax.search.engine import engine
 from advt_jax.xla.compiling import Compiled, OutOfMemoryError, abstract, compiled, size_in_bytes, zeros
 from advt_jax.xla.devices import device_memory, placement
 
@@ -36,7 +37,7 @@ class Programs:
         setup, seeds = abstract(setup), np.zeros(2, np.uint32)
         action = setup.problem.action_space.low
         episode = lanes.first_episode.eval_shape(Models.of(setup).models, setup.solver.particles, seeds)
-        search = Search(setup.solver.memory(setup.problem), action, PlanInfo.blank(action))
+        search = Search(engine(setup.solver).memory(setup.problem), action, PlanInfo.blank(action))
         episodes, searches, seeds, live = self._per_lane((episode, search, seeds, False))
         self._carried = episodes, searches
 

@@ -16,6 +16,7 @@ from advt_jax.planning.batch import Batch
 from advt_jax.planning.preflight import Setup
 from advt_jax.planning.shard import Job, Lanes
 from advt_jax.search.contract import Planner
+from advt_jax.search.engine import engine
 from advt_jax.search.explanation import Explanation
 from advt_jax.xla.compiling import on_host
 from advt_jax.xla.leaves import concatenated
@@ -69,7 +70,7 @@ def record(
         scenes.append((lane.states, jax.tree.map(lambda leaf: leaf[::stride].copy(), particles)))
         steps.append((lane.actions, lane.outcomes))
         if lane.steps and solver.budget:
-            explanations.append(solver.explain(problem, shard.searches.memory, lane.infos))
+            explanations.append(engine(solver).explain(problem, shard.searches.memory, lane.infos))
         return False
 
     for _, record_or_error in batch.run([Job(setup, seed, episode)], watch):

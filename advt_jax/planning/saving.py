@@ -13,7 +13,9 @@ from advt_jax.guides.guide import Guide
 from advt_jax.model.identity import changes, identity
 from advt_jax.model.problem import Problem
 from advt_jax.search.contract import Memory, Planner
+from advt_jax.search.engine import engine
 from advt_jax.search.stored import describe_solver, restore_solver
+from advt_jax.search.tree_solver import open_ended
 from advt_jax.version import VERSION
 from advt_jax.xla.compiling import on_host, zeros
 from advt_jax.xla.leaves import unwrapped, wrapped
@@ -55,7 +57,7 @@ class Saved(NamedTuple):
 
 def save(path: File, problem: Problem, solver: Planner, counters: dict[str, Any], memory: Memory, **parts: Any) -> None:
     arrays: dict[str, Any] = {}
-    for name, tree in (parts | {"memory": solver.without_leftovers(on_host(memory))}).items():
+    for name, tree in (parts | {"memory": engine(solver).without_leftovers(on_host(memory))}).items():
         arrays |= {
             _STORED_AS.get(key, key): leaf if key.startswith("belief.spending.") else _trimmed(leaf)
             for key, leaf in by_name(name, on_host(jax.tree.map(unwrapped, tree))).items()
@@ -66,8 +68,8 @@ def save(path: File, problem: Problem, solver: Planner, counters: dict[str, Any]
         "solver": describe_solver(problem, solver),
         "counters": counters,
     }
-    if solver.guide is not None:
-        description["guide"], learned = solver.guide.stored()
+    if guide := engine(solver).guide:
+        description["guide"], learned = guide.stored()
         arrays |= learned
     write_archive(path, "agent", FORMAT, description, arrays)
 
@@ -79,7 +81,7 @@ def load(path: File, problem: Problem, solver: Planner | None) -> Saved:
             arrays |= _added_in_format_3(arrays)
         differences, stored = changes(description["problem"], problem, path), description["solver"]
         guide = Guide.restored(description["guide"], arrays, path) if "guide" in description else None
-        solver = (solver or restore_solver(stored, path, guide)).open_ended(problem)
+        solver = open_ended(solver or restore_solver(stored, path, guide), problem)
         if solver.particles != stored["parameters"]["particles"]:
             raise InputError(f"{path} holds {stored['parameters']['particles']} particles, not {solver.particles}")
         same = description["version"] == VERSION and describe_solver(problem, solver) == stored

@@ -12,6 +12,7 @@ from advt_jax.model.registry import find
 from advt_jax.model.signatures import check_signatures
 from advt_jax.model.spaces import Space
 from advt_jax.search.contract import Planner
+from advt_jax.search.engine import engine
 from advt_jax.search.mppi import Mppi
 from advt_jax.search.policy import Policy
 from advt_jax.search.sequential.action_rules import ActionRule, ActionWidening, VoronoiOptimistic
@@ -109,5 +110,5 @@ def _own_solver(found: Any, guide: Guide | None, parameters: dict[str, Any]) -> 
     if isinstance(found, type) and issubclass(found, Planner):
         return found(guide=guide, **parameters)
     if isinstance(found, Planner):
-        return found.replace(guide=guide or found.guide, **parameters)
+        return found.replace(guide=guide or engine(found).guide, **parameters)
     return Policy(found, guide=guide, **parameters)

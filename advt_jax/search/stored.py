@@ -8,6 +8,7 @@ from advt_jax.model.parameters import Parameters, plain
 from advt_jax.model.problem import Problem
 from advt_jax.search.catalog import SOLVERS
 from advt_jax.search.contract import Planner
+from advt_jax.search.engine import engine
 from advt_jax.search.sequential.action_rules import ActionWidening, VoronoiOptimistic
 from advt_jax.search.sequential.observation_rules import ObservationMatching, ObservationWidening
 from advt_jax.search.sequential.partitions import FocusedVoronoiTree, Rectangles, VoronoiTree
@@ -21,12 +22,13 @@ _KINDS: dict[str, Any] = {
 
 def describe_solver(problem: Problem, solver: Planner) -> dict[str, Any]:
     parts = {name: type(part).__name__ for name, part in vars(solver).items() if isinstance(part, Parameters)}
-    return ({} if solver.guide is None else {"guide": solver.guide.digest}) | {
+    guide = engine(solver).guide
+    return ({} if guide is None else {"guide": guide.digest}) | {
         "kind": type(solver).__name__,
         "name": solver.name,
         "parts": parts,
         "parameters": plain(solver.parameters()),
-        "own code": list(solver.users_code(problem)),
+        "own code": list(engine(solver).users_code(problem)),
     }
 
 

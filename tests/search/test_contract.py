@@ -8,6 +8,7 @@ import pytest
 import advt_jax as aj
 from advt_jax.planning.functional import _plan
 from advt_jax.search.catalog import SOLVERS
+from advt_jax.search.engine import engine
 from advt_jax.xla.compiling import CPU_OPTIONS
 from tests.marks import slow_except
 from tests.toys import Linear, Peek
@@ -25,7 +26,7 @@ def test_contract(name, compilations):
 
     def first_step(problem, solver, key):
         action, _, info = aj.plan(problem, solver, aj.init(problem, solver, key), key)
-        return action, info.value if solver.anytime else action[0]  # A baseline gives no value.
+        return action, info.value if engine(solver).anytime else action[0]  # A baseline gives no value.
 
     keys = list(KEYS)
     single = [first_step(problem, solver, key) for key in keys]

@@ -8,7 +8,7 @@ import pytest
 import advt_jax as aj
 from advt_jax.planning.preflight import Setup
 from advt_jax.planning.programs import Programs
-from advt_jax.search.contract import Event
+from advt_jax.search.engine import Event
 from advt_jax.search.leaves import Leaves
 from advt_jax.search.wide.plans import blocks, trial
 from advt_jax.search.wide.plans.improvement import Plans, PlanSearch

@@ -157,3 +157,21 @@ def test_mppi_sees_as_far_as_its_horizon_which_a_grid_tells_from_the_problems(tm
         aj.sweep(table | {"grid": {"solver.horizon": [2]}, "max_steps": 5}, tmp_path)
     (both,) = aj.sweep(table | {"grid": {"solver.horizon": [6], "problem.horizon": [10]}}, tmp_path / "both")
     assert both.grid == {"solver.horizon": 6, "problem.horizon": 10}
+
+
+def test_a_planners_own_helpers_may_have_any_name_that_the_manual_does_not_list():
+    class Steady(aj.Planner):
+        memory: float = 0.25
+
+        def plan(self, problem):
+            return self.memory * self.follow(problem)
+
+        def follow(self, problem):
+            return problem.action_space.high
+
+        def act(self, problem, memory, situation):
+            return self.plan(problem), memory
+
+    problem = aj.make_problem("lqg")
+    agent = aj.Agent(problem, Steady(particles=32))
+    np.testing.assert_allclose(agent.act(), problem.action_space.high / 4)

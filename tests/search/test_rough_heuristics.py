@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import advt_jax as aj
-from advt_jax.search.contract import Event
+from advt_jax.search.engine import Event
 from advt_jax.search.wide.information import gains_over, value_of_information
 from advt_jax.xla.compiling import zeros
 

@@ -15,10 +15,11 @@ import jax
 import numpy as np
 
 import advt_jax as aj
-from advt_jax.belief.filter import initial_belief, update_belief
+from advt_jax.belief.filter import filter_belief, initial_belief, rebuild_if_thin
+from advt_jax.belief.history import Use
 from advt_jax.model import calls
 from advt_jax.planning import episode
-from advt_jax.search.contract import Event
+from advt_jax.search.engine import Event, engine
 from advt_jax.xla import control
 from advt_jax.xla.compiling import Packed, compiled, zeros
 from advt_jax.xla.kernel import marking
@@ -55,13 +56,13 @@ def search_case(problem, family, share, seed):
     request = episode.Request(np.int32(Event.RESET), problem.action_space.low, zeros(calls.shapes(problem)[1]))
     if seed % 2:
         request = request._replace(span=np.array([0, solver.budget], np.int32))
-    fixed = zeros(solver.memory(problem)), Packed.of((problem, solver)), particles
+    fixed = zeros(engine(solver).memory(problem)), Packed.of((problem, solver)), particles
 
     def values(outputs):
         actions, info = outputs[1]
         assert not info.fault.any()
         assert jax.vmap(problem.action_space.contains)(actions.reshape(info.value.size, -1)).all()
-        return info.value if solver.anytime else actions[..., 0]
+        return info.value if engine(solver).anytime else actions[..., 0]
 
     step_keys = [episode.StepKeys.of(seed, run, 0) for run in range(RUNS)]
     if "lockstep" in traits:
@@ -75,7 +76,9 @@ def filter_case(problem, seed):
         keys = jax.random.split(calls.model_key(problem, jax.random.key(seed)), 4)
         state, action = calls.initial_state(problem, keys[0]), problem.action_space.rest
         seen = calls.observe(problem, keys[1], state, action, calls.transition(problem, keys[2], state, action))
-        return update_belief(problem, initial_belief(problem, key, 2000), key, action, seen, 2000.0)
+        first = initial_belief(problem, key, 2000)
+        belief, info = filter_belief(problem, first, key, action, seen, np.int32(Use.WHOLE), 2000.0)
+        return rebuild_if_thin(problem, belief, key, info)
 
     def mean(outputs):
         return sum(np.asarray(leaf, float).sum() for leaf in jax.tree.leaves(outputs[0].particles)) / 2000

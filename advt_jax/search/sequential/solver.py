@@ -12,7 +12,8 @@ from advt_jax.errors import InputError, lookup
 from advt_jax.model import calls
 from advt_jax.model.parameters import LABEL, Parameters, coerce, require
 from advt_jax.model.problem import MOST_ROLLOUT_STEPS, Problem, defines
-from advt_jax.search.contract import MOST, Event, PlanInfo, Planner, Situation, require_size
+from advt_jax.search.contract import MOST, PlanInfo, Situation, require_size
+from advt_jax.search.engine import Event
 from advt_jax.search.explanation import Explanation
 from advt_jax.search.leaves import LEFT_OUT, Leaves
 from advt_jax.search.sequential.action_rules import ActionRule
@@ -23,6 +24,7 @@ from advt_jax.search.sequential.search import search
 from advt_jax.search.sequential.settings import Settings
 from advt_jax.search.sequential.tree import LOST_TRAIL, NodeView, Trail, Tree, empty_tree
 from advt_jax.search.sequential.walkers import BLOCKS
+from advt_jax.search.tree_solver import TreeSolver
 from advt_jax.xla.compiling import size_in_bytes, zeros
 from advt_jax.xla.control import select
 
@@ -34,7 +36,7 @@ ROOMY_BYTES = 2**25
 _tree_shapes = jax.jit(empty_tree, static_argnums=(1, 2))
 
 
-class Solver(Planner):
+class Solver(TreeSolver):
     """The settings of the sequential search. The parameters of its rules can be set and read as if they were its own.
 
     >>> solver = Solver(backup="monte_carlo", refinement=5)
@@ -60,9 +62,7 @@ class Solver(Planner):
     Like every solver, it also has `particles`, `refresh_below`, `batching` and a `name`.
     """
 
-    anytime = True
     uses_kernel = True
-    takes_guide = True
     only_mean_reward = True
 
     actions: ActionRule = VoronoiTree()

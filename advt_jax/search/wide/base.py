@@ -13,8 +13,9 @@ from advt_jax.model.calls import Fault
 from advt_jax.model.parameters import require
 from advt_jax.model.problem import MOST_ROLLOUT_STEPS, Problem, State, defines
 from advt_jax.model.spaces import Space
-from advt_jax.search.contract import PlanInfo, Planner, require_size
+from advt_jax.search.contract import PlanInfo, require_size
 from advt_jax.search.leaves import LEFT_OUT, Leaves
+from advt_jax.search.tree_solver import TreeSolver
 from advt_jax.xla.compiling import size_in_bytes
 
 NEARBY, NEARBY_STEPS = 256, (1e-3, 0.3)
@@ -42,7 +43,7 @@ class Faults(NamedTuple):
         return PlanInfo(value, visits, depth, nodes, jnp.bool_(False), self.codes[first] | also, self.actions[:, first])
 
 
-class WaveSolver(Planner):
+class WaveSolver(TreeSolver):
     """Base of `advt-wide` and `lceopt`.
 
     Attributes:
@@ -51,9 +52,6 @@ class WaveSolver(Planner):
       heuristic_weight: Scales the values of the states where simulations stop.
       random_rollout: Values them by this many random actions, in place of the problem's heuristic.
     """
-
-    anytime = True
-    takes_guide = True
 
     simulations: int = 2**17
     heuristic_weight: float = 1.0

@@ -16,7 +16,8 @@ from advt_jax.model import calls, objective
 from advt_jax.model.horizon import step_limit, steps_to_horizon
 from advt_jax.model.parameters import require
 from advt_jax.model.problem import Problem
-from advt_jax.search.contract import Event, Memory, PlanInfo, Situation
+from advt_jax.search.contract import Memory, PlanInfo, Situation
+from advt_jax.search.engine import Event
 from advt_jax.search.explanation import Explanation
 from advt_jax.search.leaves import LEFT_OUT, LONG_PLANS
 from advt_jax.search.wide import belief_rewards, settings

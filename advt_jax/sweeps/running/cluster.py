@@ -18,6 +18,7 @@ from advt_jax.errors import AdvtError, InputError, first_line
 from advt_jax.model.fingerprint import toolchain
 from advt_jax.planning.batch import full_batch
 from advt_jax.search.contract import Planner
+from advt_jax.search.engine import engine
 from advt_jax.sweeps.running.execution import Group, Outcome, Work, groups, run_group
 from advt_jax.xla.settings import JaxSettings
 
@@ -118,7 +119,7 @@ class _Tasks:
 
     def _full_batch(self, solver: Planner, workers: list[str]) -> int:
         """Asks the new workers. If one can't answer, its tasks will report what is wrong with it."""
-        kind = solver.batching, solver.uses_kernel
+        kind = solver.batching, engine(solver).uses_kernel
         known = self._batches.setdefault(kind, {})
         if new := [each for each in workers if each not in known]:
             known |= dict.fromkeys(new, 1) | self._client.run(full_batch, *kind, workers=new, on_error="ignore")

@@ -21,6 +21,7 @@ from advt_jax.model.registry import identify
 from advt_jax.planning.preflight import Setup
 from advt_jax.search.catalog import SOLVERS, make_solver
 from advt_jax.search.contract import Planner
+from advt_jax.search.engine import engine
 from advt_jax.search.sequential.solver import Solver
 from advt_jax.version import VERSION
 from advt_jax.xla.compiling import abstract, signature
@@ -63,8 +64,8 @@ class Cell:
         settings = {"problem": name, "variant": variant, "solver": solver.name, "seed": self.seed}
         if not type(self.problem).__module__.startswith(("advt_problems.", "advt_jax.")):
             settings["problem code"] = _code_digest(cast(Any, type(self.problem)))
-        if solver.guide is not None:
-            settings["guide"] = solver.guide.digest
+        if guide := engine(solver).guide:
+            settings["guide"] = guide.digest
         for rule in "actions", "observations":
             if isinstance(solver, Solver):
                 settings[f"solver.{rule}"] = type(getattr(solver, rule)).__name__
@@ -175,7 +176,7 @@ def axis_of(key: str) -> str:
 def _solver_digests(problem: Problem, solver: Planner) -> Digests:
     """Of the solver's code that is not the library's. Empty if that can't be traced, when the cell fails."""
     try:
-        parts = abstract(solver).users_code(abstract(problem))
+        parts = engine(abstract(solver)).users_code(abstract(problem))
         return {name: digest(function, *arguments) for name, (function, *arguments) in parts.items()}
     except Exception:
         return {}
@@ -207,4 +208,4 @@ def _code_digest(kind: type) -> str | None:
 
 
 def _uses_gradients(problem: Problem, solver: Planner) -> bool:
-    return solver.uses_gradients(problem)
+    return engine(solver).uses_gradients(problem)

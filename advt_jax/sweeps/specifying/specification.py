@@ -18,7 +18,9 @@ from advt_jax.model.parameters import LAST_SEED, coerce, whole_number
 from advt_jax.model.problem import Problem
 from advt_jax.model.registry import identify, make_problem
 from advt_jax.search.catalog import make_solver
-from advt_jax.search.contract import Planner
+from advt_jax.search.contract import Planner, require_objective
+from advt_jax.search.engine import engine
+from advt_jax.search.tree_solver import TreeSolver
 from advt_jax.sweeps.specifying.cells import Cell, axis_of, configure, parameter_names, resolve
 from advt_jax.sweeps.specifying.settings import Settings, read_settings, settings_for
 from advt_jax.sweeps.specifying.toml import known_keys, read_toml
@@ -73,7 +75,7 @@ def read_specification(source: Source, settings: str | os.PathLike[str] | None =
         for (entry, solvers, guide), variant in itertools.product(entries, variants)
         for solver in solvers
     ]
-    if "guide" in table and not any(pair.solver.takes_guide for pair in pairs):
+    if "guide" in table and not any(isinstance(pair.solver, TreeSolver) for pair in pairs):
         raise InputError(f"{pairs[0].solver.name} does not search a tree, so it can't use a guide")
     if settings is not None:
         _check_coverage(pairs, tuned, settings)
@@ -144,10 +146,10 @@ def _pair(
     label = label or _default_label(solver.name, label_values)
     solver = solver.replace(**found)
     # A solver's own guide outranks the sweep's, which a baseline that doesn't search goes without.
-    guide = values.pop("guide", solver.guide or (guide if solver.takes_guide else None))
+    guide = values.pop("guide", engine(solver).guide or (guide if isinstance(solver, TreeSolver) else None))
     if guide := _guide(guide, folder, problem):
         solver = solver.replace(guide=guide)
-        found |= {"random_rollout": None} if solver.learned and "random_rollout" in solver.parameters() else {}
+        found |= {"random_rollout": None} if engine(solver).learned and "random_rollout" in solver.parameters() else {}
     return _Pair(problem, solver, problem_label, label, values, found if preset else solver.parameters())
 
 
@@ -168,7 +170,7 @@ def _cells(
     """A pair skips the parameters that only other pairs have, but for one that changes the objective."""
     known = set(map(canonical, parameter_names(pair.problem, pair.solver)))
     skipped = {axis_of(canonical(name)) for name in (*fixed, *grid) if canonical(name) not in known}
-    pair.solver.require_objective(["risk"] if "risk" in skipped else [])
+    require_objective(pair.solver, ["risk"] if "risk" in skipped else [])
     fixed, grid = (
         {name: value for name, value in table.items() if canonical(name) in known} for table in (fixed, grid)
     )
@@ -180,8 +182,8 @@ def _cells(
     given, cells = frozenset(name for owner, name in resolved if owner == "solver"), []
     for values in itertools.product(*grid.values()):
         problem, solver, world = configure(*base, fixed, pair.own, dict(zip(grid, values, strict=True)))
-        if solver.guide is not None:
-            solver.guide.compare_parameters(problem)
+        if guide := engine(solver).guide:
+            guide.compare_parameters(problem)
         with_an_end(problem.replace(**world))  # Refuses episodes that could last for ever, before any has run.
         cell = Cell(problem, solver, seed, pair.problem_label, pair.solver_label, {}, world, given, traces=traces)
         cells.append(dataclasses.replace(cell, grid={name: cell.settings[key] for key, name in names.items()}))

@@ -14,6 +14,7 @@ from advt_jax.model.horizon import step_limit
 from advt_jax.model.parameters import coerce
 from advt_jax.model.problem import Problem
 from advt_jax.search.contract import Planner
+from advt_jax.search.engine import engine
 from advt_jax.search.sequential.search import calibrate
 from advt_jax.search.sequential.solver import Solver
 
@@ -45,7 +46,7 @@ def search_space(
     if isinstance(solver, Solver) and None in (values.get(name, 0) for name in ("exploration", "lipschitz", "delta")):
         measured = _first_step_scales(problem, solver)
         values |= {name: float(f"{float(measured[name]):.3g}") for name in measured if values.get(name, 0) is None}
-    if ranges is None and not solver.anytime:
+    if ranges is None and not engine(solver).anytime:
         ranges = _around_own_values(solver)
     elif ranges is None:
         # A parameter at 0 is switched off, as L is in advt-l0, and stays so.
@@ -53,7 +54,9 @@ def search_space(
             name: (values[name] / factor, values[name] * factor) for name, factor in FACTORS.items() if values.get(name)
         }
         ranges |= {name: limits for name, limits in LIMITS.items() if name in values}
-        ranges |= {"heuristic_weight": (0.2, 1.0)} if not solver.uses_kernel and "heuristic_weight" in values else {}
+        ranges |= (
+            {"heuristic_weight": (0.2, 1.0)} if not engine(solver).uses_kernel and "heuristic_weight" in values else {}
+        )
         ranges |= {"pull": (0.0, 1.0)} if values.get("pull") else {}
     space = {}
     for spelling, ends in ranges.items():

@@ -16,7 +16,8 @@ from advt_jax.belief.spending import MOST_LEFT
 from advt_jax.model import objective
 from advt_jax.model.horizon import step_limit
 from advt_jax.model.problem import Problem, State
-from advt_jax.search.contract import Event, PlanInfo
+from advt_jax.search.contract import PlanInfo
+from advt_jax.search.engine import Event
 from advt_jax.search.wide.limits import pricing
 from advt_jax.search.wide.limits.audit import Audit, audit
 from advt_jax.search.wide.limits.pricing import Pool, Pricing
