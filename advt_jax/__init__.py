@@ -1,8 +1,11 @@
 """Online POMDP planning with continuous actions: ADVT and its relatives, in JAX."""
 
 from advt_jax.belief.filter import BeliefStatus
+from advt_jax.design.optimization import optimize_problem
+from advt_jax.design.sensitivity import sensitivity
 from advt_jax.errors import AdvtError, AdvtWarning, InputError, ModelError
-from advt_jax.gradients.fitting import fit_parameters, log_evidence
+from advt_jax.gradients.evidence import log_evidence
+from advt_jax.gradients.fitting import fit_parameters
 from advt_jax.gradients.returns import expected_return, optimize_actions, optimize_policy
 from advt_jax.guides.guide import Guide
 from advt_jax.learning.learn import learn
@@ -70,8 +73,10 @@ __all__ = [
     "make_solver",
     "optimize_actions",
     "optimize_policy",
+    "optimize_problem",
     "plan",
     "record",
+    "sensitivity",
     "show",
     "sweep",
     "tune",

@@ -91,6 +91,13 @@ def test_fit_parameters(run):
 
 
 @small
+def test_place_beacon(run):
+    design = run(iterations=8, episodes=8)
+    assert np.linalg.norm(design.candidate["beacon"] - design.path["beacon"][0]) > 2
+    assert design.gain > 0
+
+
+@small
 def test_own_planner(run):
     straight_on = -0.1 * (160**2 + 80**2)
     assert all(result.mean_return > straight_on / 10 for result in run(episodes=2))

@@ -17,7 +17,7 @@ def test_the_benchmark_prints_its_table_and_resumes(tmp_path):
         return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
 
     stopped = run(0.001)
-    assert stopped.returncode == 1 and "7 of 7 rows are left" in stopped.stderr
+    assert stopped.returncode == 1 and "8 of 8 rows are left" in stopped.stderr
     whole = run(15)
     assert whole.returncode == 0, whole.stderr
     figures = json.loads((tmp_path / "figures.json").read_text())
@@ -25,6 +25,6 @@ def test_the_benchmark_prints_its_table_and_resumes(tmp_path):
         kind = json.loads(row)["kind"]
         assert measured["model_step_seconds" if kind == "bare" else "rate"] > 0
         assert kind == "bare" or (0 < measured["busy"] < 1.2 and -2000 < measured["return"] < 1000)
-    assert len(whole.stdout.splitlines()) == 2 + len(figures) == 9
+    assert len(whole.stdout.splitlines()) == 2 + len(figures) == 10
     again = run(15)
     assert (again.returncode, again.stdout, again.stderr) == (0, whole.stdout, "")

@@ -15,7 +15,7 @@ LAYERS = [
     {"guides"},
     {"search", "gradients"},
     {"planning"},
-    {"learning", "sweeps", "adapters"},
+    {"learning", "sweeps", "design", "adapters"},
     {"plots"},
     {"cli"},
 ]

@@ -39,17 +39,26 @@ def log_likelihoods(
     return vmap(score)(keys, states, moved)
 
 
-def weigh(problem: Problem, keys: Array, states: State, moved: State, record: Record) -> Array:
+def weigh(
+    problem: Problem,
+    keys: Array,
+    states: State,
+    moved: State,
+    record: Record,
+    vmap: Any = vectorised,
+    goes_on: bool = True,
+) -> Array:
     """Each state's log-weight, by all that a real step shows.
 
-    One that ends gets −∞, since the real episode went on. So does one that forbids an action that was played, or
+    One that ends gets −∞, if the real episode `goes_on`. So does one that forbids an action that was played, or
     allows one that was refused.
     """
     at_start = record.use == Use.START
     has_reading = (record.use == Use.WHOLE) | at_start
-    log_weights = jnp.where(has_reading, log_likelihoods(problem, keys, states, moved, record), 0)
-    ended = jax.vmap(lambda state: calls.terminal(problem, state))(moved)
-    log_weights = jnp.where(ended, -jnp.inf, log_weights)
+    log_weights = jnp.where(has_reading, log_likelihoods(problem, keys, states, moved, record, vmap), 0)
+    if goes_on:
+        ended = jax.vmap(lambda state: calls.terminal(problem, state))(moved)
+        log_weights = jnp.where(ended, -jnp.inf, log_weights)
     if not defines(problem, "allowed"):
         return log_weights
     allowed = jax.vmap(lambda state: calls.allowed(problem, state, record.action))(states)

@@ -105,7 +105,7 @@ def filter_belief(
 ) -> tuple[Belief, UpdateInfo]:
     """The usual update. Any status but FILTERED asks for `rebuild_belief`, with the same key, to finish it."""
     chex.assert_shape(observation, belief.history.records.observation.shape[1:])
-    keys, before, count = _Keys.of(problem, key), belief.particles, particles.count(belief.particles)
+    keys, before, count = Keys.of(problem, key), belief.particles, particles.count(belief.particles)
     record = Record(action, observation, _bandwidth(problem, keys.move, before, action, use), use)
     previous = particles.thin(before, chain_count(count))
 
@@ -158,7 +158,7 @@ def filter_belief(
 def rebuild_belief(problem: Problem, belief: Belief, key: Array, info: UpdateInfo) -> tuple[Belief, UpdateInfo]:
     fixed, last = belief.watch.marks(belief.history.snapshot), belief.history.length - 1
     watch = belief.watch._replace(evidence=jnp.zeros_like(belief.watch.evidence))
-    found = rebuild(problem, _Keys.of(problem, key).rebuild, belief.history, belief.previous, fixed.any())
+    found = rebuild(problem, Keys.of(problem, key).rebuild, belief.history, belief.previous, fixed.any())
     ended = (found.history.at(last).use == Use.NOTHING) & (belief.history.at(last).use != Use.START)
     status = jnp.where(found.complete, info.status, jnp.where(ended, BeliefStatus.ENDED, BeliefStatus.LOST))
 
@@ -183,14 +183,14 @@ def rebuild_belief(problem: Problem, belief: Belief, key: Array, info: UpdateInf
     return belief, UpdateInfo(status, belief.distinct, info.fault)
 
 
-class _Keys(NamedTuple):
+class Keys(NamedTuple):
     move: Array
     weigh: Array
     resample: Array
     rebuild: Array
 
     @classmethod
-    def of(cls, problem: Problem, key: Array) -> "_Keys":
+    def of(cls, problem: Problem, key: Array) -> "Keys":
         return cls(*jax.random.split(calls.model_key(problem, key), len(cls._fields)))
 
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import jax
 import typer
 
-from advt_jax.cli import experiments, inspection, learning, running
+from advt_jax.cli import design, experiments, inspection, learning, running
 from advt_jax.cli.runtime import configure_jax
 from advt_jax.errors import AdvtError, AdvtWarning, InputError, first_line
 from advt_jax.sweeps.reporting.formats import printable
@@ -25,6 +25,8 @@ for command in (
     experiments.sweep,
     experiments.tune,
     experiments.report,
+    design.sensitivity,
+    design.optimize,
     inspection.check,
     inspection.show,
 ):

@@ -1,12 +1,11 @@
 """`advt learn`."""
 
-import ast
 import contextlib
 import json
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -44,7 +43,9 @@ def learn(
     # A problem's own prints must not spoil the JSON.
     with contextlib.redirect_stdout(sys.stderr), contextlib.nullcontext(out) if out else _default_file() as out:
         model = make_problem(problem, variant=variant, **options.assignments(values))
-        learner = Learner(model, Budget(minutes, iterations), seed, True, start, _ranges(vary) if vary else None, out)
+        learner = Learner(
+            model, Budget(minutes, iterations), seed, True, start, options.ranges(vary) if vary else None, out
+        )
         guide = learner.run()
     figures = {"guide": guide.digest, "file": str(out), "helps": guide.helps, "use": guide.use} | guide.report
     print(json.dumps(figures) if as_json else f"{guide.summary()}\nsaved {out}")
@@ -64,14 +65,3 @@ def _default_file() -> Iterator[Path]:
     finally:
         if DEFAULT_FILE.exists() and not DEFAULT_FILE.stat().st_size:
             DEFAULT_FILE.unlink()
-
-
-def _ranges(texts: list[str]) -> dict[str, Any]:
-    """Parses NAME=LOW,HIGH. A colon or two dots may part the ends, and brackets may hold them. Either may be a list."""
-    ranges = {}
-    for name, given in options.assignments(texts).items():
-        ranges[name] = given
-        if isinstance(given, str):
-            with contextlib.suppress(ValueError, SyntaxError, RecursionError, MemoryError):
-                ranges[name] = ast.literal_eval(given.replace("..", ",").replace(":", ","))
-    return ranges

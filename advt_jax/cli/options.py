@@ -1,5 +1,7 @@
 """The arguments that several commands share."""
 
+import ast
+import contextlib
 import dataclasses
 import inspect
 import json
@@ -31,7 +33,7 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else
 
 @dataclasses.dataclass(frozen=True)
 class Shared:
-    """The options with which `run`, `show` and `tune` describe what to plan."""
+    """The options with which most commands describe what to plan."""
 
     simulations: Annotated[int | None, typer.Option(help="The budget of a step; by default the solver's.")] = None
     seed: Annotated[int, typer.Option(help="Fixes every episode's start and noise.")] = 0
@@ -78,6 +80,17 @@ def assignments(texts: list[str] | None) -> dict[str, Any]:
             raise InputError(f"expected NAME=VALUE, not {text!r}")
         values[name] = _value(value)
     return values
+
+
+def ranges(texts: list[str]) -> dict[str, Any]:
+    """Parses NAME=LOW,HIGH. A colon or two dots may part the ends, and brackets may hold them. Either may be a list."""
+    found = {}
+    for name, given in assignments(texts).items():
+        found[name] = given
+        if isinstance(given, str):
+            with contextlib.suppress(ValueError, SyntaxError, RecursionError, MemoryError):
+                found[name] = ast.literal_eval(given.replace("..", ",").replace(":", ","))
+    return found
 
 
 def _value(text: str) -> Any:

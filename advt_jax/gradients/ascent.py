@@ -17,6 +17,13 @@ if TYPE_CHECKING:
     from optax import GradientTransformation
 
 
+def decaying_adam(rate: float, iterations: int) -> "GradientTransformation":
+    """Returns the default optimiser. It forgets quickly, since far from the optimum gradients can be far greater."""
+    import optax  # It is slow to import, and planning never needs it.
+
+    return optax.adam(optax.cosine_decay_schedule(rate, iterations), b1=0.5, b2=0.6)
+
+
 def ascend(
     objective: Callable[[Any, Array], Array],
     start: Any,
@@ -30,11 +37,10 @@ def ascend(
     Returns:
       Every point visited, stacked, and the objective at each.
     """
-    import optax  # It is slow to import, and planning never needs it.
+    import optax
 
     iterations = whole_number("iterations", iterations, 1)
-    # Adam forgets quickly here: far from the optimum, gradients can be a thousand times those near it.
-    chosen = optimizer or optax.adam(optax.cosine_decay_schedule(rate, iterations), b1=0.5, b2=0.6)
+    chosen = optimizer or decaying_adam(rate, iterations)
 
     def step(carry: tuple[Any, Any], iteration: Array) -> tuple[tuple[Any, Any], tuple[Any, Array, Array]]:
         point, state = carry
@@ -48,8 +54,5 @@ def ascend(
     points, values, finite = repeatable(climb)(start)
     for what, fine in ("objective", np.isfinite(values)), ("gradient", np.asarray(finite)):
         if not fine[: np.argmin(np.append(finite, False)) + 1].all():
-            raise ModelError(
-                f"the {what} is NaN or infinite at iteration {np.argmin(fine)}; `advt check` may show why, "
-                "or else a log holds an observation that no particle explains"
-            )
+            raise ModelError(f"the {what} is NaN or infinite at iteration {np.argmin(fine)}; `advt check` may show why")
     return jax.device_get(points), np.asarray(values)

@@ -1,97 +1,58 @@
 """Fits a problem's parameters to logged actions and observations."""
 
+import dataclasses
 import warnings
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from jax.typing import ArrayLike
 
-from advt_jax.belief import bootstrap
-from advt_jax.belief.history import Record, Use
-from advt_jax.belief.particles import take
-from advt_jax.errors import AdvtWarning, InputError, lookup
+from advt_jax.belief.history import Use
+from advt_jax.errors import AdvtWarning, InputError, ModelError, lookup
 from advt_jax.gradients.ascent import ascend
-from advt_jax.model import calls
-from advt_jax.model.observations import conform
+from advt_jax.gradients.entries import Entries
+from advt_jax.gradients.evidence import Evidence, require_likelihood
+from advt_jax.gradients.logs import Log, replay_of
+from advt_jax.gradients.scores import Curvature, Likelihood
+from advt_jax.model import edges
 from advt_jax.model.parameters import LAST_SEED, whole_number
-from advt_jax.model.problem import Problem, State, defines
+from advt_jax.model.problem import Problem
 from advt_jax.model.signatures import check_signatures
-from advt_jax.xla.control import select
+from advt_jax.xla.compiling import repeatable
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
 
-Log = tuple[ArrayLike, ArrayLike]
-"""One episode from its start: its actions [steps, size], and the observation after each.
-
-If the problem `observes_start`, there may be one more observation, which comes first.
-"""
-
-
-MOST_LOSS = 10
-"""In nats. A fit whose log-likelihood falls by more has lost its way."""
+RATE = 0.1
+"""Adam's first step, and the greatest half-width of a central difference, as a shift."""
+RUNS, MORE_PARTICLES, NEWTON_STEPS = 4, 4, 4
+"""Near the peak each score comes from so many runs of a filter with so many times the particles."""
 
 
-class Fit(NamedTuple):
-    """The fitted problem, its fitted values by name, and the log-likelihood at each iteration."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fit:
+    """What `fit_parameters` found. It unpacks as its first three attributes.
+
+    Attributes:
+      problem: The problem with the fitted values.
+      parameters: Those values, by name.
+      history: The log-likelihood at each iteration.
+      intervals: Each parameter's 95% interval, as (low, high). It is unbounded where the logs leave the value open.
+      undetermined: The names of the parameters that the logs say nothing of, or can't tell from each other.
+    """
 
     problem: Problem
     parameters: dict[str, Any]
     history: np.ndarray
+    intervals: dict[str, tuple[Any, Any]]
+    undetermined: list[str]
 
-
-def log_evidence(problem: Problem, logs: Sequence[Log], key: Array, *, particles: int = 512) -> Array:
-    """A particle filter's estimate of the log-likelihood of the logs' observations, for `jax.grad`.
-
-    Gradients pass along each particle's path, and through resampling by the stop-gradient weights of Ścibior
-    and Wood (2021). That estimates the true score consistently, which ignoring the resampling does not.
-    """
-    if not defines(problem, "log_likelihood"):
-        raise InputError(f"fitting needs a likelihood, and {type(problem).__name__} has no log_likelihood")
-    particles = whole_number("particles", particles, 1)
-    records = _padded(problem, logs)
-    keys = jax.random.split(calls.model_key(problem, key), len(logs))
-    return jnp.sum(jax.vmap(lambda key, log: _episode_evidence(problem, key, log, particles))(keys, records))
-
-
-def _episode_evidence(problem: Problem, key: Array, records: Record, count: int) -> Array:
-    start_key, key = jax.random.split(key)
-    states = bootstrap.draw_starts(problem, jax.random.split(start_key, count), None)
-    start = states, jnp.zeros(count) - np.log(count)
-    steps = jax.random.split(key, len(records.use)), records
-    evidence = jax.lax.scan(lambda carry, step: _filter_step(problem, *carry, *step), start, steps)[1]
-    return jnp.where(jnp.any(evidence == -jnp.inf), -jnp.inf, jnp.sum(evidence))
-
-
-def _filter_step(
-    problem: Problem, states: State, log_weights: Array, key: Array, record: Record
-) -> tuple[tuple[State, Array], Array]:
-    """Returns the next particles with their log-weights, and the log-likelihood of the observation."""
-    count = len(log_weights)
-    keys = jax.random.split(key, count + 1)
-    resample_key, particle_keys = keys[0], keys[1:]
-
-    def advance(keys: Array, states: State) -> tuple[State, Array]:
-        moved = select(
-            record.use == Use.START, states, bootstrap.predict(problem, keys, states, record.action, jax.vmap)
-        )
-        return moved, bootstrap.log_likelihoods(problem, keys, states, moved, record, jax.vmap)
-
-    # A particle that diverges gets no weight. But 0 times its NaN would still spoil the gradient, so a
-    # first pass finds it, and the second runs a finite particle in its place.
-    finite = bootstrap.without_nan(*jax.lax.stop_gradient(advance(particle_keys, states))) > -jnp.inf
-    stand_ins = jnp.where(finite, jnp.arange(count), jnp.argmax(finite))
-    moved, scores = advance(*take((particle_keys, states), stand_ins))
-    log_weights += jnp.where(record.use == Use.NOTHING, 0, jnp.where(finite, scores, -jnp.inf))
-    evidence = jax.nn.logsumexp(log_weights)
-
-    resampled = bootstrap.resample(resample_key, (moved, log_weights), jax.lax.stop_gradient(log_weights), count)
-    moved, inherited = resampled[0], resampled[1] - evidence
-    return (moved, inherited - jax.lax.stop_gradient(inherited) - np.log(count)), evidence
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.problem, self.parameters, self.history))
 
 
 def fit_parameters(
@@ -105,76 +66,105 @@ def fit_parameters(
     optimizer: "GradientTransformation | None" = None,
     seed: int = 0,
 ) -> Fit:
-    """Maximises `log_evidence` over the named parameters, from their values in `problem`.
+    """Returns the values of the named parameters that make the logs likeliest, climbing from those in `problem`.
 
-    Each of the `logs` is one episode from its start, as a pair of its actions and the observation after each.
-    A parameter that starts positive is fitted on a log scale, and so stays positive, unless it is `signed`.
+    Each of the `logs` is one episode from its start: its actions, the observation after each, and perhaps whether it
+    ended in a terminal state. By default every log did that is shorter than the longest. A parameter that starts
+    positive is fitted on a log scale, and so stays positive, unless it is `signed`.
     """
     check_signatures(problem)
-    seed = whole_number("seed", seed, 0, LAST_SEED)
-    real = {
-        name: value for name, value in problem.parameters().items() if isinstance(value, float | np.ndarray | Array)
-    }
-    names = [lookup("real-valued parameter", name, real) for name in ([names] if isinstance(names, str) else names)]
-    signed = [lookup("fitted parameter", name, names) for name in signed]
-    start = {name: jnp.asarray(real[name], float) for name in names}
-    positive = {name: name not in signed and bool(jnp.all(value > 0)) for name, value in start.items()}
+    require_likelihood(problem)
+    key = jax.random.key(whole_number("seed", seed, 0, LAST_SEED))
+    particles, likelihood = whole_number("particles", particles, 1), _likelihood(problem, names, logs, signed)
+    entries, start = likelihood.entries, np.zeros(len(likelihood.positive))
 
-    def values(shifts: dict[str, Array]) -> dict[str, Array]:
-        return {
-            name: value * jnp.exp(shifts[name])
-            if positive[name]
-            else value + shifts[name] * jnp.maximum(jnp.abs(value), 1)
-            for name, value in start.items()
-        }
+    def objective(shifts: Array, iteration: Array) -> Array:
+        return likelihood.terms(shifts, jax.random.fold_in(key, iteration), particles, jnp.full(len(start), RATE)).sum()
 
-    def objective(shifts: dict[str, Array], iteration: Array) -> Array:
-        key = jax.random.fold_in(jax.random.key(seed), iteration)
-        return log_evidence(problem.replace(**values(shifts)), logs, key, particles=particles)
-
-    points, history = ascend(objective, jax.tree.map(jnp.zeros_like, start), iterations, optimizer, 0.1)
-    if not any(np.any(shifts) for shifts in points.values()) and iterations > 1:
-        raise InputError(f"the logs' likelihood has no gradient with respect to {', '.join(names)}")
-    if (loss := history[0] - history[len(history) * 3 // 4 :].mean()) > MOST_LOSS:
-        warnings.warn(
-            f"the fit ended with a log-likelihood {loss:.0f} below where it began, so its gradients were mostly noise; "
-            "the parameters stay as they were, so start from values with a higher log_evidence, or use more particles",
-            AdvtWarning,
-            stacklevel=2,
-        )
-        points = jax.tree.map(np.zeros_like, points)
+    points, history = ascend(objective, jnp.asarray(start), iterations, optimizer, RATE)
+    peak = _Peak(likelihood, jax.random.fold_in(key, 2**31), MORE_PARTICLES * particles)
     # Each iteration has its own noise, which the mean of the last quarter averages out.
-    fitted = values({name: shifts[len(shifts) * 3 // 4 :].mean(axis=0) for name, shifts in points.items()})
-    parameters = {name: value.item() if value.ndim == 0 else np.asarray(value) for name, value in fitted.items()}
-    return Fit(problem.replace(**parameters), parameters, history)
-
-
-def _padded(problem: Problem, logs: Sequence[Log]) -> Record:
-    """Stacks the logs, each repeating its last step up to the longest. Those repeats count for nothing."""
-    observation, size = calls.shapes(problem)[1], problem.action_space.size
-    if not len(logs) or any(len(log) != 2 for log in logs):
-        raise InputError("logs must be a list of episodes, each a pair of actions and observations")
-    arrays = [(jnp.asarray(actions, float), conform(problem, _stacked(seen), leading=1)) for actions, seen in logs]
-    read_start = np.array([problem.observes_start and len(seen) == len(actions) + 1 for actions, seen in arrays])
-    for index, (actions, seen) in enumerate(arrays):
-        if read_start[index] and actions.shape[1:] == (size,):
-            actions = jnp.concatenate([problem.action_space.rest[None], actions])
-            arrays[index] = actions, seen
-        if actions.shape[1:] != (size,) or seen.shape != (len(actions), *observation.shape) or not len(actions):
-            raise InputError(
-                f"log {index} has actions {actions.shape} and observations {seen.shape}, and each of its one or "
-                f"more steps needs an action {(size,)} and an observation {observation.shape}"
+    shifts, curvature = peak.refined(points[len(points) * 3 // 4 :].mean(axis=0, dtype=float))
+    found, first = peak.evidence(shifts), peak.evidence(start)
+    if not (gain := np.sum(found.terms - first.terms, dtype=float) / RUNS) >= 0:
+        if np.any(np.abs(shifts) > curvature.errors):
+            _warn(
+                f"the fit ended with a log-likelihood {-gain:.3g} below where it began, so the parameters stay as they "
+                "were; start from values with a higher log_evidence, or use more particles"
             )
-    lengths = np.array([len(actions) for actions, _ in arrays])[:, None]
-    steps = np.arange(lengths.max())
-    rows = np.minimum(steps, lengths - 1) + lengths.cumsum(axis=0) - lengths
-    actions, seen = (jnp.concatenate(part) for part in zip(*arrays, strict=True))
-    uses = np.where(steps < lengths, np.where(read_start[:, None] & (steps == 0), Use.START, Use.WHOLE), Use.NOTHING)
-    return Record(jax.vmap(problem.action_space.clip)(actions)[rows], seen[rows], None, jnp.asarray(uses, jnp.int32))
+        shifts, curvature, found = start, peak.curvature(start), first
+
+    # What is left of Newton's step is no larger than the filter's noise, unless the climb has stopped short.
+    reach = scipy.special.ndtri(0.975) * curvature.errors
+    ends = shifts + np.minimum(curvature.step - reach, 0), shifts + np.maximum(curvature.step + reach, 0)
+    with np.errstate(over="ignore"):
+        low, high = (entries.by_name(likelihood.values(end, np)) for end in ends)
+    undetermined = list(dict.fromkeys(entries.owners[curvature.undetermined].tolist()))
+    _warn_of_doubts(found, undetermined)
+    values = likelihood.values(shifts, np)
+    intervals = {name: (low[name], high[name]) for name in entries.names}
+    return Fit(entries.replaced(problem, values), entries.by_name(values), history, intervals, undetermined)
 
 
-def _stacked(observations: Any) -> Any:
-    """A list of dictionaries becomes a dictionary of arrays."""
-    if isinstance(observations, list | tuple) and observations and isinstance(observations[0], dict):
-        return {name: jnp.stack([jnp.asarray(step[name]) for step in observations]) for name in observations[0]}
-    return observations
+def _likelihood(problem: Problem, names: str | Iterable[str], logs: Sequence[Log], signed: Iterable[str]) -> Likelihood:
+    entries, replay = Entries.of(problem, names), replay_of(problem, logs)
+    signed = [lookup("fitted parameter", name, entries.names) for name in signed]
+    dependences = edges.dependences(problem, entries.names)
+    if not any(each.parts.intersection(edges.FILTER) for each in dependences.values()):
+        raise InputError(f"the logs' likelihood has no gradient with respect to {', '.join(entries.names)}")
+    positive = [name not in signed and np.all(np.asarray(getattr(problem, name)) > 0) for name in entries.owners]
+    at_edges = [dependences[name].edge_in(edges.FILTER) is not None for name in entries.owners]
+    return Likelihood(problem, entries, replay, np.array(positive), np.array(at_edges))
+
+
+class _Peak:
+    """Measures the likelihood near its peak, more finely than the climb does. Every point meets the same draws."""
+
+    def __init__(self, likelihood: Likelihood, key: Array, particles: int) -> None:
+        self._keys, self._widths = jax.random.split(key, RUNS), np.full(len(likelihood.positive), RATE)
+        self._counted = np.ravel(likelihood.replay.records.use != Use.NOTHING)
+        self._evidence = repeatable(lambda shifts, key: likelihood.evidence(shifts, key, particles))
+        self._scores = repeatable(
+            jax.jacfwd(lambda shifts, key, widths: likelihood.terms(shifts, key, particles, widths))
+        )
+
+    def evidence(self, shifts: np.ndarray) -> Evidence:
+        """Returns that of each run, stacked."""
+        found: Evidence = jax.tree.map(
+            lambda *runs: np.stack(runs), *(self._evidence(shifts, key) for key in self._keys)
+        )
+        return found
+
+    def curvature(self, shifts: np.ndarray) -> Curvature:
+        scores = np.array([self._scores(shifts, key, self._widths) for key in self._keys], float)[:, self._counted]
+        if not np.isfinite(scores).all():
+            raise ModelError("the gradient is NaN or infinite at the fitted values; `advt check` may show why")
+        curvature = Curvature.of(scores)
+        # A difference must be narrow against what a single step can tell.
+        self._widths = np.minimum(self._widths, 0.3 / np.sqrt(curvature.step_information))
+        return curvature
+
+    def refined(self, shifts: np.ndarray) -> tuple[np.ndarray, Curvature]:
+        """Takes Newton's steps, none of them longer than the climb's, until one is small against the errors."""
+        curvature = self.curvature(shifts)
+        for _ in range(NEWTON_STEPS):
+            if np.all(np.abs(curvature.step) <= curvature.errors / 4):
+                break
+            shifts = shifts + curvature.step / max(np.abs(curvature.step).max() / RATE, 1)
+            curvature = self.curvature(shifts)
+        return shifts, curvature
+
+
+def _warn_of_doubts(found: Evidence, undetermined: list[str]) -> None:
+    for marks, what in (found.unexplained, "the reading"), (found.unforeseen, "whether the episode ended"):
+        if len(places := np.argwhere(marks.all(axis=0))):
+            log, step = places[0]
+            others = f", and at {len(places) - 1} more steps" if len(places) > 1 else ""
+            _warn(f"no particle of the fitted model explains {what} at step {step} of log {log}{others}", 4)
+    if undetermined:
+        what = "can't tell apart" if len(undetermined) > 1 else "don't determine"
+        _warn(f"the logs {what} {' and '.join(undetermined)}; fit fewer parameters, or log more varied episodes", 4)
+
+
+def _warn(message: str, stacklevel: int = 3) -> None:
+    warnings.warn(message, AdvtWarning, stacklevel=stacklevel)

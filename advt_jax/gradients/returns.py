@@ -1,5 +1,6 @@
 """Differentiable returns over a belief's particles, and their optimisation."""
 
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,14 +10,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from advt_jax.belief.derivatives import require_gradient
+from advt_jax.belief.particles import count
 from advt_jax.errors import InputError
 from advt_jax.gradients.ascent import ascend
+from advt_jax.gradients.closed_loop import ClosedLoop
 from advt_jax.model import calls, objective
-from advt_jax.model.observations import unpack
 from advt_jax.model.parameters import LAST_SEED, whole_number
-from advt_jax.model.problem import Problem, State, defines
+from advt_jax.model.problem import Problem, State
 from advt_jax.model.signatures import check_signatures
-from advt_jax.xla.control import select
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -31,41 +33,40 @@ class Optimum(NamedTuple):
 
 
 def expected_return(
-    problem: Problem, particles: State, policy: Callable[[Array, Array], Array], key: Array, *, steps: int
+    problem: Problem,
+    particles: State,
+    policy: Callable[..., Any],
+    key: Array,
+    *,
+    steps: int,
+    memory: Any = None,
+    belief: int | None = None,
 ) -> Array:
-    """The mean discounted return of `policy(step, observation)` from each particle, for `jax.grad`.
+    """Returns the mean discounted return of `policy(step, observation)` from each of the `particles`, for `jax.grad`.
 
     The policy sees the latest observation, and never the state. At step 0 that is zeros, unless the problem
     `observes_start`. Its actions are clipped to the space. If the problem has a heuristic of its own, that values the
     state after `steps`. A problem with a reward on the belief or a limit on cost is refused.
+
+    With a first `memory`, any pytree, it is `policy(step, observation, memory)`, and returns an action and the next
+    memory. With a `belief`, it is given that many equally weighted states in place of the observation.
     """
     if names := objective.extensions(problem):
         raise InputError(f"expected_return counts only rewards of states, so it can't honour {' or '.join(names)}")
-
-    def advance(carry: Any, inputs: tuple[Array, Array]) -> tuple[Any, Array]:
-        state, observation, ended = carry
-        step, keys = inputs
-        action = problem.action_space.clip(policy(step, unpack(problem, observation)))
-        outcome = calls.step(problem, keys[0], state, action)
-        observation = calls.observe(problem, keys[1], state, action, outcome.state)
-        over = ended | outcome.terminal
-        return (select(over, state, outcome.state), observation, over), jnp.where(ended, 0, outcome.reward)
-
-    def episode(key: Array, state: State) -> Array:
-        keys = jax.random.split(key, (steps + 1, 2))
-        seen = jnp.zeros_like(calls.shapes(problem)[1])
-        if problem.observes_start:
-            seen = calls.observe(problem, keys[0, 1], state, problem.action_space.rest, state)
-        start = state, seen, calls.terminal(problem, state)
-        (state, _, ended), rewards = jax.lax.scan(advance, start, (jnp.arange(steps), keys[1:]))
-        future = (
-            jnp.where(ended, 0, calls.heuristic(problem, keys[0, 0], state)) if defines(problem, "heuristic") else 0
-        )
-        return jnp.polyval(jnp.append(rewards, future)[::-1], jnp.asarray(problem.discount), unroll=1)
-
-    particles = jax.tree.map(jnp.asarray, particles)
-    count = len(jax.tree.leaves(particles)[0])
-    return jnp.mean(jax.vmap(episode)(jax.random.split(calls.model_key(problem, key), count), particles))
+    if belief is not None:
+        require_gradient(problem)
+    particles, belief = (
+        jax.tree.map(jnp.asarray, particles),
+        None if belief is None else whole_number("belief", belief, 2),
+    )
+    episodes = ClosedLoop(problem, particles, policy, steps, memory, belief)
+    rewards, scores = jax.vmap(episodes.play)(
+        jax.random.split(calls.model_key(problem, key), count(particles)), particles
+    )
+    rewards *= jnp.cumprod(jnp.where(jnp.arange(steps + 1) > 0, problem.discount, 1))
+    later = jax.lax.stop_gradient(rewards.sum(axis=1, keepdims=True) - rewards.cumsum(axis=1))[:, :-1]
+    by_readings = (scores - jax.lax.stop_gradient(scores)) * (later - later.mean(axis=0))
+    return jnp.mean(rewards.sum(axis=1) + by_readings.sum(axis=1))
 
 
 def optimize_actions(
@@ -106,22 +107,35 @@ def optimize_actions(
 def optimize_policy(
     problem: Problem,
     particles: State,
-    policy: Callable[[Any, Array, Array], Array],
+    policy: Callable[..., Any],
     parameters: Any,
     *,
     steps: int,
+    memory: Any = None,
+    belief: int | None = None,
     iterations: int = 200,
     optimizer: "GradientTransformation | None" = None,
     seed: int = 0,
 ) -> Optimum:
-    """Improves the `parameters`, any pytree, of `policy(parameters, step, observation)` on `expected_return`."""
+    """Improves the `parameters`, any pytree, of `policy(parameters, step, observation)` on `expected_return`.
+
+    With a first `memory`, the policy also takes that, and returns an action and the next memory. With a `belief`, it
+    is given that many equally weighted states in place of the observation.
+    """
     check_signatures(problem)
     steps, seed = whole_number("steps", steps, 1), whole_number("seed", seed, 0, LAST_SEED)
 
-    def objective(parameters: Any, _: Array) -> Array:
-        return expected_return(
-            problem, particles, lambda *inputs: policy(parameters, *inputs), jax.random.key(seed), steps=steps
-        )
+    def value(parameters: Any, key: Array) -> Array:
+        fixed = functools.partial(policy, parameters)
+        return expected_return(problem, particles, fixed, key, steps=steps, memory=memory, belief=belief)
+
+    def objective(parameters: Any, iteration: Array) -> Array:
+        key = jax.random.key(seed)
+        if belief is None:
+            return value(parameters, key)
+        # A filter's gradient is noisy, and only fresh draws average that out. The value stays one that can be compared.
+        fresh = value(parameters, jax.random.fold_in(key, iteration))
+        return jax.lax.stop_gradient(value(parameters, key) - fresh) + fresh
 
     return _best(
         *ascend(objective, jax.tree.map(lambda leaf: jnp.asarray(leaf, float), parameters), iterations, optimizer, 0.03)

@@ -18,7 +18,7 @@ from advt_jax.model.problem import Problem
 from advt_jax.planning.lane_models import Varied
 from advt_jax.planning.preflight import Setup, preflight, require_memory
 from advt_jax.planning.programs import Programs, compile_side_by_side
-from advt_jax.planning.shard import Finished, Job, Shard, Watch
+from advt_jax.planning.shard import Finished, Job, Logged, Shard, Watch
 from advt_jax.search.contract import Planner
 from advt_jax.search.engine import engine
 from advt_jax.xla.compiling import OutOfMemoryError
@@ -136,7 +136,9 @@ class Batch:
         rounds = sum(shard.rounds for shard in self.shards)
         return self.steps / max(rounds * self.size // self.devices, 1)
 
-    def run(self, jobs: Iterable[Job], watch: Watch | None = None) -> Iterator[Finished]:
+    def run(
+        self, jobs: Iterable[Job], watch: Watch | None = None, log: list[Logged] | None = None
+    ) -> Iterator[Finished]:
         """Yields each job as it finishes, with its record or with the fault of its model."""
         lock, stop = threading.Lock(), threading.Event()
         finished: queue.SimpleQueue[Finished | concurrent.futures.Future[None]] = queue.SimpleQueue()
@@ -146,7 +148,7 @@ class Batch:
                 with lock:
                     return next(own_jobs, None)
 
-            shard.watch = watch
+            shard.watch, shard.log = watch, log
             with self._settings.applied():
                 for item in shard.run(next_job, stop):
                     finished.put(item)

@@ -140,9 +140,14 @@ def act(
     return World(state, belief), outcome._replace(update=update)
 
 
+def world_keys(truth: Problem, step_keys: StepKeys) -> Array:
+    """Returns the keys of the true transition and of its reading."""
+    return jax.random.split(calls.model_key(truth, step_keys.key(WORLD)))
+
+
 def move(problem: Problem, state: State, step_keys: StepKeys, action: Array) -> tuple[State, Outcome]:
     """One step of the true state."""
-    move_key, observe_key = jax.random.split(calls.model_key(problem, step_keys.key(WORLD)))
+    move_key, observe_key = world_keys(problem, step_keys)
     action = problem.action_space.clip(action)
     moved, refused = calls.step(problem, move_key, state, action), ~calls.allowed(problem, state, action)
     if problem.observes_start:

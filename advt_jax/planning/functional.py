@@ -10,17 +10,20 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from advt_jax.belief import bootstrap
-from advt_jax.belief.filter import Belief, UpdateInfo, belief_of, initial_belief, rebuild_if_thin
-from advt_jax.belief.history import Use
+from advt_jax.belief.derivatives import Cloud
+from advt_jax.belief.filter import Belief, UpdateInfo, belief_of, initial_belief, needs_rebuild, rebuild_if_thin
+from advt_jax.belief.history import Record, Use
 from advt_jax.belief.particles import count, take
 from advt_jax.errors import AdvtWarning, InputError
 from advt_jax.model import calls
 from advt_jax.model.observations import conform, own_shapes
 from advt_jax.model.problem import Problem, State
 from advt_jax.planning import inputs, step
+from advt_jax.planning.derivatives import for_a_search, with_derivatives
 from advt_jax.planning.preflight import preflight
 from advt_jax.search.contract import Memory, PlanInfo, Planner
 from advt_jax.search.engine import Event, engine
+from advt_jax.search.tree_solver import TreeSolver
 from advt_jax.xla.compiling import compiled, is_traced, repeatable
 from advt_jax.xla.devices import backend, is_serial, settings_for
 from advt_jax.xla.kernel import marking
@@ -32,6 +35,7 @@ class PlannerState(NamedTuple):
     belief: Belief
     tree: Memory  # Or whatever else the planner remembers.
     step: Array
+    log_weights: Array  # Of the particles. They are all 0, and only carry derivatives from one update to the next.
 
 
 def init(
@@ -63,6 +67,8 @@ def init(
 def plan(problem: Problem, solver: Planner, state: PlannerState, key: Array) -> tuple[Array, PlannerState, PlanInfo]:
     """Searches for the solver's budget. Returns the best action, the state with its grown tree, and a `PlanInfo`."""
     arguments = problem, solver, state, key
+    if isinstance(solver, TreeSolver) and is_traced(arguments):
+        arguments = for_a_search(arguments)
     with _on_its_device(solver, arguments):
         if not is_serial(solver.batching) or not engine(solver).uses_kernel:
             return _traced_plan(*arguments)
@@ -121,10 +127,24 @@ def _update(
 ) -> tuple[PlannerState, UpdateInfo]:
     use, event = (Use.ACTION_ONLY, Event.BLIND_STEP) if observation is None else (Use.WHOLE, Event.STEP)
     seen = jnp.zeros_like(calls.shapes(problem)[1]) if observation is None else conform(problem, observation)
-    belief, action, info = step.observe(problem, state.belief, key, action, seen, use, solver.refresh_below)
-    belief, info = rebuild_if_thin(problem, belief, key, info)
-    memory = step.follow(problem, solver, state.tree, event, action, seen)
-    return PlannerState(belief, memory, state.step + 1), info
+    action = problem.action_space.clip(action)
+    state, info = _observed(problem, solver, state, key, Record(action, seen, None, jnp.int32(use)))
+    inputs = problem, solver, state.tree, event, action, seen
+    memory = step.follow(*(jax.lax.stop_gradient(inputs) if isinstance(solver, TreeSolver) else inputs))
+    return state._replace(tree=memory, step=state.step + 1), info
+
+
+def _observed(
+    problem: Problem, solver: Planner, state: PlannerState, key: Array, record: Record
+) -> tuple[PlannerState, UpdateInfo]:
+    """Returns the state with its belief updated, and rebuilt if need be."""
+    model, belief, real, threshold = jax.lax.stop_gradient((problem, state.belief, record, solver.refresh_below))
+    belief, _, info = step.observe(model, belief, key, real.action, real.observation, real.use, threshold)
+    rebuilt = needs_rebuild(info)
+    belief, info = rebuild_if_thin(model, belief, key, info)
+    before = Cloud(state.belief.particles, state.log_weights)
+    particles, log_weights = with_derivatives(belief.particles, problem, key, before, record, rebuilt)
+    return state._replace(belief=belief._replace(particles=particles), log_weights=log_weights), info
 
 
 @repeatable
@@ -139,14 +159,13 @@ def _init(
         states = take(states, jax.random.permutation(order_key, count(states)))
         states = bootstrap.resample(draw_key, states, bootstrap.start_weights(problem, states), solver.particles)
         belief = belief_of(problem, states, solver.particles)
-    if observation is not None:
-        rest, seen = jnp.asarray(problem.action_space.rest), conform(problem, observation)
-        reading_key = jax.random.fold_in(key, 1)
-        belief, _, info = step.observe(problem, belief, reading_key, rest, seen, Use.START, solver.refresh_below)
-        belief = rebuild_if_thin(problem, belief, reading_key, info)[0]
     memory, blank = jax.tree.map(jnp.zeros_like, (engine(solver).memory(problem), calls.shapes(problem)[1]))
     memory = step.follow(problem, solver, memory, Event.RESET, problem.action_space.low, blank)
-    return PlannerState(belief, memory, jnp.int32(0))
+    state = PlannerState(belief, memory, jnp.int32(0), jnp.zeros(solver.particles))
+    if observation is None:
+        return state
+    record = Record(jnp.asarray(problem.action_space.rest), conform(problem, observation), None, jnp.int32(Use.START))
+    return _observed(problem, solver, state, jax.random.fold_in(key, 1), record)[0]
 
 
 def _plan(problem: Problem, solver: Planner, state: PlannerState, key: Array) -> tuple[Array, PlannerState, PlanInfo]:

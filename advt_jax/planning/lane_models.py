@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from advt_jax.model.horizon import with_named_horizon
+from advt_jax.model.problem import Problem
 from advt_jax.planning.preflight import Setup
 from advt_jax.xla.compiling import Packed
 
@@ -44,6 +45,18 @@ def varied_arrays(setups: Iterable[Setup]) -> Varied:
         for place, (first, *others) in enumerate(columns)
         if np.size(first) > 1 and not all(_is_same(first, other) for other in others)
     )
+
+
+def arrays_named(setup: Setup, names: Iterable[str]) -> Varied:
+    """Finds the arrays of these parameters, in the planner's problem and in the world."""
+
+    def marks(problem: Problem) -> list[bool]:
+        leaves = jax.tree_util.tree_leaves_with_path(problem)
+        return [path[0].name in names and np.size(leaf) > 1 for path, leaf in leaves]
+
+    of_solver = [False] * len(jax.tree.leaves(setup.solver))
+    in_order = marks(setup.problem) + of_solver + marks(setup.problem) + marks(setup.world)
+    return frozenset(np.flatnonzero(in_order).tolist())
 
 
 def lane_shapes(setup: Setup, lanes: int, varied: Varied) -> Models:

@@ -15,6 +15,7 @@ from jax import Array
 
 from advt_jax.belief.filter import BeliefStatus, needs_rebuild
 from advt_jax.model.calls import Fault
+from advt_jax.model.problem import State
 from advt_jax.planning import episode
 from advt_jax.planning.episode import FIRST_READING, Outcome, Request, StepKeys, World
 from advt_jax.planning.lane_models import Models, is_shared
@@ -62,6 +63,16 @@ class Order(NamedTuple):
     updates: Any
 
 
+class Move(NamedTuple):
+    """A real step, for whoever keeps a log."""
+
+    state: State  # The true one after it.
+    action: Array
+    observation: Array
+    refused: Array
+    ended: Array
+
+
 class Row(NamedTuple):
     """What a round adds to an episode's sums. The host adds it, since it has float64."""
 
@@ -69,6 +80,7 @@ class Row(NamedTuple):
     costs: Array | None
     filled: Array
     over_limit: Array
+    move: Move | None
 
 
 class Report(NamedTuple):
@@ -115,7 +127,7 @@ def advance(
 
     def row(carried: tuple[Episode, Search]) -> Row:
         outcome, info = carried[0].outcome, carried[1].info
-        return Row(outcome.reward, outcome.costs, info.filled, info.over_limit)
+        return Row(outcome.reward, outcome.costs, info.filled, info.over_limit, latest_move(*carried))
 
     def report(carried: tuple[Episode, Search]) -> Report:
         has_searched = carried[0].keys.step > 0  # Or else the info is that of the lane's last episode.
@@ -128,6 +140,11 @@ def advance(
     rows = jax.tree.map(lambda one: jnp.zeros((MOST_ROUNDS, *one.shape), one.dtype), row(carried))
     rounds, carried, rows = jax.lax.while_loop(goes_on, round_, (jnp.int32(0), carried, rows))
     return carried, (rounds, rows, report(carried))
+
+
+def latest_move(running: Episode, search: Search) -> Move:
+    outcome = running.outcome
+    return Move(running.world.state, search.action, outcome.observation, outcome.refused, outcome.ended)
 
 
 def rebuild(thin: Episode, models: Packed) -> tuple[Episode, None]:

@@ -17,12 +17,13 @@ from advt_jax.model.calls import fault_error
 from advt_jax.model.problem import State
 from advt_jax.planning.episode import Outcome
 from advt_jax.planning.lane_models import LaneModels
-from advt_jax.planning.lanes import MOST_ROUNDS, Episode, Order, Report, Row, Search
+from advt_jax.planning.lanes import MOST_ROUNDS, Episode, Move, Order, Report, Row, Search, latest_move
 from advt_jax.planning.ledger import Ledger
 from advt_jax.planning.preflight import Setup
 from advt_jax.planning.programs import Programs
 from advt_jax.search.contract import PlanInfo
 from advt_jax.xla.compiling import on_host
+from advt_jax.xla.leaves import is_key
 
 CALL_SECONDS = 0.05
 """About the longest that a call of many rounds lasts, and how often a round's halves are timed apart."""
@@ -56,12 +57,22 @@ Watch = Callable[[Lanes], np.ndarray | bool]
 """It sees the episodes that have just begun or taken a step, all at once, and marks those that are to end early."""
 
 
+class Logged(NamedTuple):
+    """Some steps of some episodes, along the first axis of each array. Step 0 is a start, with any first reading."""
+
+    episodes: np.ndarray
+    steps: np.ndarray
+    moves: Move
+    payoffs: np.ndarray  # The reward, and then any costs.
+
+
 class Shard:
     """The lanes of one device.
 
     Attributes:
       episodes: What the device holds of the lanes, beside the `searches`.
       watch: If there is one, each call plays a single round.
+      log: If there is one, every step is added to it, in no particular order.
       compile_seconds: How long it has waited for the belief's rebuild to compile.
     """
 
@@ -72,6 +83,7 @@ class Shard:
 
     def __init__(self, programs: Programs, watch: Watch | None = None) -> None:
         self._programs, self.watch = programs, watch
+        self.log: list[Logged] | None = None
         self.rounds = self.live_steps = 0
         self.compile_seconds = 0.0
         self._timed = np.zeros(2)  # The seconds of search and of update, summed over the rounds that were timed so.
@@ -111,6 +123,10 @@ class Shard:
         if fresh[lanes[0]].setup.problem.observes_start and reading.any():
             _, report, seconds = self._advance(reading, rounds=1, searches=0, updates=1)
             self._ledger.add_seconds(np.flatnonzero(reading), 0, seconds)
+        if self.log is not None:
+            outcome = self.episodes.outcome
+            moves, *payoffs = self._received((latest_move(self.episodes, self.searches), outcome.reward, outcome.costs))
+            self._note(np.array(lanes), np.zeros((1, len(lanes)), int), *take((moves, *payoffs), np.array([lanes])))
         yield from self._attend(begun, report)
 
     def _play(self) -> Iterator[Finished]:
@@ -128,7 +144,11 @@ class Shard:
         played = len(rows.reward)
         self._round_seconds = (search_seconds + update_seconds) / played
         self.rounds, self.live_steps = self.rounds + played, self.live_steps + played * len(lanes)
-        self._ledger.add_rounds(lanes, jax.tree.map(lambda leaf: leaf[:, lanes], rows))
+        rows = jax.tree.map(lambda leaf: leaf[:, lanes], rows)
+        if rows.move is not None:
+            steps = self._ledger.records["steps"][lanes] + np.arange(1, played + 1)[:, None]
+            self._note(lanes, steps, rows.move, rows.reward, rows.costs)
+        self._ledger.add_rounds(lanes, rows)
         self._ledger.add_seconds(lanes, search_seconds, update_seconds)
         yield from self._attend(live.copy(), report)
 
@@ -138,10 +158,19 @@ class Shard:
         (self.episodes, self.searches), outputs = self._programs.advance(carried, models, self._sent(live), order)
         played = int(outputs[0])
         seconds = time.perf_counter() - started
-        rows = jax.tree.map(lambda leaf: np.asarray(leaf)[:played], outputs[1])
+        wanted = outputs[1]._replace(move=None) if self.log is None else outputs[1]
+        rows = jax.tree.map(lambda leaf: (leaf if is_key(leaf) else np.asarray(leaf))[:played], wanted)
         if self._programs.lanes == 1:
             rows = jax.tree.map(lambda leaf: leaf[:, None], rows)
         return rows, self._received(outputs[2]), seconds
+
+    def _note(self, lanes: np.ndarray, steps: np.ndarray, moves: Move, rewards: Any, costs: Any) -> None:
+        """Adds to the log. The other arguments start with the axes [rounds, these lanes]."""
+        assert self.log is not None
+        payoffs = np.dstack([rewards] if costs is None else [rewards, costs])
+        episodes = np.broadcast_to(self._ledger.records["episode"][lanes], steps.shape)
+        logged = Logged(episodes, steps, moves, payoffs)
+        self.log.append(jax.tree.map(lambda leaf: leaf.reshape(steps.size, *leaf.shape[2:]).copy(), logged))
 
     def _attend(self, played: np.ndarray, report: Report) -> Iterator[Finished]:
         """Rebuilds the beliefs of the lanes that need it, and yields the episodes that are over."""

@@ -66,8 +66,17 @@ def check_request(action_size: int, path: str | os.PathLike[str] | None, cells: 
     """Raises `InputError` if `show` would."""
     if cells and action_size != 2:
         raise InputError(f"cells can be drawn only for 2-D actions, and these have {action_size} entries")
-    if path is not None and Path(path).suffix.lower() not in SUFFIXES:
-        raise InputError(f"{path} must end in one of {', '.join(SUFFIXES)}")
+    if path is not None:
+        check_picture(Path(path), animated=True)
+
+
+def check_picture(path: Path, animated: bool) -> None:
+    """Raises `InputError` if no picture can be saved there, before any work is done for it."""
+    suffixes = [suffix for suffix in SUFFIXES if animated or suffix != ".gif"]
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{path} must end in one of {', '.join(suffixes)}")
+    if not path.parent.is_dir():
+        raise InputError(f"{path} can't be saved, since there is no folder {path.parent}")
     if path is not None and not Path(path).parent.is_dir():
         raise InputError(f"there is no folder {Path(path).parent}")
 

@@ -71,6 +71,24 @@ def run(equations: Iterable[JaxprEqn], values: dict[Any, Any], replaced: dict[in
         values.update(zip(equation.outvars, results, strict=True))
 
 
+def variables(atoms: Any) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def needed(equations: list[JaxprEqn], outputs: Any) -> tuple[list[JaxprEqn], list[Any]]:
+    """The equations that lead to `outputs`, and the variables on the way, in a repeatable order."""
+    kept, live = [], dict.fromkeys(variables(outputs))
+    for equation in reversed(equations):
+        if equation.effects or any(variable in live for variable in equation.outvars):
+            kept.append(equation)
+            live.update(dict.fromkeys(variables(equation.invars)))
+    return kept[::-1], list(live)
+
+
+def is_jaxs(file: str) -> bool:
+    return file.startswith(_LIBRARIES[0])
+
+
 def users_line(enclosing: Sequence[JaxprEqn]) -> str | None:
     """The user's file and line behind the last of these equations, each of which holds the next."""
     frames = [

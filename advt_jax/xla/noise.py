@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 
 from advt_jax.xla import jaxprs
 from advt_jax.xla.control import barrier
@@ -38,7 +38,7 @@ def part(function: Callable[..., Any], key: Any, *arguments: Any) -> Parted:
     late, drawn = set(others), {key_variable}
     early_equations, late_equations = [], []
     for equation in jaxpr.eqns:
-        inputs = _variables(equation.invars)
+        inputs = jaxprs.variables(equation.invars)
         if late.intersection(inputs) or equation.effects or _branches(equation) or _rearranges(equation, drawn):
             late.update(equation.outvars)
             late_equations.append(equation)
@@ -48,11 +48,11 @@ def part(function: Callable[..., Any], key: Any, *arguments: Any) -> Parted:
         else:  # Work on parameters alone is done wherever it is needed.
             early_equations.append(equation)
             late_equations.append(equation)
-    late_equations, needed = _needed(late_equations, jaxpr.outvars)
+    late_equations, needed = jaxprs.needed(late_equations, jaxpr.outvars)
     passed = [variable for variable in needed if variable in drawn]
     if sum(map(jaxprs.size, passed)) > MOST_DRAWS:
         return whole(function)
-    early_equations = _needed(early_equations, passed)[0]
+    early_equations = jaxprs.needed(early_equations, passed)[0]
 
     def draw(key: Array) -> list[Array]:
         jaxprs.run(early_equations, values := constants | {key_variable: key})
@@ -93,21 +93,7 @@ def _rearranges(equation: JaxprEqn, drawn: set[Any]) -> bool:
     """Padding or joining numbers gains nothing from being done ahead, and keeps their draws from vectorising."""
     sizes = {
         jaxprs.size(variable)
-        for variable in _variables(equation.invars)
+        for variable in jaxprs.variables(equation.invars)
         if variable in drawn and jnp.issubdtype(variable.aval.dtype, jnp.floating)
     }
     return bool(sizes) and sizes != set(map(jaxprs.size, equation.outvars))
-
-
-def _variables(atoms: Any) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, Literal)]
-
-
-def _needed(equations: list[JaxprEqn], outputs: Any) -> tuple[list[JaxprEqn], list[Any]]:
-    """The equations that lead to `outputs`, and the variables on the way, in a repeatable order."""
-    kept, needed = [], dict.fromkeys(_variables(outputs))
-    for equation in reversed(equations):
-        if equation.effects or any(variable in needed for variable in equation.outvars):
-            kept.append(equation)
-            needed.update(dict.fromkeys(_variables(equation.invars)))
-    return kept[::-1], list(needed)

@@ -1,4 +1,4 @@
-"""Measures planning, a sweep and learning on this machine's first GPU, beside its CPU. With no GPU, the CPU stands in.
+"""Measures planning, a sweep, slopes and learning on the first GPU, beside the CPU. With no GPU, the CPU stands in.
 
     python experiments/gpu/gpu_benchmark.py [--out results/gpu] [--minutes 8] [--batches 64 256 1024] [--small]
 
@@ -34,7 +34,13 @@ HEADINGS = (
     "busy",
     "return",
 )
-TITLES = {"bare": "the bare model", "sweep": "a sweep of {cells} cells", "learning": "learning", "episodes": "{solver}"}
+TITLES = {
+    "bare": "the bare model",
+    "sweep": "a sweep of {cells} cells",
+    "learning": "learning",
+    "slopes": "slopes",
+    "episodes": "{solver}",
+}
 
 
 def plan(batches: list[int], small: bool) -> list[Row]:
@@ -44,6 +50,12 @@ def plan(batches: list[int], small: bool) -> list[Row]:
     rows: list[Row] = [
         first | {"kind": "sweep", "solver": "advt-wide", "cells": 2 if small else 32, "batch": 2 if small else 256},
         first | learning,
+        {
+            "kind": "slopes",
+            "problem": "cartpole",
+            "solver": "mppi" if small else "advt-wide",
+            "batch": 4 if small else 1024,
+        },
     ]
     playing = [
         {"kind": "episodes", "problem": problem, "solver": solver}
@@ -110,7 +122,7 @@ def cells(row: Row, rows: list[Row], figures: Figures) -> list[str]:
     """A rate is set against the CPU's row for the same job, and a model step against the bare model's."""
     own, same_problem = figures.of(row), [other for other in rows if other["problem"] == row["problem"]]
     on_cpu = next((each for each in same_problem if each.get("cores") and each.get("solver") == row.get("solver")), {})
-    bare = next(each for each in same_problem if each["kind"] == "bare")
+    bare = next((each for each in same_problem if each["kind"] == "bare"), {})
 
     def shown(name: str, form: str, unit: float = 1) -> str:
         return format(own[name] / unit, form) if name in own else ""

@@ -32,6 +32,7 @@ from jax.extend.core import jaxprs_in_params  # noqa: E402
 import advt_jax as aj  # noqa: E402
 from advt_jax.cli.runtime import configure_jax  # noqa: E402
 from advt_jax.model import calls  # noqa: E402
+from advt_jax.model.horizon import step_limit  # noqa: E402
 from advt_jax.planning.batch import Batch  # noqa: E402
 from advt_jax.planning.intervals import half_width  # noqa: E402
 from advt_jax.planning.preflight import Setup  # noqa: E402
@@ -126,6 +127,21 @@ def sweep() -> Iterator[Figures]:
     yield figures | mean_return(records["return"]) | {"bytes": peak_bytes(batch)}
 
 
+def slopes() -> Iterator[Figures]:
+    """The whole call is timed, and its rate is of the steps that its episodes play. They all last to the horizon."""
+    problem, started = make_problem(), time.perf_counter()
+    solver = make_solver(problem)
+    aj.sensitivity(problem, solver, "sensor_noise", episodes=ROW["batch"], progress=False)
+    yield {"compile_seconds": time.perf_counter() - started, "device": jax.devices()[0].device_kind}
+
+    figures: Figures = {}
+    with watching_the_device(figures):
+        started = time.perf_counter()
+        found = aj.sensitivity(problem, solver, "sensor_noise", episodes=ROW["batch"], seed=1, progress=False)
+        figures["rate"] = found.played * step_limit(problem) / (time.perf_counter() - started)
+    yield figures | {"return": found.mean_return, "ci95": found.return_ci95, "episodes": found.episodes}
+
+
 def learning() -> Iterator[Figures]:
     """A first, short run compiles. The rate is of the steps that both stages play, over the second run's whole time."""
     problem, started = make_problem(), time.perf_counter()
@@ -209,7 +225,7 @@ def mean_return(returns: np.ndarray) -> Figures:
 
 def main() -> None:
     configure_jax()
-    for figures in {kind.__name__: kind for kind in (episodes, bare, sweep, learning)}[ROW["kind"]]():
+    for figures in {kind.__name__: kind for kind in (episodes, bare, sweep, slopes, learning)}[ROW["kind"]]():
         print(json.dumps(figures), flush=True)
         if not sys.stdin.readline():
             return

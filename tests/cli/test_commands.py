@@ -1,32 +1,15 @@
 import importlib.metadata
 import json
-import sys
 
 import pytest
 from PIL import Image
 
 import advt_jax as aj
-from advt_jax import cli
 from advt_jax.model.registry import registered
 from advt_jax.search.catalog import SOLVERS
 from tests.commands import start
 
 SMALL = ["--simulations", "50", "--set", "particles=100"]
-
-
-@pytest.fixture
-def advt(project, monkeypatch, capsys):
-    """Runs the command in this process, and returns its status and what it printed."""
-    monkeypatch.chdir(project)
-    monkeypatch.setattr(cli, "configure_jax", lambda: None)
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["advt", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stop:
-            cli.main()
-        return stop.value.code or 0, *capsys.readouterr()
-
-    return run
 
 
 @pytest.mark.slow

@@ -16,6 +16,7 @@ import advt_jax as aj
 from advt_jax.guides.values import state_value
 from advt_jax.learning import episodes, stages, trial
 from advt_jax.xla import compiling
+from tests.design.models import Regulators, Riccatis
 from tests.learning.models import Vault, shrink, trained
 from tests.objectives.models import Fuel
 from tests.toys import Linear, kalman
@@ -146,6 +147,22 @@ def test_fitting():
     assert fit() == found == pytest.approx(0.8, abs=0.1)
     with on_cpu():
         assert found == pytest.approx(fit(), abs=0.02)
+
+
+def test_slopes_and_a_design():
+    problem, solver = Regulators(horizon=4), Riccatis(particles=256, refresh_below=0)
+
+    def slopes():
+        return aj.sensitivity(problem, solver, ["noise", "gain"], episodes=32)
+
+    found = slopes()
+    assert found.to_dict() == slopes().to_dict() and set(found.estimators.values()) == {"replay"}
+    with on_cpu():
+        reference = slopes()
+    for name in "noise", "gain":
+        assert np.all(np.abs(found.mean[name] - reference.mean[name]) < reference.ci95[name] / 2)
+    design = aj.optimize_problem(problem, solver, {"noise": (0.8, 2.0)}, iterations=8)
+    assert design.improved and design.parameters["noise"].mean() < 1.1
 
 
 class Binned(Linear):
