@@ -16,7 +16,18 @@ from tests.learning.models import shrink
 from tests.marks import slow_except
 
 ROOT = Path(__file__).parent.parent
-RUNNABLE = "../README", "tutorial", "planning", "evaluating", "wide", "adapters", "gradients", "planners", "objectives"
+RUNNABLE = (
+    "../README",
+    "tutorial",
+    "planning",
+    "evaluating",
+    "wide",
+    "adapters",
+    "gradients",
+    "design",
+    "planners",
+    "objectives",
+)
 PAGES = [ROOT / "README.md", ROOT / "experiments" / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 

@@ -13,7 +13,7 @@ from advt_jax.model import edges, objective
 from advt_jax.model.problem import Problem, defines
 
 REPLAY, DIFFERENCES, REPLANNING = "replay", "differences", "replanning"
-FEWEST_PARTICLES, PILOT_EPISODES = 100, 16
+FEWEST_PARTICLES, PILOT_EPISODES = 50, 16
 """Where a replay leaves fewer effective particles, as a harmonic mean, differences are tried on so many episodes."""
 SCORE_ERRORS = 5
 """A mean score that lies so many standard errors from 0 shows that the likelihood is not that of the readings."""

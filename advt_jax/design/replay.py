@@ -32,8 +32,9 @@ from advt_jax.planning.episode import StepKeys
 from advt_jax.xla.compiling import Packed, compiled, on_host
 from advt_jax.xla.control import when
 from advt_jax.xla.devices import is_serial, workers
+from advt_jax.xla.settings import JaxSettings
 
-PARTICLES, LOCKSTEP_EPISODES = 1024, 256
+PARTICLES, LOCKSTEP_EPISODES = 512, 256
 
 
 class Replayed(NamedTuple):
@@ -56,9 +57,10 @@ def replayed(world: Problem, entries: Entries, logs: Logs, batching: str) -> Rep
         program.start()
 
     def work(number: int) -> Any:
-        return on_host(programs[number % len(programs)](*model, take(inputs, chunks[number])))
+        with settings.applied():
+            return on_host(programs[number % len(programs)](*model, take(inputs, chunks[number])))
 
-    pool = concurrent.futures.ThreadPoolExecutor(len(programs))
+    settings, pool = JaxSettings.current(), concurrent.futures.ThreadPoolExecutor(len(programs))
     try:
         parts = list(pool.map(work, range(len(chunks))))
     finally:

@@ -1,6 +1,6 @@
 """Slopes, designs and fits against closed forms: `python experiments/design/closed_forms.py [PART ...]`.
 
-The parts are exact, guided, coverage, cost, tpe and fits. It needs the `tune` extra, and takes its models from the tests.
+The parts are exact, guided, coverage, cost, tpe and fits. It needs the `tune` extra, and the models of the tests.
 """
 
 import sys
@@ -54,9 +54,15 @@ def exact() -> None:
 
 
 def guided() -> None:
-    problem = aj.make_problem("tiger")
-    solver = aj.make_solver("advt-wide", problem, guide=aj.learn(problem, minutes=2), simulations=8192)
-    show("tiger", aj.sensitivity(problem, solver, "accuracy"), {"accuracy": 268.855})
+    """Each guide's proposals play alone."""
+    cases = [
+        (aj.make_problem("tiger"), {"accuracy": 268.855}, 256),
+        (models.Regulator(), {"noise": BY_NOISE, "gain": BY_GAIN}, 8192),
+    ]
+    for problem, slopes, episodes in cases:
+        guide = aj.learn(problem, minutes=2, progress=False).replaced(use="proposals")
+        solver = aj.make_solver("advt-wide", problem, guide=guide)
+        show("guided", aj.sensitivity(problem, solver, slopes, episodes=episodes), slopes)
 
 
 def coverage(runs: int = 100) -> None:

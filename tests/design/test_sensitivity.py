@@ -140,7 +140,8 @@ class Told(Regulator):
 @pytest.mark.parametrize("batching", ["serial", "lockstep"])
 def test_arrays_costs_and_a_first_reading(batching):
     solver = aj.Policy(lambda key, particles: jnp.ones(1) / 2, batching=batching, **LIGHT)
-    slopes = aj.sensitivity(Told(), solver, ["spread", "weights", "offsets"], episodes=2048)
+    with jax.enable_x64(batching == "serial"):  # The replay's threads must take up the caller's settings.
+        slopes = aj.sensitivity(Told(), solver, ["spread", "weights", "offsets"], episodes=2048)
     assert_holds(slopes, "spread", -4 * 1.5, "replay", 0.2)
     assert_holds(slopes, "weights", np.array([-5, -0.5]), "replay", 0.2)
     assert_holds(slopes, "offsets", np.array([4, 1]), "replay", 0.01)
