@@ -10,9 +10,9 @@ from advt_jax.design.bounds import Bounds
 from advt_jax.design.estimators import REPLANNING, REPLAY, Chooser
 from advt_jax.design.playing import Player
 from advt_jax.errors import InputError, ModelError
-from advt_jax.model.problem import Problem
 
-Price = Callable[[Problem], Any]
+Price = Callable[[Any], Any]
+"""It gets a problem of the user's own class."""
 
 WIDTH, PRICE_WIDTH = 0.05, 1e-3
 """The half-widths of central differences, in shares. A price is differenced too, so that it may be any Python."""
