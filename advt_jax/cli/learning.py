@@ -35,6 +35,7 @@ def learn(
         list[str] | None,
         typer.Option(metavar="NAME=LOW,HIGH", help="A parameter that the guide is to serve a range of. Repeatable."),
     ] = None,
+    policy: options.Controller = None,
     variant: options.Variant = None,
     values: options.Assignments = None,
     as_json: options.Json = False,
@@ -43,9 +44,8 @@ def learn(
     # A problem's own prints must not spoil the JSON.
     with contextlib.redirect_stdout(sys.stderr), contextlib.nullcontext(out) if out else _default_file() as out:
         model = make_problem(problem, variant=variant, **options.assignments(values))
-        learner = Learner(
-            model, Budget(minutes, iterations), seed, True, start, options.ranges(vary) if vary else None, out
-        )
+        ranges = options.ranges(vary) if vary else None
+        learner = Learner(model, Budget(minutes, iterations), seed, True, start, ranges, out, policy)
         guide = learner.run()
     figures = {"guide": guide.digest, "file": str(out), "helps": guide.helps, "use": guide.use} | guide.report
     print(json.dumps(figures) if as_json else f"{guide.summary()}\nsaved {out}")

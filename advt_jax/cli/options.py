@@ -27,6 +27,7 @@ Assignments = Annotated[
     ),
 ]
 SettingsFile = Annotated[Path | None, typer.Option(metavar="FILE", help="Solver settings, as `advt tune` writes them.")]
+Controller = Annotated[str | None, typer.Option(metavar="FILE.py:NAME", help="Your own controller, to improve on.")]
 BatchSize = Annotated[int | None, typer.Option(help="Episodes at once. By default it suits the device.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else, on standard output.")]
 
@@ -43,12 +44,12 @@ class Shared:
     settings: SettingsFile = None
     preset: Annotated[bool, typer.Option(help="Start from the problem's preset for the solver.")] = True
     guide: Annotated[Path | None, typer.Option(metavar="FILE", help="A guide, as `advt learn` writes it.")] = None
+    policy: Controller = None
 
     def cells(self, problems: list[str], solvers: list[str]) -> list[Cell]:
         """The cells that the options describe, checked as a sweep file's are."""
-        keys = {
-            name: getattr(self, name) for name in ("simulations", "seed", "max_steps", "variant", "preset", "guide")
-        }
+        names = "simulations", "seed", "max_steps", "variant", "preset", "guide", "policy"
+        keys = {name: getattr(self, name) for name in names}
         table = {"problems": problems, "solvers": solvers, "set": assignments(self.values)}
         return read_specification(table | {k: v for k, v in keys.items() if v is not None}, self.settings).cells
 

@@ -28,8 +28,8 @@ class Guide:
 
     Attributes:
       report: How it was learned and what it was measured to be worth, as plain values. `summary` puts it in words.
-      use: What `advt-wide` takes from it, as learning found best: "values", "plans", "proposals" or "nothing".
-        With the last, every solver leaves it out.
+      use: What `advt-wide` takes from it, as learning found best: "values", "plans", "proposals", "nothing" or
+        "controller". With either of the last two it is left out, and with the last it needs its controller.
     """
 
     def __init__(
@@ -76,6 +76,7 @@ class Guide:
         lines += [f"  {name} from {ranges.describe(*ends)}" for name, ends in (self.parts.ranges or {}).items()]
         if not (trial := report.get("trial")):
             left_out = ", and every solver leaves it out, since it had not yet caught up" * (self.use == Use.NOTHING)
+            left_out += ", and needs its controller as the solver's policy" * (self.use == Use.CONTROLLER)
             return "\n".join([*lines, f"It was not measured{left_out}."])
         cut = f", cut to {trial['steps']:,} steps," if "steps" in trial else ""
         budgets = f"up to {trial['simulations']:,} simulations"
@@ -84,13 +85,19 @@ class Guide:
                 f"{trial['simulations']:,} simulations with the guide and {trial['unguided_simulations']:,} without"
             )
         lines.append(f"advt-wide over {trial['episodes']} fresh episodes{cut} of {budgets}:")
-        lines += [f"  {name:<26}{mean:.5g} ± {width:.3g}" for name, (mean, width) in trial["returns"].items()]
-        return "\n".join([*lines, self._verdict(*self._gain())])
+        for name, (mean, width) in trial["returns"].items():
+            count = trial.get("counts", {}).get(name, trial["episodes"])
+            lines.append(f"  {name:<26}{mean:.5g} ± {width:.3g}" + f", over {count}" * (count != trial["episodes"]))
+        if controller := trial.get("controller"):
+            lines.append(f"Against the controller {controller['name']}, {_change(controller)}.")
+        return "\n".join([*lines, self._verdict()])
 
     @property
     def helps(self) -> bool | None:
         """Whether the whole interval of the measured gain is above 0. None if it was not measured."""
-        return self._gain()[1] > 0 if "trial" in self.report else None
+        if "trial" not in self.report:
+            return None
+        return self.use != Use.CONTROLLER and _gain(self.report["trial"])[1] > 0
 
     @property
     def contents(self) -> str:
@@ -164,20 +171,27 @@ class Guide:
     def _without_variation(self, problem: Problem) -> Problem:
         return ranges.at_low_end(self.parts.ranges, problem) if self.parts.ranges else problem
 
-    def _gain(self) -> tuple[float, float, float]:
-        """The measured gain, and the ends of its interval. Guides of earlier releases have only a half-width."""
-        gain, width = self.report["trial"]["gain"]
-        below, above = self.report["trial"].get("gain_sides", (width, width))
-        return gain, gain - below, gain + above
-
-    def _verdict(self, gain: float, low: float, high: float) -> str:
+    def _verdict(self) -> str:
         if self.use == Use.NOTHING:
             return "The guide does not help, so every solver leaves it out. Learning can go on from it, with start."
+        if self.use == Use.CONTROLLER:
+            return "The guide does not clearly beat the controller, and so needs it: give advt-wide it as its policy."
         verdict = "helps" if self.helps else "does not help measurably"
-        if high < 0:
+        if _gain(self.report["trial"])[2] < 0:
             verdict = "does not help, so leave it out"
         way = "" if self.use == Use.VALUES else f" by {WAYS[self.use]}"
-        return f"The guide {verdict}:{way} it changes the return by {gain:+.4g} (95%: {low:+.3g} to {high:+.3g})."
+        return f"The guide {verdict}:{way} {_change(self.report['trial'])}."
+
+
+def _gain(measured: dict[str, Any]) -> tuple[float, float, float]:
+    """Returns a measured gain, and the ends of its interval. Guides of earlier releases have only a half-width."""
+    gain, width = measured["gain"]
+    below, above = measured.get("gain_sides", (width, width))
+    return gain, gain - below, gain + above
+
+
+def _change(measured: dict[str, Any]) -> str:
+    return "it changes the return by {:+.4g} (95%: {:+.3g} to {:+.3g})".format(*_gain(measured))
 
 
 def _warn(differences: list[str]) -> None:

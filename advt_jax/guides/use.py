@@ -10,6 +10,11 @@ class Use(enum.StrEnum):
     PLANS = "plans"  # The values of states take a heuristic's place, and long plans check them.
     PROPOSALS = "proposals"  # The likeliest one is played, with no search.
     NOTHING = "nothing"
+    CONTROLLER = "controller"  # It is left out, and the controller that it did not beat must be given.
+
+    @property
+    def is_left_out(self) -> bool:
+        return self in (Use.NOTHING, Use.CONTROLLER)
 
 
 WAYS = {
@@ -17,5 +22,6 @@ WAYS = {
     Use.PLANS: "long plans to its values",
     Use.PROPOSALS: "proposals alone",
     Use.NOTHING: "without the guide",
+    Use.CONTROLLER: "the controller alone",
 }
 """As a guide's report names them."""

@@ -50,14 +50,13 @@ class Episodes:
     Attributes:
       steps: The most that an episode is played for. Beyond them the discount leaves nothing, or the budget no time.
       cut: Whether an episode was cut for want of time.
-      seconds: What playing has taken. Compiling doesn't count, though the belief's rebuild compiles in mid-episode.
     """
 
     def __init__(self, problems: list[Problem], seed: int, timed: bool) -> None:
         self._problems, self.seed, self._most = problems, seed, MOST_EPISODES if timed else TRACED_EPISODES
         self._counted = max(map(counted_steps, problems))
         self.steps, self.cut = self._counted if timed else min(self._counted, MOST_UNTIMED_STEPS), False
-        self.seconds = 0.0
+        self._seconds: dict[str, float] = collections.defaultdict(float)
         self._totals: dict[str, list[_Totals]] = collections.defaultdict(list)
         self._played: dict[str, int] = collections.defaultdict(int)
         self._records: dict[str, list[np.ndarray]] = collections.defaultdict(list)
@@ -113,7 +112,11 @@ class Episodes:
         if jobs:
             self._totals[name].append(_joined(rounds))
             self._played[name] = count
-        self.seconds += seconds_played()
+            self._seconds[name] += seconds_played()
+
+    def seconds_each(self, name: str) -> float:
+        """Returns what an episode has taken. Compiling doesn't count, though a rebuild compiles in mid-episode."""
+        return self._seconds[name] / self._played[name]
 
     def breaks_limit(self, name: str) -> bool:
         """Whether the whole interval of a mean cost is above its limit."""

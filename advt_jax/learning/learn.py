@@ -26,11 +26,13 @@ from advt_jax.learning.prices import first_prices
 from advt_jax.learning.signals import before_termination
 from advt_jax.learning.stages import Stage
 from advt_jax.learning.survey import Survey, survey
-from advt_jax.learning.trial import Trial
+from advt_jax.learning.trial import CONTROLLER, UNGUIDED, Trial
 from advt_jax.model.identity import identity
 from advt_jax.model.parameters import LAST_SEED, whole_number
 from advt_jax.model.problem import Problem
 from advt_jax.planning.preflight import preflight
+from advt_jax.search.catalog import as_controller
+from advt_jax.search.wide.controller.solver import check_controller
 from advt_jax.search.wide.solver import WideSolver
 from advt_jax.xla.settings import JaxSettings
 
@@ -50,6 +52,7 @@ def learn(
     start: Guide | File | None = None,
     vary: Mapping[str, Any] | None = None,
     out: File | None = None,
+    policy: Any = None,
 ) -> Guide:
     """Learns a guide from the model alone: values of states and of beliefs, and proposals for actions.
 
@@ -66,8 +69,10 @@ def learn(
       vary: The least and the greatest value of each parameter that the guide is to serve a range of, as in
         `{"slip": (0.05, 0.5)}`. By default, those of `start`.
       out: A file to which the guide is saved as it improves, on SIGTERM, and in the end.
+      policy: Your own controller to start from: a `Policy`, a `Planner`, or "file.py:name". A guide that doesn't
+        clearly beat it says so, and is then refused without it.
     """
-    learner = Learner(problem, Budget(minutes, iterations), seed, progress, start, vary, out)
+    learner = Learner(problem, Budget(minutes, iterations), seed, progress, start, vary, out, policy)
     guide = learner.run()
     learner.say(guide.summary())
     if guide.helps is False:
@@ -87,10 +92,14 @@ class Learner:
         start: Guide | File | None = None,
         vary: Mapping[str, Any] | None = None,
         out: File | None = None,
+        policy: Any = None,
     ) -> None:
         self._budget, self._seed, self._progress = budget, whole_number("seed", seed, 0, LAST_SEED), progress
         self._out = None if out is None else _writable(Path(out))
         preflight(problem, WideSolver())
+        self._controller = None if policy is None else as_controller(policy)
+        if self._controller is not None:
+            check_controller(problem, self._controller)
         self._start = _checked_start(start, problem)
         inherited = self._start.parts.ranges if self._start else None
         self._ranges = (inherited or {}) if vary is None else checked_ranges(problem, vary)
@@ -103,7 +112,7 @@ class Learner:
         self._problem, self._family = problems[0], Family.of(problems)
         self._identity = identity(at_low_end(self._ranges, problem))
         # Far from the small seeds that results are reported on.
-        self._trial = Trial(problems, int(self._random.integers(2**31, 2**32)), budget.seconds)
+        self._trial = Trial(problems, int(self._random.integers(2**31, 2**32)), budget.seconds, self._controller)
         self._stages: list[Stage] = []
         self._earlier: tuple[Guide, np.ndarray] | None = None  # The start and its returns, if it is worth using.
         self.interrupted = False
@@ -152,14 +161,14 @@ class Learner:
             return initial.fresh_parts(self._problem, found, self._ranges, self._random)
         parts = initial.with_ranges(self._start.parts, self._ranges, self._problem)
         parts = initial.with_state_proposals(self._problem, parts, self._random)
-        if self._start.use != Use.NOTHING:
+        if not self._start.use.is_left_out:
             earlier = self._guide(parts, self._start.use)
             self._earlier = earlier, self._trial.earlier_returns(earlier)
         return parts
 
     def _run_stages(self, found: Survey, parts: Parts) -> None:
         start = Checkpoint(parts._replace(beliefs=None, proposals=None), np.zeros(0))
-        states = Stage(self._family, found, self._random, start)
+        states = Stage(self._family, found, self._random, start, self._controller)
         with _in_background(lambda: self._compile_the_rest(found, parts)):
             if self._start is None and found.estimates is not None and parts.heuristic is None:
                 states.imitate_heuristic()
@@ -167,13 +176,13 @@ class Learner:
             learned, returns = states.best()
             learned = learned._replace(beliefs=parts.beliefs, proposals=parts.proposals)
             learned = initial.with_beliefs(self._problem, learned, self._random)
-            self._run(Stage(self._family, found, self._random, Checkpoint(learned, returns)), 1)
+            self._run(Stage(self._family, found, self._random, Checkpoint(learned, returns), self._controller), 1)
 
     def _compile_the_rest(self, found: Survey, parts: Parts) -> None:
         """The second stage and the trial, on stand-ins of the right shapes, while a core would otherwise idle."""
         random = np.random.default_rng(0)
         parts = initial.with_beliefs(self._problem, parts, random)
-        Stage(self._family, found, random, Checkpoint(parts, np.zeros(0)))
+        Stage(self._family, found, random, Checkpoint(parts, np.zeros(0)), self._controller)
         self._trial.compile(self._guide(parts))
 
     def _run(self, stage: Stage, share: float) -> None:
@@ -204,7 +213,11 @@ class Learner:
         """
         parts, returns = self._best_checkpoint()
         comparable = parts.beliefs is not None and len(returns) > 0
-        unguided = self._trial.unguided_returns()
+        unguided = self._trial.returns(UNGUIDED)
+        if self._controller is not None and not (
+            comparable and clearly_better(returns, self._trial.returns(CONTROLLER))
+        ):
+            return self._start or self._guide(parts, Use.CONTROLLER)
         if self._start is None:
             caught_up = comparable and returns.mean() >= unguided.mean()
             return self._guide(parts, Use.VALUES if caught_up else Use.NOTHING)

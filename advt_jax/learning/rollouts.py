@@ -9,19 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from advt_jax.belief.mdp import BeliefStep, first_belief, step_belief
 from advt_jax.belief.particles import take
 from advt_jax.guides.encoding import entries_of
 from advt_jax.guides.offset import worth
 from advt_jax.guides.values import Parts
 from advt_jax.learning import exploration
-from advt_jax.learning.belief_mdp import BeliefStep, first_belief, step_belief
 from advt_jax.learning.exploration import Repeat, Runaway
 from advt_jax.learning.family import Family, draw_member
 from advt_jax.learning.policy import Features, GreedyPolicy
 from advt_jax.learning.replay import SEGMENT_STEPS, Experience
 from advt_jax.learning.starts import Starts
+from advt_jax.learning.teacher import Teacher
 from advt_jax.model import calls, horizon
 from advt_jax.model.problem import Problem, State
+from advt_jax.search.contract import Memory, Situation
 from advt_jax.xla.control import select
 from advt_jax.xla.devices import backend
 
@@ -59,6 +61,7 @@ class Lane(NamedTuple):
     reward: Array  # The latest.
     ran_away: Array  # Whether it is played on only for its return.
     costs: Array | None  # Discounted, so far.
+    memory: Memory  # The teacher's.
 
 
 class Log(NamedTuple):
@@ -99,6 +102,7 @@ class Collector:
     parts: Parts
     sizes: Sizes
     limits: Limits
+    teacher: Teacher | None = None
 
     def collect(self, seed: Array, lanes: Lane, starts: Starts | None) -> tuple[Lane, Experience, Log]:
         """Plays a segment in every lane. Given one of the archive's `starts` for each, some begin from theirs."""
@@ -123,7 +127,8 @@ class Collector:
         no_repeat = Repeat(jnp.asarray(policy.problem.action_space.low), jnp.int32(0))
         usual = jnp.asarray(self.limits.runaway.usual_reward, float)
         costs = None if self.parts.prices is None else jnp.zeros_like(self.parts.prices)
-        return Lane(member, particles, features, step, no_repeat, jnp.zeros(()), usual, jnp.bool_(False), costs)
+        memory = None if self.teacher is None else self.teacher.first_memory(policy.problem)
+        return Lane(member, particles, features, step, no_repeat, jnp.zeros(()), usual, jnp.bool_(False), costs, memory)
 
     def _policy(self, member: Array) -> GreedyPolicy:
         return GreedyPolicy(self.family.member(member), self.parts, self.sizes.scenarios, self.sizes.summarised)
@@ -151,11 +156,19 @@ class Collector:
         problem = policy.problem
         steps_left = horizon.steps_left(problem, lane.step)
         candidates = policy.candidates(keys.candidates, lane.features)
+        teacher, memory = self.teacher, lane.memory
+        if teacher is not None:
+            taught, memory = teacher.act(problem, memory, Situation(lane.particles, lane.step, keys.candidates))
+            candidates = jnp.concatenate([candidates, taught[None]])
         values, faults = policy.action_values(keys.values, lane.particles, steps_left, candidates)
-        best = candidates[jnp.argmax(values)]
+        best = greedy = candidates[jnp.argmax(values)]
+        if teacher is not None:
+            best, greedy = (candidates[number] for number in teacher.choices(values, evaluates=role.epsilon == 0))
 
-        action, repeat = _epsilon_greedy(problem, keys, lane, role.epsilon, candidates, best)
+        action, repeat = _epsilon_greedy(problem, keys, lane, role.epsilon, candidates, greedy)
         moved = step_belief(problem, keys.move, lane.particles, action)
+        if teacher is not None:
+            memory = teacher.after(problem, memory, action, moved.reading)
         moved = moved._replace(survival=moved.survival * (steps_left > 1))
         ran_away, stops = self._ending(lane, moved, evaluates=role.epsilon == 0)
         goes_on = (jax.random.uniform(keys.survive) < moved.survival) & ~stops
@@ -168,6 +181,7 @@ class Collector:
             reward=moved.reward,
             ran_away=ran_away,
             costs=jax.tree.map(lambda total, cost: total + problem.discount**lane.step * cost, lane.costs, moved.costs),
+            memory=memory,
         )
 
         reward, discount = self._as_learned(problem, moved, steps_left, ran_away)

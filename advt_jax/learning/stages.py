@@ -19,10 +19,12 @@ from advt_jax.learning.replay import SEGMENT_STEPS, Experience
 from advt_jax.learning.rollouts import UNSTARTED, Collector, Lane, Limits, Log, Sizes
 from advt_jax.learning.starts import Starts, counted_steps, useful_starts
 from advt_jax.learning.survey import Survey, draw_seed, raise_first_fault
+from advt_jax.learning.teacher import LEADING_SHARE, Teacher
 from advt_jax.learning.training import Hyperparameters, TrainState
 from advt_jax.model.calls import key_shape
 from advt_jax.model.horizon import step_limit
 from advt_jax.model.spaces import Space
+from advt_jax.search.contract import Planner
 from advt_jax.xla.compiling import Compiled, OutOfMemoryError, compiled, on_host, zeros
 from advt_jax.xla.devices import backend, device_memory, local_devices, placement, workers
 from advt_jax.xla.settings import JaxSettings
@@ -82,7 +84,10 @@ BELIEFS = Config(
 class Stage:
     """Trains the networks for beliefs if the checkpoint has any, and otherwise those for states. Making it compiles."""
 
-    def __init__(self, family: Family, survey: Survey, random: np.random.Generator, start: Checkpoint) -> None:
+    def __init__(
+        self, family: Family, survey: Survey, random: np.random.Generator, start: Checkpoint, controller: Planner | None
+    ) -> None:
+        self._controller = controller
         self._family, self._problem, self._survey, self._random = family, family.first.open(), survey, random
         self._parts, self._config = start.parts, STATES if start.parts.beliefs is None else BELIEFS
         self._archive = survey.archive if start.parts.beliefs is None else None
@@ -119,7 +124,9 @@ class Stage:
         updates = self._config.updates if self._stored else 0
         for_critic = self._hyper(updates, progress, self._config.critic_learning_rate)
         for_actor = self._hyper(updates // 2, progress)
-        tasks = [functools.partial(self._collect, *self._collector_arguments(shard)) for shard in range(SHARDS)]
+        tasks = [
+            functools.partial(self._collect, *self._collector_arguments(shard, progress)) for shard in range(SHARDS)
+        ]
         tasks.append(functools.partial(self._fit_values, self._critic, self._buffer, for_critic))
         tasks.append(functools.partial(self._fit_proposals, self._actor, self._buffer, for_actor))
         *collected, self._critic, self._actor = _in_threads(tasks, len(self._devices))
@@ -167,10 +174,11 @@ class Stage:
     def _unstarted_lanes(self) -> Lane:
         sizes = self._sizes
 
-        def first_lane(family: Family, parts: Parts, limits: Limits, key: jax.Array) -> Lane:
-            return Collector(family, parts, sizes, limits).first_lane(key)
+        def first_lane(family: Family, parts: Parts, limits: Limits, teacher: Teacher | None, key: jax.Array) -> Lane:
+            return Collector(family, parts, sizes, limits, teacher).first_lane(key)
 
-        one = jax.eval_shape(first_lane, self._family, self._parts, self._limits, key_shape(self._problem))
+        key = key_shape(self._problem)
+        one = jax.eval_shape(first_lane, self._family, self._parts, self._limits, self._teacher(0), key)
         lanes: Lane = zeros(
             jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((sizes.lanes, *leaf.shape), leaf.dtype), one)
         )
@@ -204,7 +212,7 @@ class Stage:
         return True
 
     def _compile(self) -> tuple[Compiled, ...]:
-        program, arguments = functools.partial(compiled, device=self._devices[0]), self._collector_arguments(0)
+        program, arguments = functools.partial(compiled, device=self._devices[0]), self._collector_arguments(0, 0)
         hyper, (fit_values, fit_proposals) = self._hyper(0, 0), _fitters(self._problem.action_space, self._width)
         self._collect = program(_collector(self._sizes), *arguments)
         self._store = program(replay.store, self._buffer, self._segments, np.int32(0), donated=(0,))
@@ -215,9 +223,12 @@ class Stage:
             each.start()
         return programs
 
-    def _collector_arguments(self, shard: int) -> tuple[Any, ...]:
-        starts, seed = self._draw_starts(), draw_seed(self._random)
-        return self._family, self._current_parts(), self._limits, seed, self._lanes[shard], starts
+    def _collector_arguments(self, shard: int, progress: float) -> tuple[Any, ...]:
+        starts, seed, teacher = self._draw_starts(), draw_seed(self._random), self._teacher(progress)
+        return self._family, self._current_parts(), self._limits, teacher, seed, self._lanes[shard], starts
+
+    def _teacher(self, progress: float) -> Teacher | None:
+        return None if self._controller is None else Teacher(self._controller, np.bool_(progress < LEADING_SHARE))
 
     def _draw_starts(self) -> Starts | None:
         """One for each lane: half from the archive's frontier, and half typical."""
@@ -266,8 +277,8 @@ class Stage:
 
 @functools.cache  # Programs are shared by the identity of their function.
 def _collector(sizes: Sizes) -> Callable[..., Any]:
-    def collect(family: Family, parts: Parts, limits: Limits, *inputs: Any) -> Any:
-        return Collector(family, parts, sizes, limits).collect(*inputs)
+    def collect(family: Family, parts: Parts, limits: Limits, teacher: Teacher | None, *inputs: Any) -> Any:
+        return Collector(family, parts, sizes, limits, teacher).collect(*inputs)
 
     return collect
 

@@ -1,4 +1,4 @@
-"""Measures the ways to use a guide against the search without it, on the same fresh episodes, and keeps the best."""
+"""Measures the ways to use a guide against playing without it, on the same fresh episodes, and keeps the best."""
 
 import math
 import time
@@ -6,20 +6,23 @@ from typing import Any
 
 import numpy as np
 
+from advt_jax.errors import ModelError
 from advt_jax.guides.guide import Guide
 from advt_jax.guides.use import WAYS, Use
 from advt_jax.learning.episodes import MOST_EPISODES, TRACED_EPISODES, Episodes, Trajectory
 from advt_jax.model.problem import Problem
 from advt_jax.planning.intervals import half_width, sides
+from advt_jax.search.contract import Planner
+from advt_jax.search.wide.controller.solver import controller_digest
 from advt_jax.search.wide.solver import WideSolver
 
 SIMULATIONS = 2**14
 """Of a guided search. Its rival has the whole default budget."""
-UNGUIDED, EARLIER = WAYS[Use.NOTHING], "the earlier guide"
-FEWEST_EPISODES, FEWEST_STEPS = 4, 300
-"""A trial plays so many whatever its deadline. The steps count only until it has enough episodes."""
+UNGUIDED, CONTROLLER, EARLIER = WAYS[Use.NOTHING], WAYS[Use.CONTROLLER], "the earlier guide"
+FEWEST_EPISODES = 4
+"""A trial plays so many whatever its deadline."""
 ENOUGH_EPISODES, ENOUGH_STEPS = 32, 1000
-"""Without a deadline, either ends the trial."""
+"""Without a deadline, either ends the trial. With one, the first does once the best way is clear."""
 CONVINCING_EPISODES = 16
 """With fewer, a guide is used only if its whole interval is above the unguided search."""
 OPENING_SHARE, EPISODE_SHARE = 0.03, 0.06
@@ -29,39 +32,49 @@ CLOSING_SHARES = 0.1, 0.25
 COST_OF_ALL_WAYS = 2.0
 """An episode under all of them, in multiples of an unguided one."""
 
+Returns = dict[str, np.ndarray]
+"""Each way's, on its first episodes."""
+
 
 class Trial:
     """`seconds` is the whole budget of learning. Without one, the same seed gives the same trial."""
 
-    def __init__(self, problems: list[Problem], seed: int, seconds: float | None) -> None:
+    def __init__(
+        self, problems: list[Problem], seed: int, seconds: float | None, controller: Planner | None = None
+    ) -> None:
         self._episodes, self._seconds = Episodes(problems, seed, timed=seconds is not None), seconds
-        self._unguided = unguided_rival(problems[0])
+        self._problem, self._unguided, self._controller = problems[0], unguided_rival(problems[0]), controller
         self._episode_seconds, self._closing_episodes = 0.0, ENOUGH_EPISODES
 
     def open(self) -> list[Trajectory]:
         """Plays the first episodes without a guide, before learning, which starts from where they went."""
+        allowance = math.inf if self._seconds is None else EPISODE_SHARE * self._seconds
+        controlled = self._controllers_trajectories(allowance)
         size = self._episodes.batch(self._unguided).size
         self._closing_episodes = max(ENOUGH_EPISODES, size)  # A part of a batch takes as long as the whole.
-        allowance = math.inf if self._seconds is None else EPISODE_SHARE * self._seconds
         count = FEWEST_EPISODES if self._seconds is None else max(FEWEST_EPISODES, size)
         played = self._episodes.trajectories(UNGUIDED, self._unguided, count, allowance)
-        self._episode_seconds = self._episodes.seconds / count
+        self._episode_seconds = self._episodes.seconds_each(UNGUIDED)
+        if controlled:
+            return controlled + played
         wanted = ENOUGH_STEPS * count // max(self._episodes.steps_played(UNGUIDED), 1)
         if self._seconds is not None:
             wanted = int(OPENING_SHARE * self._seconds / self._episode_seconds)
         return played + self._episodes.trajectories(UNGUIDED, self._unguided, min(wanted, TRACED_EPISODES), allowance)
 
-    def unguided_returns(self) -> np.ndarray:
-        return self._episodes.returns(UNGUIDED)
+    def returns(self, way: str) -> np.ndarray:
+        return self._episodes.returns(way)
 
     def earlier_returns(self, guide: Guide) -> np.ndarray:
         """Of the guide that learning starts from, on the episodes so far."""
-        self._episodes.play(EARLIER, _guided(guide), len(self.unguided_returns()))
-        return self._episodes.returns(EARLIER)
+        self._episodes.play(EARLIER, _guided(guide), len(self.returns(UNGUIDED)))
+        return self.returns(EARLIER)
 
     def closing_seconds(self) -> float:
         """The time to keep for `close`."""
         least, most = (share * (self._seconds or 0) for share in CLOSING_SHARES)
+        if self._controller is not None:  # Beating it takes the whole interval.
+            return most
         return min(max(self._closing_episodes * COST_OF_ALL_WAYS * self._episode_seconds, least), most)
 
     def compile(self, guide: Guide) -> None:
@@ -72,42 +85,66 @@ class Trial:
     def close(self, guide: Guide, earlier: Guide | None, deadline: float | None) -> Guide:
         """The better of the two guides, under its best use and with its report. The deadline is `time.monotonic`'s."""
         ways = ({EARLIER: earlier} if earlier else {}) | _ways(guide)
-        solvers = {UNGUIDED: self._unguided} | {name: _guided(way) for name, way in ways.items()}
+        solvers: dict[str, Planner] = {UNGUIDED: self._unguided}
+        solvers |= {} if self._controller is None else {CONTROLLER: self._controller}
+        solvers |= {name: _guided(way) for name, way in ways.items()}
+        returns, contenders = self._race(solvers, deadline)
+        name = best_way({name: returns[name] for name in contenders})
+        guided = best_guided({way: returns[way] for way in ways})
+        best = ways.get(name) or ways[guided].replaced(use=Use.CONTROLLER if name == CONTROLLER else Use.NOTHING)
+        return best.replaced(report=guide.report | {"trial": self._report(returns, name, guided)})
+
+    def _controllers_trajectories(self, allowance: float) -> list[Trajectory]:
+        if self._controller is None:
+            return []
+        try:
+            return self._episodes.trajectories(CONTROLLER, self._controller, TRACED_EPISODES, allowance)
+        except ModelError as error:
+            raise ModelError(f"under the controller {self._controller.name}, {error}") from error
+
+    def _race(self, solvers: dict[str, Planner], deadline: float | None) -> tuple[Returns, list[str]]:
+        """Doubles the episodes of the ways that may yet be the best. Returns all the returns, and those ways."""
         count, wanted = 0, max(FEWEST_EPISODES, self._episodes.batch(self._unguided).size * (deadline is not None))
+        returns, contenders = {}, list(solvers)
         while wanted > count:
-            before = self._episodes.seconds
-            for name, solver in solvers.items():
-                self._episodes.play(name, solver, wanted)
-            seconds_each = max((self._episodes.seconds - before) / (wanted - count), self._episode_seconds)
-            count, wanted = wanted, self._next_count(wanted, seconds_each, deadline)
+            for name in contenders:
+                self._episodes.play(name, solvers[name], wanted)
+                returns[name] = self._episodes.returns(name, wanted)
+            count, eligible = wanted, self._within_limit(contenders)
+            behind = clearly_behind({name: returns[name] for name in eligible})
+            is_clear = len(eligible) - len(behind) == 1 and count >= ENOUGH_EPISODES
+            # The controller stays, since a few episodes may not show a rival's rare losses.
+            contenders = [name for name in contenders if name == CONTROLLER or name not in behind]
+            wanted = count if is_clear else self._next_count(count, contenders, deadline)
+        return returns, self._within_limit(contenders)
 
-        returns = {name: self._episodes.returns(name, count) for name in solvers}
-        # A way that breaks a limit on cost is out, unless the unguided search does so too.
-        out = [] if self._episodes.breaks_limit(UNGUIDED) else list(filter(self._episodes.breaks_limit, solvers))
-        name = best_way({name: each for name, each in returns.items() if name not in out})
-        best = ways.get(name) or ways[best_guided({way: returns[way] for way in ways})].replaced(use=Use.NOTHING)
-        return best.replaced(report=guide.report | {"trial": self._report(returns, name)})
+    def _within_limit(self, names: list[str]) -> list[str]:
+        """A way that breaks a limit on cost is out, unless the unguided search does so too."""
+        if self._episodes.breaks_limit(UNGUIDED):
+            return names
+        return [name for name in names if not self._episodes.breaks_limit(name)] or [UNGUIDED]
 
-    def _next_count(self, count: int, seconds_each: float, deadline: float | None) -> int:
-        enough_steps = ENOUGH_STEPS if deadline is None else FEWEST_STEPS
-        mean_steps = self._episodes.steps_played(UNGUIDED) / len(self.unguided_returns())
-        least = min(math.ceil(enough_steps / max(mean_steps, 1)), ENOUGH_EPISODES)
+    def _next_count(self, count: int, contenders: list[str], deadline: float | None) -> int:
         if deadline is None:
-            return least
-        affordable = int((deadline - time.monotonic()) / seconds_each)
-        return max(least, min(count + min(affordable // 2 * 2, count), MOST_EPISODES))
+            mean_steps = self._episodes.steps_played(UNGUIDED) / len(self.returns(UNGUIDED))
+            return min(math.ceil(ENOUGH_STEPS / max(mean_steps, 1)), ENOUGH_EPISODES)
+        affordable = int((deadline - time.monotonic()) / sum(map(self._episodes.seconds_each, contenders)))
+        return min(count + min(affordable // 2 * 2, count), MOST_EPISODES)
 
-    def _report(self, returns: dict[str, np.ndarray], best: str) -> dict[str, Any]:
-        gains = returns[best] - returns[UNGUIDED]
-        return ({"steps": self._episodes.steps} if self._episodes.cut else {}) | {
+    def _report(self, returns: Returns, best: str, guided: str) -> dict[str, Any]:
+        shown = returns | {"with the guide": returns[best]}
+        report = ({"steps": self._episodes.steps} if self._episodes.cut else {}) | {
             "episodes": len(returns[best]),
             "seed": self._episodes.seed,
             "simulations": WideSolver(simulations=SIMULATIONS).budget,
             "unguided_simulations": self._unguided.budget,
-            "returns": {name: _interval(each) for name, each in (returns | {"with the guide": returns[best]}).items()},
-            "gain": _interval(gains),
-            "gain_sides": list(sides(gains)),
+            "returns": {name: _interval(each) for name, each in shown.items()},
+            "counts": {name: len(each) for name, each in shown.items()},
         }
+        if self._controller is not None:
+            identity = {"name": self._controller.name, "digest": controller_digest(self._problem, self._controller)}
+            report["controller"] = identity | _gain(returns, guided if best == CONTROLLER else best, CONTROLLER)
+        return report | _gain(returns, best, UNGUIDED)
 
 
 def unguided_rival(problem: Problem) -> WideSolver:
@@ -115,25 +152,59 @@ def unguided_rival(problem: Problem) -> WideSolver:
     return WideSolver().with_default_budget(problem)
 
 
-def best_way(returns: dict[str, np.ndarray]) -> str:
-    """Chooses from paired returns. A guide that was measured to be behind the unguided search is never chosen."""
-    if len(returns) == 1:
-        return UNGUIDED
-    best = best_guided({name: each for name, each in returns.items() if name != UNGUIDED})
-    gains = returns[best] - returns[UNGUIDED]
-    # An earlier guide has been measured before, and needn't convince again.
-    least = half_width(gains) if len(gains) < CONVINCING_EPISODES and best != EARLIER else 0
-    return best if gains.mean() >= least else UNGUIDED
+def clearly_behind(returns: Returns) -> list[str]:
+    """Returns the ways that are behind the best by their whole interval.
+
+    A guide's gain is measured against the unguided search, so that must be behind every way that is left.
+    """
+    leader = max(returns, key=lambda name: returns[name].mean())
+    behind = [name for name in returns if name != UNGUIDED and _beats(returns, leader, name)]
+    left = [name for name in returns if name not in (UNGUIDED, *behind)]
+    is_last = UNGUIDED in returns and bool(left) and all(_beats(returns, name, UNGUIDED) for name in left)
+    return behind + [UNGUIDED] * is_last
 
 
-def best_guided(returns: dict[str, np.ndarray]) -> str:
+def best_way(returns: Returns) -> str:
+    """Chooses from paired returns. A guide that is behind the unguided search is never chosen.
+
+    Only a way that beats the controller by its whole interval takes that one's place.
+    """
+    guided = {name: each for name, each in returns.items() if name not in (UNGUIDED, CONTROLLER)}
+    best = best_guided(guided) if guided else next(iter(returns))
+    if guided and UNGUIDED in returns:
+        gains = _gains(returns, best, UNGUIDED)
+        # An earlier guide has been measured before, and needn't convince again.
+        least = half_width(gains) if len(gains) < CONVINCING_EPISODES and best != EARLIER else 0
+        best = best if gains.mean() >= least else UNGUIDED
+    if CONTROLLER not in returns:
+        return best
+    return best if len(returns[best]) >= CONVINCING_EPISODES and _beats(returns, best, CONTROLLER) else CONTROLLER
+
+
+def best_guided(returns: Returns) -> str:
     """The ways come in the order of preference, and a later one must win by a standard error."""
     best, *rivals = returns
     for rival in rivals:
-        gains = returns[rival] - returns[best]
+        gains = _gains(returns, rival, best)
         if gains.mean() > gains.std(ddof=1) / math.sqrt(len(gains)):
             best = rival
     return best
+
+
+def _gains(returns: Returns, way: str, other: str) -> np.ndarray:
+    count = min(len(returns[way]), len(returns[other]))
+    gains: np.ndarray = returns[way][:count] - returns[other][:count]
+    return gains
+
+
+def _beats(returns: Returns, way: str, other: str) -> bool:
+    gains = _gains(returns, way, other)
+    return bool(gains.mean() > sides(gains)[0])
+
+
+def _gain(returns: Returns, way: str, other: str) -> dict[str, Any]:
+    gains = _gains(returns, way, other)
+    return {"gain": _interval(gains), "gain_sides": list(sides(gains))}
 
 
 def _ways(guide: Guide) -> dict[str, Guide]:

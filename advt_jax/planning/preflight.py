@@ -80,6 +80,7 @@ def _inspect(structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> int:
     solver.check(problem)
     if guide := engine(solver).guide:
         guide.check(problem)
+    engine(solver).require_controller()
     if engine(solver).leaves_guide_out:
         message = f"{solver.name} leaves the guide out, since learning found that it plans no worse without it"
         warnings.warn(message, AdvtWarning, stacklevel=2)

@@ -19,6 +19,7 @@ from advt_jax.search.sequential.action_rules import ActionRule, ActionWidening, 
 from advt_jax.search.sequential.observation_rules import ObservationWidening
 from advt_jax.search.sequential.partitions import FocusedVoronoiTree, Rectangles, VoronoiTree
 from advt_jax.search.sequential.solver import Solver
+from advt_jax.search.wide.controller.solver import with_controller
 from advt_jax.search.wide.lceopt import Lceopt
 from advt_jax.search.wide.solver import WideSolver
 
@@ -64,7 +65,13 @@ SOLVERS: dict[str, Entry] = {
 
 
 def make_solver(
-    name: str, problem: Problem, *, preset: bool = True, guide: Guide | None = None, **parameters: Any
+    name: str,
+    problem: Problem,
+    *,
+    preset: bool = True,
+    guide: Guide | None = None,
+    policy: Any = None,
+    **parameters: Any,
 ) -> Any:
     """Returns the named solver, with the problem's preset for it and then `parameters`.
 
@@ -73,8 +80,24 @@ def make_solver(
       problem: The problem that it is to plan.
       preset: Whether to use the problem's preset. Without it, the solver is as it would be on a problem of your own.
       guide: What `learn` made for this problem. Its values take the place of the heuristic.
+      policy: Your own controller, which `advt-wide` then improves on: a `Policy`, a `Planner`, or "file.py:name".
       **parameters: Values for the solver's parameters.
     """
+    solver = _named_solver(name, problem, preset, guide, parameters)
+    if policy is not None:
+        solver = with_controller(problem, solver, as_controller(policy))
+    engine(solver).require_controller()
+    return solver
+
+
+def as_controller(policy: Any) -> Planner:
+    """Returns the planner that a `policy` argument stands for."""
+    if isinstance(policy, str) and ":" not in policy:
+        raise InputError(f"name a policy as file.py:name or module:name, not {policy!r}")
+    return _own_solver(find(policy) if isinstance(policy, str) else policy, None, {})
+
+
+def _named_solver(name: str, problem: Problem, preset: bool, guide: Guide | None, parameters: dict[str, Any]) -> Any:
     if isinstance(name, str) and ":" in name:
         return _own_solver(find(name), guide, parameters)
     name = lookup("solver", name, SOLVERS)

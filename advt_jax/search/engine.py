@@ -72,13 +72,26 @@ class Engine:
         return None
 
     @property
+    def controller(self) -> Planner | None:
+        """The user's own policy or planner, if the search improves on one."""
+        return None
+
+    @property
     def learned(self) -> Parts | None:
         """The parts of the guide that are used. One that learning found to be worse than none is left out."""
-        return None if self.guide is None or self.guide.use == Use.NOTHING else self.guide.parts
+        return None if self.guide is None or self.guide.use.is_left_out else self.guide.parts
 
     @property
     def leaves_guide_out(self) -> bool:
         return self.guide is not None and self.learned is None
+
+    def require_controller(self) -> None:
+        """Raises `InputError` if the guide needs a controller, and there is none."""
+        if self.guide is not None and self.guide.use == Use.CONTROLLER and self.controller is None:
+            raise InputError(
+                "the guide did not beat the controller that it was learned from, and holds no code; "
+                "give advt-wide that controller as its policy"
+            )
 
     def rounded(self, simulations: int) -> int:
         """Returns how many simulations `plan` makes when it is asked for these."""

@@ -4,7 +4,6 @@ from typing import Any, Self
 
 from advt_jax.errors import InputError
 from advt_jax.guides.guide import Guide
-from advt_jax.guides.use import Use
 from advt_jax.model.parameters import LABEL
 from advt_jax.model.problem import Problem
 from advt_jax.search.contract import Planner
@@ -49,7 +48,7 @@ class TreeSolver(Planner, Engine):
             raise InputError(f"guide must be what `learn` or `Guide.load(file, problem)` returns, not {guide!r}")
         elif guide is not self.guide:
             vars(self)[_GUIDE] = guide
-            if "random_rollout" in self.parameters() and guide.use != Use.NOTHING:
+            if "random_rollout" in self.parameters() and not guide.use.is_left_out:
                 vars(self)["random_rollout"] = None
 
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 import advt_jax as aj
 from advt_jax.adapters.gymnasium import ProblemEnv
-from advt_jax.learning.belief_mdp import first_belief
+from advt_jax.belief.mdp import first_belief
 from tests.toys import Linear, Needle
 
 KEY = jax.random.key(0)

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import advt_jax as aj
+from advt_jax.belief.mdp import step_belief
 from advt_jax.files import write_atomically
-from advt_jax.learning.belief_mdp import step_belief
 
 KEY = jax.random.key(0)
 

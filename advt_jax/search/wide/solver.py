@@ -214,7 +214,7 @@ class WideSolver(WaveSolver):
         The proposals alone serve neither a `risk`, since they were learned for the mean, nor a limit on cost, whose
         shield needs the next best actions.
         """
-        if self.guide is None or self.guide.use == Use.NOTHING:
+        if self.guide is None or self.guide.use.is_left_out:
             return Use.NOTHING
         needs_search = self.risk is not None or self.guide.parts.prices is not None
         if self.max_depth is not None or (needs_search and self.guide.use == Use.PROPOSALS):

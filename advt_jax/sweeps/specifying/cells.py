@@ -66,6 +66,8 @@ class Cell:
             settings["problem code"] = _code_digest(cast(Any, type(self.problem)))
         if guide := engine(solver).guide:
             settings["guide"] = guide.digest
+        if engine(solver).controller is not None:
+            settings["policy"] = True  # Its code and values are among the digests.
         for rule in "actions", "observations":
             if isinstance(solver, Solver):
                 settings[f"solver.{rule}"] = type(getattr(solver, rule)).__name__

@@ -17,10 +17,12 @@ from advt_jax.model.horizon import with_an_end
 from advt_jax.model.parameters import LAST_SEED, coerce, whole_number
 from advt_jax.model.problem import Problem
 from advt_jax.model.registry import identify, make_problem
-from advt_jax.search.catalog import make_solver
+from advt_jax.search.catalog import as_controller, make_solver
 from advt_jax.search.contract import Planner, require_objective
 from advt_jax.search.engine import engine
 from advt_jax.search.tree_solver import TreeSolver
+from advt_jax.search.wide.controller.solver import with_controller
+from advt_jax.search.wide.solver import WideSolver
 from advt_jax.sweeps.specifying.cells import Cell, axis_of, configure, parameter_names, resolve
 from advt_jax.sweeps.specifying.settings import Settings, read_settings, settings_for
 from advt_jax.sweeps.specifying.toml import known_keys, read_toml
@@ -36,6 +38,7 @@ KEYS = (
     "max_steps",
     "preset",
     "guide",
+    "policy",
     "settings",
     "set",
     "grid",
@@ -61,8 +64,10 @@ def read_specification(source: Source, settings: str | os.PathLike[str] | None =
     grid = {name: _listed(name, values) for name, values in _flatten("grid", table.get("grid", {})).items()}
     fixed, grid = _with_key(table, "simulations", "solver.simulations", fixed, grid)
     variants = _listed("variant", table.get("variant"))
-    shared = {"solvers": table.get("solvers", "advt"), "guide": table.get("guide")}
-    entries = [_with_solvers(entry, **shared) for entry in _listed("problems", table["problems"])]
+    aids = _Aids(table.get("guide"), table.get("policy"))
+    entries = [
+        _with_solvers(entry, table.get("solvers", "advt"), aids) for entry in _listed("problems", table["problems"])
+    ]
     count = sum(len(solvers) for _, solvers, _ in entries) * math.prod(map(len, (variants, *grid.values())))
     if count > MOST_CELLS:
         raise InputError(f"the sweep has {count:,} cells, and the limit is {MOST_CELLS:,}; split it or thin the grid")
@@ -71,12 +76,14 @@ def read_specification(source: Source, settings: str | os.PathLike[str] | None =
         settings = folder / coerce("settings", table["settings"], "str")
     tuned = {} if settings is None else read_settings(Path(settings))
     pairs = [
-        _pair(*_problem(entry, variant, folder), solver, tuned, folder, table.get("preset", True), guide)
-        for (entry, solvers, guide), variant in itertools.product(entries, variants)
+        _pair(*_problem(entry, variant, folder), solver, tuned, folder, table.get("preset", True), aids)
+        for (entry, solvers, aids), variant in itertools.product(entries, variants)
         for solver in solvers
     ]
     if "guide" in table and not any(isinstance(pair.solver, TreeSolver) for pair in pairs):
         raise InputError(f"{pairs[0].solver.name} does not search a tree, so it can't use a guide")
+    if "policy" in table and not any(isinstance(pair.solver, WideSolver) for pair in pairs):
+        raise InputError(f"{pairs[0].solver.name} can't use a policy; advt-wide can")
     if settings is not None:
         _check_coverage(pairs, tuned, settings)
     for name in *fixed, *grid:
@@ -114,12 +121,19 @@ class _Pair(NamedTuple):
     tuned: dict[str, Any]  # What else is not a preset's, and the solver has already.
 
 
-def _with_solvers(entry: Any, solvers: Any, guide: Any) -> tuple[Any, list[Any], Any]:
-    """A problem's table may name its own solvers and guide."""
+class _Aids(NamedTuple):
+    """What a sweep gives each solver that can use it."""
+
+    guide: Any
+    policy: Any
+
+
+def _with_solvers(entry: Any, solvers: Any, aids: _Aids) -> tuple[Any, list[Any], _Aids]:
+    """A problem's table may name its own solvers, guide and policy."""
     if isinstance(entry, Mapping):
         entry = dict(entry)
-        solvers, guide = entry.pop("solvers", solvers), entry.pop("guide", guide)
-    return entry, _listed("solvers", solvers), guide
+        solvers, aids = entry.pop("solvers", solvers), _Aids(*map(entry.pop, aids._fields, aids))
+    return entry, _listed("solvers", solvers), aids
 
 
 def _problem(entry: Any, variant: Any, folder: Path) -> tuple[Problem, str]:
@@ -137,7 +151,7 @@ def _beside(folder: Path, name: str) -> str:
 
 
 def _pair(
-    problem: Problem, problem_label: str, entry: Any, tuned: Settings, folder: Path, preset: Any, guide: Any
+    problem: Problem, problem_label: str, entry: Any, tuned: Settings, folder: Path, preset: Any, aids: _Aids
 ) -> _Pair:
     name, label, values = (entry.name, None, {}) if isinstance(entry, Planner) else _entry("solver", entry)
     label_values, preset = dict(values), coerce("preset", values.pop("preset", preset), "bool")
@@ -146,10 +160,14 @@ def _pair(
     label = label or _default_label(solver.name, label_values)
     solver = solver.replace(**found)
     # A solver's own guide outranks the sweep's, which a baseline that doesn't search goes without.
-    guide = values.pop("guide", engine(solver).guide or (guide if isinstance(solver, TreeSolver) else None))
+    guide = values.pop("guide", engine(solver).guide or (aids.guide if isinstance(solver, TreeSolver) else None))
     if guide := _guide(guide, folder, problem):
         solver = solver.replace(guide=guide)
         found |= {"random_rollout": None} if engine(solver).learned and "random_rollout" in solver.parameters() else {}
+    if policy := values.pop("policy", aids.policy if isinstance(solver, WideSolver) else None):
+        controller = as_controller(_beside(folder, policy) if isinstance(policy, str) else policy)
+        solver = with_controller(problem, solver, controller)
+    engine(solver).require_controller()
     return _Pair(problem, solver, problem_label, label, values, found if preset else solver.parameters())
 
 

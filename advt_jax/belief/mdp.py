@@ -1,6 +1,6 @@
-"""Learning's environment: a belief moves by the bootstrap filter, on a reading from one of its particles.
+"""The belief MDP: a belief moves by the bootstrap filter, on a reading from one of its particles.
 
-To learn the values of states, the belief is one state and needs no reading. Rewards on beliefs are then left out.
+To learn the values of states, the belief is one state, which no reading changes. Rewards on beliefs are then left out.
 """
 
 from typing import NamedTuple
@@ -23,6 +23,7 @@ class BeliefStep(NamedTuple):
     reward: Array  # The mean.
     survival: Array  # The probability that it goes on.
     costs: Array | None  # Their means, if the problem limits any.
+    reading: Array
 
 
 def first_belief(problem: Problem, key: Array, count: int) -> State:
@@ -35,7 +36,7 @@ def first_belief(problem: Problem, key: Array, count: int) -> State:
         return states
     keys = jax.random.split(jax.random.fold_in(key, 1), 3)
     rest, alive = jnp.asarray(problem.action_space.rest), jnp.ones(count, bool)
-    return _condition(problem, keys, states, rest, states, alive)
+    return _condition(problem, keys, states, rest, states, alive)[0]
 
 
 def step_belief(problem: Problem, key: Array, states: State, action: Array) -> BeliefStep:
@@ -54,30 +55,35 @@ def step_belief(problem: Problem, key: Array, states: State, action: Array) -> B
         mean_reward += _reading_reward(problem, reading_keys, states, action, moved, alive)
     moved = jax.vmap(select)(alive, moved, states)  # So that the model never steps a terminal state.
     if count > 1:
-        moved = _condition(problem, reading_keys, states, action, moved, alive)
-    return BeliefStep(moved, mean_reward, jnp.mean(alive, dtype=float), costs)
+        moved, reading = _condition(problem, reading_keys, states, action, moved, alive)
+    else:
+        reading = calls.observe(problem, reading_keys[1], particles.take(states, 0), action, particles.take(moved, 0))
+    return BeliefStep(moved, mean_reward, jnp.mean(alive, dtype=float), costs, reading)
 
 
-def _condition(problem: Problem, keys: Array, states: State, action: Array, moved: State, alive: Array) -> State:
-    """Resamples the `moved` states by the reading of one that is `alive`."""
-    scores = _read(problem, keys, states, action, moved, alive)[1]
-    return bootstrap.resample(keys[2], moved, jnp.where(alive & (scores < jnp.inf), scores, -jnp.inf), len(alive))
+def _condition(
+    problem: Problem, keys: Array, states: State, action: Array, moved: State, alive: Array
+) -> tuple[State, Array]:
+    """Resamples the `moved` states by the reading of one that is `alive`, and returns them with that reading."""
+    _, reading, scores = _read(problem, keys, states, action, moved, alive)
+    scores = jnp.where(alive & (scores < jnp.inf), scores, -jnp.inf)
+    return bootstrap.resample(keys[2], moved, scores, len(alive)), reading
 
 
 def _reading_reward(problem: Problem, keys: Array, states: State, action: Array, moved: State, alive: Array) -> Array:
     """For the reading of any of the states, since the step that ends an episode is paid too."""
-    truth, scores = _read(problem, keys, states, action, moved, jnp.ones_like(alive))
+    truth, _, scores = _read(problem, keys, states, action, moved, jnp.ones_like(alive))
     return reward_of(problem, moved, scores, alive == alive[truth])
 
 
 def _read(
     problem: Problem, keys: Array, states: State, action: Array, moved: State, eligible: Array
-) -> tuple[Array, Array]:
-    """Draws one of the `eligible` states as the true one. Returns its index, and the log-likelihoods of its reading."""
+) -> tuple[Array, Array, Array]:
+    """Draws one of the `eligible` states as the true one. Returns its index, its reading, and the log-likelihoods."""
     truth = jnp.argmax(eligible + jax.random.uniform(keys[0], eligible.shape))
     observe_keys = jax.random.split(keys[1], len(eligible))
     state, next_state = particles.take((states, moved), truth)
     reading = barrier(lambda: calls.observe(problem, observe_keys[truth], state, action, next_state))
     bandwidth = bootstrap.bandwidth_for(problem, observe_keys, states, moved, action)
     record = Record(action, reading, bandwidth, jnp.int32(Use.WHOLE))
-    return truth, bootstrap.log_likelihoods(problem, observe_keys, states, moved, record)
+    return truth, reading, bootstrap.log_likelihoods(problem, observe_keys, states, moved, record)

@@ -1,0 +1,1 @@
+"""The wide search on top of a controller that the user has written."""

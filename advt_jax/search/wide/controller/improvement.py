@@ -1,0 +1,112 @@
+"""One step of policy improvement, by the rollout algorithm of Bertsekas and Castañón (1999).
+
+An action is worth what it earns when the controller plays on after it. A controller reads beliefs, so each rollout
+carries a small one, and filters it by the readings that it draws.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from advt_jax.belief import particles
+from advt_jax.belief.mdp import step_belief
+from advt_jax.model import calls
+from advt_jax.model.horizon import steps_to_horizon
+from advt_jax.model.problem import Problem, State
+from advt_jax.search.contract import Memory, Planner, Situation
+from advt_jax.search.engine import Event, engine
+
+CONTENDERS = 16, 4, 2
+"""The actions in each round of successive halving. The controller's own stays in all of them."""
+ROLLOUTS, PARTICLES = 256, 32
+"""The rollouts of a round, which its contenders share, and the size of the belief in each."""
+MOST_STEPS, NEGLIGIBLE = 100, 0.01
+"""A rollout stops after so many steps, or once the discount and the chance of going on leave so little."""
+STANDARD_ERRORS = 2
+"""By so many an action must beat the controller's in the last round."""
+NEIGHBOUR_STEPS = 0.03, 0.6
+"""The least and the greatest move from the controller's action, as shares of the ranges."""
+
+
+class Choice(NamedTuple):
+    action: Array
+    value: Array
+    visits: Array
+    depth: Array
+
+
+class _Rollout(NamedTuple):
+    taken: Array
+    particles: State
+    memory: Memory
+    action: Array
+    total: Array
+    weight: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Improvement:
+    """Improves on the controller in one `situation`, in which it has acted and been left with this `memory`."""
+
+    problem: Problem
+    controller: Planner
+    memory: Memory
+    situation: Situation
+
+    def choose(self, key: Array, own: Array, suggested: Array) -> Choice:
+        """Returns the controller's `own` action, unless a `suggested` one or a neighbour clearly earns more."""
+        neighbour_key, *round_keys = jax.random.split(key, 1 + len(CONTENDERS))
+        actions = jnp.concatenate([own[None], suggested, self._neighbours(neighbour_key, own)])[: CONTENDERS[0]]
+        is_repeat = jnp.tril(jnp.all(actions[:, None] == actions, axis=-1), -1).any(axis=1)
+        is_allowed = jax.vmap(lambda action: calls.all_allow(self.problem, self.situation.particles, action))(actions)
+        is_eligible, lanes = is_allowed & ~is_repeat, np.arange(ROLLOUTS)
+
+        def play_round(order: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+            count, key = inputs
+            places, keys = lanes % count, jax.random.split(key, ROLLOUTS)[lanes // count]
+            played = jax.vmap(self._rollout)(keys, actions[order[places]])
+            totals = jnp.sum(jnp.where(places == np.arange(len(order))[:, None], played.total, 0), axis=1)
+            contends = (np.arange(len(order)) < count) & is_eligible[order] & jnp.isfinite(totals)
+            scores = jnp.where(contends, totals, -jnp.inf).at[0].set(jnp.inf)
+            return order[jnp.argsort(-scores)], (played.total, played.taken.max())
+
+        rounds = np.array(CONTENDERS), jnp.stack(round_keys)
+        order, (returns, depths) = jax.lax.scan(play_round, jnp.arange(len(actions)), rounds)
+        of_own, of_rival = returns[-1].reshape(-1, 2).T
+        gains = of_rival - of_own
+        wins = is_eligible[order[1]] & (gains.mean() > STANDARD_ERRORS * gains.std() / np.sqrt(len(gains)))
+        action, value = jnp.where(wins, actions[order[1]], own), jnp.where(wins, of_rival, of_own).mean()
+        return Choice(action, value, jnp.int32(len(gains)), depths[-1])
+
+    def _neighbours(self, key: Array, action: Array) -> Array:
+        """Returns moves from `action` in opposite pairs, of mixed sizes."""
+        space, pairs = self.problem.action_space, CONTENDERS[0] // 2
+        direction_key, size_key = jax.random.split(key)
+        directions = jax.random.normal(direction_key, (pairs, space.size))
+        sizes = jax.random.permutation(size_key, np.geomspace(*NEIGHBOUR_STEPS, pairs))
+        moves = directions / jnp.abs(directions).max(axis=1, keepdims=True) * sizes[:, None] * space.width
+        return jax.vmap(space.clip)(action + jnp.stack([moves, -moves], axis=1).reshape(-1, space.size))
+
+    def _rollout(self, key: Array, first_action: Array) -> _Rollout:
+        problem, controller, situation = self.problem, engine(self.controller), self.situation
+        steps = jnp.minimum(steps_to_horizon(problem, situation.step), MOST_STEPS)
+
+        def advance(rollout: _Rollout) -> _Rollout:
+            move_key, act_key = jax.random.split(jax.random.fold_in(key, rollout.taken))
+            moved, taken = step_belief(problem, move_key, rollout.particles, rollout.action), rollout.taken + 1
+            memory = controller.follow(problem, rollout.memory, jnp.int32(Event.STEP), rollout.action, moved.reading)
+            action, memory, _ = controller.plan(
+                problem, memory, Situation(moved.particles, situation.step + taken, act_key), 0, 0
+            )
+            total = rollout.total + rollout.weight * moved.reward
+            weight = rollout.weight * problem.discount * moved.survival
+            return _Rollout(taken, moved.particles, memory, action, total, weight)
+
+        drawn = jax.random.randint(key, (PARTICLES,), 0, particles.count(situation.particles))
+        belief = particles.take(situation.particles, drawn)
+        start = _Rollout(jnp.int32(0), belief, self.memory, first_action, jnp.zeros(()), jnp.ones(()))
+        return jax.lax.while_loop(lambda each: (each.taken < steps) & (each.weight > NEGLIGIBLE), advance, start)
