@@ -26,11 +26,11 @@ def assert_holds(slopes, name, exact, estimator, precision):
 @pytest.mark.heavy
 def test_a_regulators_slopes_are_the_exact_ones_and_come_from_the_episodes_of_evaluate():
     assert best_return(1.0, 0.5) == pytest.approx(-6.831209)
-    slopes = aj.sensitivity(Regulator(), OPTIMAL, ["noise", "gain"], episodes=1024)
+    slopes = aj.sensitivity(Regulator(), OPTIMAL, ["noise", "gain"], episodes=2048)
     assert_holds(slopes, "noise", -4.068581, "replay", 0.08)
     assert_holds(slopes, "gain", 2.640769, "replay", 0.08)
-    assert slopes.mean_return == aj.evaluate(Regulator(), OPTIMAL, episodes=1024).mean_return
-    assert slopes.played == 1024 and slopes.cost_mean is None
+    assert slopes.mean_return == aj.evaluate(Regulator(), OPTIMAL, episodes=2048).mean_return
+    assert slopes.played == 2048 and slopes.cost_mean is None
     assert slopes.tenths()["noise"][0] == pytest.approx(slopes.mean["noise"] * 0.05)
 
 

@@ -78,6 +78,9 @@ class Lceopt(WaveSolver):
         fit: Fit = jax.eval_shape(Lceopt._first_fit, self, problem, jax.random.key(0))
         return fit
 
+    def follow(self, problem: Problem, memory: Fit, event: Array, action: Array, observation: Array) -> Fit:
+        return memory  # Every step starts afresh.
+
     def plan(
         self, problem: Problem, memory: Fit, situation: Situation, start: Any, stop: Any
     ) -> tuple[Array, Fit, PlanInfo]:
