@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from advt_jax.belief import bootstrap, hypotheses, particles
+from advt_jax.belief import bootstrap, exact, hypotheses, particles
 from advt_jax.belief.history import History, Record, Use, empty_history
 from advt_jax.belief.readings import needs_kernel
 from advt_jax.belief.rebuild import chain_count, rebuild
@@ -19,6 +19,7 @@ from advt_jax.belief.tape import is_random
 from advt_jax.model import calls
 from advt_jax.model.calls import Fault
 from advt_jax.model.problem import Problem, State
+from advt_jax.model.tables.problem import TabularProblem
 from advt_jax.xla.control import select, when, when_alone
 
 DISTINCT_LOSS, EFFECTIVE_LOSS = 4, 2
@@ -49,6 +50,7 @@ class Belief(NamedTuple):
     effective_size: Array  # and how many independent draws they counted as, or 0 if they were unreliable.
     watch: hypotheses.Watch
     spending: Spending | None = None  # If the problem limits a cost.
+    probabilities: Array | None = None  # The exact belief, if the problem is given as tables.
 
 
 class UpdateInfo(NamedTuple):
@@ -71,18 +73,25 @@ def initial_belief(problem: Problem, key: Array, count: int, known: Any = None) 
     state_key, resample_key = jax.random.split(calls.model_key(problem, key))
     states = bootstrap.draw_starts(problem, jax.random.split(state_key, max(count, chain_count(count))), known)
     states = bootstrap.resample(resample_key, states, bootstrap.start_weights(problem, states), count)
+    probabilities = None
+    if isinstance(problem, TabularProblem):
+        probabilities = problem.start_probabilities()
+        states = exact.drawn(resample_key, probabilities, count)
     snapshot = particles.thin(states, chain_count(count))
     history = empty_history(problem, known, snapshot)
     distinct, size = particles.distinct_count(states), jnp.asarray(count, float)
-    return Belief(states, history, snapshot, distinct, size, hypotheses.Watch.first(states), Spending.first(problem))
+    watch = hypotheses.Watch.first(states)
+    return Belief(states, history, snapshot, distinct, size, watch, Spending.first(problem), probabilities)
 
 
 def belief_of(problem: Problem, states: State, count: int) -> Belief:
     """A belief of `count` particles that has these states for its origin. Relatives should lie side by side."""
+    probabilities = exact.shares(problem, states) if isinstance(problem, TabularProblem) else None
     snapshot, states = particles.thin(states, chain_count(count)), particles.thin(states, count)
     history = empty_history(problem, None, snapshot).restarted(snapshot)
     distinct, size = particles.distinct_count(states), particles.effective_size(states)
-    return Belief(states, history, snapshot, distinct, size, hypotheses.Watch.first(states), Spending.first(problem))
+    watch = hypotheses.Watch.first(states)
+    return Belief(states, history, snapshot, distinct, size, watch, Spending.first(problem), probabilities)
 
 
 def rebuild_if_thin(problem: Problem, belief: Belief, key: Array, info: UpdateInfo) -> tuple[Belief, UpdateInfo]:
@@ -107,6 +116,8 @@ def filter_belief(
     chex.assert_shape(observation, belief.history.records.observation.shape[1:])
     keys, before, count = Keys.of(problem, key), belief.particles, particles.count(belief.particles)
     record = Record(action, observation, _bandwidth(problem, keys.move, before, action, use), use)
+    if isinstance(problem, TabularProblem):
+        return _filter_exactly(problem, belief, keys.resample, record)
     previous = particles.thin(before, chain_count(count))
 
     def move() -> State:
@@ -156,6 +167,8 @@ def filter_belief(
 
 
 def rebuild_belief(problem: Problem, belief: Belief, key: Array, info: UpdateInfo) -> tuple[Belief, UpdateInfo]:
+    if belief.probabilities is not None:  # Only an impossible reading asks for it.
+        return belief, info
     fixed, last = belief.watch.marks(belief.history.snapshot), belief.history.length - 1
     watch = belief.watch._replace(evidence=jnp.zeros_like(belief.watch.evidence))
     found = rebuild(problem, Keys.of(problem, key).rebuild, belief.history, belief.previous, fixed.any())
@@ -192,6 +205,15 @@ class Keys(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, key: Array) -> "Keys":
         return cls(*jax.random.split(calls.model_key(problem, key), len(cls._fields)))
+
+
+def _filter_exactly(problem: TabularProblem, belief: Belief, key: Array, record: Record) -> tuple[Belief, UpdateInfo]:
+    assert belief.probabilities is not None
+    probabilities, is_possible = exact.updated(problem, belief.probabilities, record)
+    states = exact.drawn(key, probabilities, particles.count(belief.particles))
+    status = jnp.where(is_possible, BeliefStatus.FILTERED, BeliefStatus.LOST).astype(jnp.int32)
+    info = UpdateInfo(status, particles.distinct_count(states), jnp.int32(0))
+    return belief._replace(particles=states, probabilities=probabilities), info
 
 
 def _is_thin(before: Belief, distinct: Array | int, effective_size: Array, refresh_below: float | Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import jax
 import typer
 
-from advt_jax.cli import design, experiments, inspection, learning, running
+from advt_jax.cli import design, experiments, inspection, learning, running, showing
 from advt_jax.cli.runtime import configure_jax
 from advt_jax.errors import AdvtError, AdvtWarning, InputError, first_line
 from advt_jax.sweeps.reporting.formats import printable
@@ -28,7 +28,7 @@ for command in (
     design.sensitivity,
     design.optimize,
     inspection.check,
-    inspection.show,
+    showing.show,
 ):
     app.command()(command)
 app.command("list")(inspection.list_all)

@@ -26,7 +26,7 @@ Replan = Annotated[bool, typer.Option("--replan", help="Change the planner's mod
 def sensitivity(
     problem: options.ProblemName,
     names: Annotated[list[str], typer.Argument(metavar="NAME...", help="The problem's real-valued parameters.")],
-    solver: options.SolverName = "advt-wide",
+    solver: options.SolverName = None,
     episodes: Annotated[int, typer.Option(help="Those of a batch.")] = 256,
     replan: Replan = False,
     plot: Plot = None,
@@ -47,7 +47,7 @@ def sensitivity(
 def optimize(
     problem: options.ProblemName,
     bounds: Annotated[list[str], typer.Argument(metavar="NAME=LOW,HIGH...", help="The parameters that may change.")],
-    solver: options.SolverName = "advt-wide",
+    solver: options.SolverName = None,
     price: Annotated[
         str | None, typer.Option(metavar="FILE.py:NAME", help="A function from a problem to what its design costs.")
     ] = None,
@@ -76,10 +76,10 @@ def optimize(
         raise typer.Exit(130)
 
 
-def _cell(problem: str, solver: str, shared: options.Shared, plot: Path | None) -> Cell:
+def _cell(problem: str, solver: str | None, shared: options.Shared, plot: Path | None) -> Cell:
     if plot is not None:
         check_picture(plot, animated=False)
-    (cell,) = shared.cells([problem], [solver])
+    (cell,) = shared.cells([problem], [solver] if solver else None)
     if cell.world:
         raise InputError("slopes are taken where the world is the planner's model, so world.NAME can't be set")
     return cell

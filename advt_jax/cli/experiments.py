@@ -10,10 +10,12 @@ import typer
 from advt_jax.cli import options
 from advt_jax.errors import AdvtWarning, InputError, lookup
 from advt_jax.planning.preflight import preflight
+from advt_jax.sweeps.reporting.axes import find_axis
+from advt_jax.sweeps.reporting.crossing import crossed
 from advt_jax.sweeps.reporting.formats import FORMATS, printable, terminal
-from advt_jax.sweeps.reporting.report import figures
+from advt_jax.sweeps.reporting.report import listed
 from advt_jax.sweeps.running.execution import groups
-from advt_jax.sweeps.running.sweep import missing_work, run_cells
+from advt_jax.sweeps.running.sweep import missing_work, require_same_default, run_cells
 from advt_jax.sweeps.specifying.specification import read_specification
 from advt_jax.sweeps.storing.folder import continued
 from advt_jax.sweeps.storing.loading import empty_cells, load_cells
@@ -29,9 +31,12 @@ def sweep(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="List the cells, and run nothing.")] = False,
 ) -> None:
     """Run problems × solvers × a grid of parameters into a results folder. The same command resumes."""
-    specification = cells, episodes = read_specification(file, settings)
+    specification = read_specification(file, settings)
     if dry_run:
-        cells, finished = (cells, {}) if out is None else continued(out, cells, episodes)
+        cells, episodes, finished = specification.cells, specification.episodes, dict[str, set[int]]()
+        if out is not None:
+            require_same_default(specification, out)
+            cells, finished = continued(out, cells, episodes)
         work = missing_work(cells, episodes, finished)
         total = sum(len(item.episodes) for item in work)
         for _, cell, left, _ in work:
@@ -41,7 +46,7 @@ def sweep(
     if out is None:
         raise InputError("give a results folder with --out DIR")
     run_cells(specification, out, scheduler, batch_size, None)
-    print(terminal(figures(load_cells(out))), end="")
+    print(terminal(listed(load_cells(out))), end="")
 
 
 @options.with_shared
@@ -50,7 +55,7 @@ def tune(
     out: Annotated[Path, typer.Option(metavar="DIR", help="For the trials and settings.toml.")] = Path(
         "results/tuning"
     ),
-    solvers: Annotated[list[str] | None, typer.Option("--solver", help="By default advt. Repeatable.")] = None,
+    solvers: Annotated[list[str] | None, typer.Option("--solver", help="By default advt-wide. Repeatable.")] = None,
     trials: Annotated[int, typer.Option(help="For each problem and solver.")] = 24,
     episodes: Annotated[int, typer.Option(help="For each trial.")] = 32,
     fresh_episodes: Annotated[int, typer.Option(help="To measure the winner, on the next seed.")] = 128,
@@ -61,7 +66,7 @@ def tune(
 ) -> None:
     """Tune solvers with Optuna, and write a settings file for `run` and `sweep`. The same command resumes."""
     ranges = {name: _limits(name, text) for name, text in options.assignments(limits).items()} or None
-    cells = shared.cells(problems, solvers or ["advt"])
+    cells = shared.cells(problems, solvers or None)
     for cell in cells:
         if cell.world:
             raise InputError("tune plays against the problem's own model, so it takes no world parameter")
@@ -87,21 +92,28 @@ def tune(
 def report(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A results folder.")],
     form: Annotated[str, typer.Option("--format", help=f"One of {', '.join(FORMATS)}.")] = "table",
-    baseline: Annotated[str | None, typer.Option(help="The solver to compare with; by default the first.")] = None,
+    baseline: Annotated[str | None, typer.Option(help="The paired axis's value to compare with.")] = None,
     plots: Annotated[Path | None, typer.Option(metavar="DIR", help="Save the plots that the cells allow here.")] = None,
     as_json: options.Json = False,
     risk: Annotated[float | None, typer.Option(help="Also show the mean of this worst share of the returns.")] = None,
+    rows: Annotated[str | None, typer.Option(metavar="AXIS", help="Cross two axes, with this one down.")] = None,
+    columns: Annotated[str | None, typer.Option(metavar="AXIS", help="Cross two axes, with this one across.")] = None,
+    paired: Annotated[str | None, typer.Option(metavar="AXIS", help="Compare along it; by default solver.")] = None,
 ) -> None:
-    """Print a results folder's returns, costs, success rates and paired differences."""
+    """Print a results folder's returns, costs, success rates and paired differences, or a paper's table."""
     write = FORMATS["json" if as_json else lookup("format", form, FORMATS)]
     cells = load_cells(folder)
     for description in empty_cells(folder, cells):
         warnings.warn(f"left out: {printable(description)}", AdvtWarning, stacklevel=1)
     if not cells:
         raise InputError(f"{folder} holds no finished episode yet")
-    if baseline is not None:
-        baseline = lookup("solver", baseline, dict.fromkeys(cell.result.solver for cell in cells))
-    print(write(figures(cells, baseline, risk)), end="")
+    rows, columns, paired = (axis and find_axis(cells, axis) for axis in (rows, columns, paired))
+    if not rows and not columns:
+        print(write(listed(cells, paired or "solver", baseline, risk)), end="")
+    elif baseline is not None or risk is not None:
+        raise InputError("a crossed table compares mean returns with the best, so it takes no baseline or risk")
+    else:
+        print(write(crossed(cells, rows, columns or ("problem" if rows == "solver" else "solver"), paired)), end="")
     if plots is not None:
         from advt_jax.plots.results import save_plots  # Matplotlib is slow to import.
 

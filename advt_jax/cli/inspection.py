@@ -1,11 +1,9 @@
-"""`advt check`, `advt show` and `advt list`."""
+"""`advt check` and `advt list`."""
 
 import inspect
-import itertools
 import json
 import textwrap
-from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import typer
 
@@ -15,9 +13,7 @@ from advt_jax.model.parameters import plain
 from advt_jax.model.problem import defines
 from advt_jax.model.registry import make_problem, registered
 from advt_jax.planning import checking
-from advt_jax.planning.recording import record
 from advt_jax.planning.results import LEARNING_HINT
-from advt_jax.plots import episode as pictures
 from advt_jax.search.catalog import SOLVERS
 
 
@@ -29,31 +25,6 @@ def check(problem: options.ProblemName, variant: options.Variant = None, values:
         print(f"hint: {LEARNING_HINT}")
     print(findings)
     raise typer.Exit(0 if findings.ok else 1)
-
-
-@options.with_shared
-def show(
-    problem: options.ProblemName,
-    out: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="A .png, .pdf, .svg or .jpg; a .gif animates. By default a new episode.png."),
-    ] = None,
-    solver: options.SolverName = "advt",
-    episode: Annotated[int, typer.Option(help="Which of the seed's episodes.")] = 0,
-    step: Annotated[int | None, typer.Option(help="Draw only the moment after this many steps.")] = None,
-    cells: Annotated[bool, typer.Option("--cells", help="Add the root's cells, for 2-D actions.")] = False,
-    shared: options.Shared = options.Shared(),
-) -> None:
-    """Plan one episode, and save it as a picture or an animation."""
-    (cell,) = shared.cells([problem], [solver])
-    names = (Path("episode.png" if number == 1 else f"episode-{number}.png") for number in itertools.count(1))
-    out = out or next(name for name in names if not name.exists())
-    pictures.check_request(cell.problem.action_space.size, out, cells)
-    recording = record(
-        cell.problem, cell.solver, seed=shared.seed, episode=episode, world=cell.runnable.world if cell.world else None
-    )
-    pictures.show(recording, out, step=step, cells=cells)
-    print(f"return {recording.discounted_return:.5g} in {len(recording.actions)} steps; saved {out}")
 
 
 def list_all(as_json: options.Json = False) -> None:

@@ -13,10 +13,12 @@ import typer
 
 from advt_jax.errors import InputError
 from advt_jax.sweeps.specifying.cells import Cell
-from advt_jax.sweeps.specifying.specification import read_specification
+from advt_jax.sweeps.specifying.specification import Specification, read_specification
 
-ProblemName = Annotated[str, typer.Argument(metavar="PROBLEM", help="A registered name, module:Name or file.py:Name.")]
-SolverName = Annotated[str, typer.Option(help="See `advt list`; or your own planner or policy, as file.py:name.")]
+ProblemName = Annotated[str, typer.Argument(metavar="PROBLEM", help="A name, file.py:Name, module:Name or file.pomdp.")]
+SolverName = Annotated[
+    str | None, typer.Option(help="By default advt-wide. See `advt list`, or give your own as file.py:name.")
+]
 Variant = Annotated[str | None, typer.Option(help="By default, the problem's first.")]
 Assignments = Annotated[
     list[str] | None,
@@ -46,12 +48,15 @@ class Shared:
     guide: Annotated[Path | None, typer.Option(metavar="FILE", help="A guide, as `advt learn` writes it.")] = None
     policy: Controller = None
 
-    def cells(self, problems: list[str], solvers: list[str]) -> list[Cell]:
+    def cells(self, problems: list[str], solvers: list[str] | None) -> list[Cell]:
         """The cells that the options describe, checked as a sweep file's are."""
+        return self.specification(problems, solvers).cells
+
+    def specification(self, problems: list[str], solvers: list[str] | None, episodes: int = 1) -> Specification:
         names = "simulations", "seed", "max_steps", "variant", "preset", "guide", "policy"
-        keys = {name: getattr(self, name) for name in names}
-        table = {"problems": problems, "solvers": solvers, "set": assignments(self.values)}
-        return read_specification(table | {k: v for k, v in keys.items() if v is not None}, self.settings).cells
+        keys = {name: getattr(self, name) for name in names} | {"solvers": solvers}
+        table = {"problems": problems, "episodes": episodes, "set": assignments(self.values)}
+        return read_specification(table | {k: v for k, v in keys.items() if v is not None}, self.settings)
 
 
 def with_shared(command: Callable[..., None]) -> Callable[..., None]:

@@ -9,18 +9,16 @@ from typing import Annotated
 import typer
 
 from advt_jax.cli import options
-from advt_jax.model.parameters import LAST_SEED, whole_number
 from advt_jax.planning.evaluation import evaluate
 from advt_jax.planning.preflight import preflight
 from advt_jax.planning.results import LEARNING_HINT
 from advt_jax.sweeps.running.sweep import run_cells
-from advt_jax.sweeps.specifying.specification import Specification
 
 
 @options.with_shared
 def run(
     problem: options.ProblemName,
-    solver: options.SolverName = "advt",
+    solver: options.SolverName = None,
     episodes: Annotated[int, typer.Option(help="How many to plan.")] = 128,
     batch_size: options.BatchSize = None,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Keep the episodes in a results folder.")] = None,
@@ -29,7 +27,8 @@ def run(
 ) -> None:
     """Plan a batch of whole episodes, and print the return, the success rate and the speed."""
     with contextlib.redirect_stdout(sys.stderr):  # A problem's own prints must not spoil the JSON.
-        (cell,) = shared.cells([problem], [solver])
+        specification = shared.specification([problem], [solver] if solver else None, episodes)
+        (cell,) = specification.cells
         if out is None:
             world = cell.problem.replace(**cell.world) if cell.world else None
             result = evaluate(
@@ -37,7 +36,6 @@ def run(
             )
         else:
             preflight(cell.problem, cell.solver)
-            specification = Specification([cell], whole_number("episodes", episodes, 1, LAST_SEED))
             (result,) = run_cells(specification, out, None, batch_size, None)
     if as_json and result.unguided:
         print(f"hint: {LEARNING_HINT}", file=sys.stderr)

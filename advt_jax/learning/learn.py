@@ -108,7 +108,7 @@ class Learner:
         self._random = np.random.default_rng(self._seed)
         problems = members(problem, self._ranges, self._random)
         if problem.horizon is None and any(each.discount == 1 for each in problems):
-            raise InputError("an endless task has values to learn only under a discount below 1")
+            raise InputError("an endless task has values to learn only under a discount below 1; or set a horizon")
         self._problem, self._family = problems[0], Family.of(problems)
         self._identity = identity(at_low_end(self._ranges, problem))
         # Far from the small seeds that results are reported on.

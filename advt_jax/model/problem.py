@@ -55,6 +55,8 @@ class Problem(Parameters):
     """Named sets of parameter values for `make_problem`. The first is the default."""
     observes_start: ClassVar[bool] = False
     """Whether a reading comes before the first action, from `observe(key, start, action_space.rest, start)`."""
+    value_names: ClassVar[Mapping[str, Sequence[str]]] = {}
+    """Names for the values of a "state", "action" or "observation" that is one whole number, counted from 0."""
     prng: ClassVar[str | None] = None
     """A JAX generator to use in place of the library's fast one. `jax.random.poisson` needs "threefry2x32"."""
 

@@ -4,6 +4,7 @@ import functools
 import hashlib
 import importlib
 import importlib.metadata
+import os
 import sys
 from pathlib import Path
 from types import ModuleType
@@ -12,19 +13,21 @@ from typing import Any
 from advt_jax.errors import AdvtError, InputError, first_line, lookup
 from advt_jax.model.parameters import LABEL
 from advt_jax.model.problem import Problem
+from advt_jax.model.tables.problem import is_pomdp_file, open_pomdp
 
 ENTRY_POINTS = "advt_jax.problems"
 
 
-def make_problem(name: str, *, variant: str | None = None, **parameters: Any) -> Problem:
+def make_problem(name: str | os.PathLike[str], *, variant: str | None = None, **parameters: Any) -> Problem:
     """Returns a problem with the variant's parameter values, and then `parameters`.
 
     Args:
-      name: A registered name, "module:Name" or "file.py:Name".
+      name: A registered name, "module:Name", "file.py:Name", or a file of tables such as "tiger.pomdp".
       variant: By default the problem's first.
       **parameters: Values for the problem's parameters.
     """
-    found = find(str(name).strip())
+    name = str(name).strip()
+    found = open_pomdp(Path(name).expanduser()) if is_pomdp_file(name) else find(name)
     if isinstance(found, type) and issubclass(found, Problem):
         try:
             found = found()

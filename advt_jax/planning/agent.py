@@ -209,7 +209,9 @@ class Agent:
         with self._lock:
             if self.info is None:
                 raise InputError("there is nothing to explain until act has been called for this step")
-            return engine(self.solver).explain(self.problem, self._memory, self.info, whole_number("levels", levels, 1))
+            levels = whole_number("levels", levels, 1)
+            found = engine(self.solver).explain(self.problem, self._memory, self.info, levels)
+            return found.named(self.problem.value_names)
 
     def copy(self) -> Self:
         """An agent that would act as this one would, and shares nothing with it that can change."""

@@ -70,7 +70,8 @@ def record(
         scenes.append((lane.states, jax.tree.map(lambda leaf: leaf[::stride].copy(), particles)))
         steps.append((lane.actions, lane.outcomes))
         if lane.steps and solver.budget:
-            explanations.append(engine(solver).explain(problem, shard.searches.memory, lane.infos))
+            explanation = engine(solver).explain(problem, shard.searches.memory, lane.infos)
+            explanations.append(explanation.named(problem.value_names))
         return False
 
     for _, record_or_error in batch.run([Job(setup, seed, episode)], watch):

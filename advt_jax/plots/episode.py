@@ -14,7 +14,8 @@ from advt_jax.model.parameters import whole_number
 from advt_jax.model.problem import defines
 from advt_jax.planning.recording import Recording
 from advt_jax.plots.cells import draw_cells
-from advt_jax.xla.leaves import real_leaves
+from advt_jax.plots.series import draw_time_plots
+from advt_jax.plots.text import as_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -77,13 +78,11 @@ def check_picture(path: Path, animated: bool) -> None:
         raise InputError(f"{path} must end in one of {', '.join(suffixes)}")
     if not path.parent.is_dir():
         raise InputError(f"{path} can't be saved, since there is no folder {path.parent}")
-    if path is not None and not Path(path).parent.is_dir():
-        raise InputError(f"there is no folder {Path(path).parent}")
 
 
 def _draw(figure: Figure, recording: Recording, moments: list[int], cells: bool) -> None:
     figure.clear()
-    title = type(recording.problem).__name__
+    title = as_text(type(recording.problem).__name__)
     figure.suptitle(f"{title}: return {recording.discounted_return:.4g} in {len(recording.actions)} steps")
     if defines(recording.problem, "draw"):
         row_height = 4.3 if cells else 1.2 + 3.1 * _scene_proportion(recording)
@@ -101,7 +100,7 @@ def _draw(figure: Figure, recording: Recording, moments: list[int], cells: bool)
     else:
         figure.set_size_inches(13, 3.6 * (1 + cells))
         grid = figure.subplots(1 + cells, MOST_SCENES, squeeze=False)
-        _draw_time_plots(list(grid[0]), recording, moments[-1])
+        draw_time_plots(list(grid[0]), recording, moments[-1])
     if cells:
         for axes in grid[1, len(moments) :]:
             axes.remove()
@@ -123,27 +122,3 @@ def _scene_proportion(recording: Recording) -> float:
     axes = Figure().subplots()
     _draw_scene(axes, recording, 0)
     return 1.0 if axes.get_aspect() == "auto" else min(axes.get_data_ratio(), 1.0)
-
-
-def _draw_time_plots(row: list[Axes], recording: Recording, steps: int) -> None:
-    def columns(values: object, leading: int) -> np.ndarray:
-        leaves = [np.asarray(leaf, float)[: steps + 1] for leaf in real_leaves(values)]
-        return np.concatenate(
-            [leaf.reshape(*leaf.shape[:leading], int(np.prod(leaf.shape[leading:]))) for leaf in leaves], -1
-        )
-
-    states = columns(recording.states, 1)
-    low, high = np.percentile(columns(recording.particles, 2), [5, 95], axis=1)
-    for entry in range(states.shape[1]):
-        (line,) = row[0].plot(states[:, entry], marker=".", label=f"entry {entry}")
-        row[0].fill_between(
-            range(steps + 1), low[:, entry], high[:, entry], color=line.get_color(), alpha=0.2, linewidth=0
-        )
-    if 1 < states.shape[1] <= 6:
-        row[0].legend(fontsize=8)
-    seen = jax.tree.map(lambda leaf: leaf[int(recording.problem.observes_start) :], recording.observations)
-    for axes, values in zip(row[1:], (recording.actions, seen, recording.rewards), strict=True):
-        axes.plot(range(1, steps + 1), columns(values, 1)[:steps], marker=".")
-    for axes, title in zip(row, ("state, and 90% of the belief", "action", "observation", "reward"), strict=True):
-        axes.set(title=title, xlabel="step", xlim=(-0.5, len(recording.actions) + 0.5))
-        axes.locator_params(axis="x", integer=True)

@@ -1,5 +1,6 @@
 """Plots of a results folder: return against budget, action dimension, one parameter or two, and costs."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Hashable, Iterator
@@ -10,7 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from advt_jax.sweeps.reporting.formats import printable
+from advt_jax.plots.text import as_text
 from advt_jax.sweeps.storing.loading import StoredCell
 
 Groups = dict[Any, list[StoredCell]]
@@ -23,11 +24,12 @@ LOG_SCALE_RATIO = 30
 
 def save_plots(cells: list[StoredCell], folder: Path) -> list[Path]:
     """Saves each kind of plot that the cells allow. File names are fixed, whatever the labels."""
-    kinds = {
+    grids = _grid_panels(cells)
+    kinds: dict[str, tuple[Groups, Callable[..., None]]] = {
         "budget": (_budget_panels(cells), _draw_budget),
         "dimension": (_dimension_panels(cells), _draw_dimension),
         "parameter": (_parameter_panels(cells), _draw_parameter),
-        "grid": (_grid_panels(cells), _draw_grid),
+        "grid": (grids, functools.partial(_draw_grid, _colour_scales(grids))),
         "cost": (_cost_panels(cells), _draw_costs),
     }
     paths = []
@@ -48,7 +50,7 @@ def _pages(panels: Groups, draw: Callable[[Axes, list[StoredCell]], None]) -> It
         figure = Figure(figsize=(6.2 * columns, 4.2 * rows), layout="constrained")
         for index, (title, cells) in enumerate(page, 1):
             axes = figure.add_subplot(rows, columns, index)
-            axes.set_title(_text(title))
+            axes.set_title(as_text(title))
             draw(axes, cells)
         yield figure
 
@@ -96,7 +98,7 @@ def _parameter_panels(cells: list[StoredCell]) -> Groups:
 def _draw_parameter(axes: Axes, cells: list[StoredCell]) -> None:
     values = list(map(_parameter_value, cells))
     is_wide = min(values) > 0 and max(values) >= LOG_SCALE_RATIO * min(values)
-    axes.set(xlabel=_text(_parameter(cells[0])), xscale="log" if is_wide else "linear")
+    axes.set(xlabel=as_text(_parameter(cells[0])), xscale="log" if is_wide else "linear")
     _draw_lines(axes, _group(cells, _parameter_line), _parameter_value)
 
 
@@ -120,7 +122,7 @@ def _draw_lines(axes: Axes, lines: Groups, position: Callable[[StoredCell], floa
         cells = sorted(cells, key=position)
         means, errors = [cell.result.mean_return for cell in cells], [cell.result.ci95 for cell in cells]
         handles.append(axes.errorbar(list(map(position, cells)), means, errors, marker=marker, markersize=4, capsize=2))
-    axes.legend(handles, list(map(_text, lines)), fontsize=8, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    axes.legend(handles, list(map(as_text, lines)), fontsize=8, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     axes.set_ylabel("mean return, with 95% interval")
     axes.grid(alpha=0.3)
 
@@ -134,26 +136,29 @@ def _grid_panels(cells: list[StoredCell]) -> Groups:
     return {title: group for title, group in panels.items() if len(_varying(group)) == 2}
 
 
-def _draw_grid(axes: Axes, cells: list[StoredCell]) -> None:
-    names = _varying(cells)
+def _colour_scales(panels: Groups) -> dict[str, tuple[float, float]]:
+    """Returns the least and the greatest mean return of each problem, whose panels share that scale."""
+    problems = _group(list(itertools.chain(*panels.values())), lambda cell: cell.settings["problem"])
+    means = {name: [cell.result.mean_return for cell in cells] for name, cells in problems.items()}
+    return {name: (min(values), max(values)) for name, values in means.items()}
+
+
+def _draw_grid(scales: dict[str, tuple[float, float]], axes: Axes, cells: list[StoredCell]) -> None:
+    names, (low, high) = _varying(cells), scales[cells[0].settings["problem"]]
     ticks = [sorted({_value(cell, name) for cell in cells}, key=lambda v: (isinstance(v, str), v)) for name in names]
     means = np.full([len(values) for values in ticks], np.nan)
     for cell in cells:
         means[tuple(values.index(_value(cell, name)) for name, values in zip(names, ticks, strict=True))] = (
             cell.result.mean_return
         )
-    image = axes.imshow(means, origin="lower", aspect="auto")
+    image = axes.imshow(means, origin="lower", aspect="auto", vmin=low, vmax=high)
     axes.figure.colorbar(image, label="mean return")
     for axis, name, values in zip((axes.yaxis, axes.xaxis), names, ticks, strict=True):
-        axis.set_ticks(range(len(values)), [_text(value) for value in values])
-        axis.set_label_text(_text(name))
+        axis.set_ticks(range(len(values)), [as_text(value) for value in values])
+        axis.set_label_text(as_text(name))
     if means.size <= 100:
         for row, column in np.argwhere(~np.isnan(means)):
-            shade = (
-                "black"
-                if means[row, column] > np.nanmin(means) + 0.6 * (np.nanmax(means) - np.nanmin(means))
-                else "white"
-            )
+            shade = "black" if means[row, column] > low + 0.6 * (high - low) else "white"
             axes.text(column, row, f"{means[row, column]:.4g}", ha="center", va="center", color=shade, fontsize=8)
 
 
@@ -174,7 +179,7 @@ def _draw_costs(axes: Axes, cells: list[StoredCell]) -> None:
         sides = cost["ci95"] and [[cost["mean"] - cost["low"]], [cost["high"] - cost["mean"]]]
         axes.errorbar(cost["mean"], row, xerr=sides, marker="o", color=colour, capsize=2)
         axes.vlines(cost["limit"], row - 0.4, row + 0.4, color="black")
-    axes.set_yticks(range(len(rows)), [_text(f"{label}: {cost['verdict']}") for label, cost in rows], fontsize=8)
+    axes.set_yticks(range(len(rows)), [as_text(f"{label}: {cost['verdict']}") for label, cost in rows], fontsize=8)
     axes.invert_yaxis()
     axes.set_xlabel("mean cost, with 95% interval and limit")
 
@@ -204,7 +209,3 @@ def _group(cells: list[StoredCell], key: Callable[..., Hashable]) -> Groups:
     for cell in cells:
         groups.setdefault(key(cell), []).append(cell)
     return groups
-
-
-def _text(label: object) -> str:
-    return printable(str(label)).replace("$", r"\$")  # Or Matplotlib would read it as mathematics.

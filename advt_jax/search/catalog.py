@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from advt_jax.errors import InputError, lookup
+from advt_jax.errors import InputError, canonical, lookup
 from advt_jax.guides.guide import Guide
 from advt_jax.model import calls
-from advt_jax.model.parameters import coerce
+from advt_jax.model.parameters import coerce, settable
 from advt_jax.model.problem import Problem
 from advt_jax.model.registry import find
 from advt_jax.model.signatures import check_signatures
@@ -40,6 +40,7 @@ def _widening(name: str, title: str, actions: ActionRule) -> dict[str, Entry]:
     }
 
 
+DEFAULT_SOLVER = "advt-wide"
 _WEIGHTED = {"observations": ObservationWidening(by_count=False), "backup": "monte_carlo", "reuse": False}
 
 SOLVERS: dict[str, Entry] = {
@@ -88,6 +89,13 @@ def make_solver(
         solver = with_controller(problem, solver, as_controller(policy))
     engine(solver).require_controller()
     return solver
+
+
+def refuse_parameter_of_advt(spelling: str, solver: Planner) -> None:
+    """Raises `InputError` if the default solver is given a parameter that `advt` has in its place."""
+    only_advts = {canonical(name) for name in settable(Solver()) if name not in settable(solver)}
+    if solver.name == DEFAULT_SOLVER and canonical(spelling).removeprefix("solver.") in only_advts:
+        raise InputError(f"{spelling} is a parameter of advt, and not of {DEFAULT_SOLVER}; name advt as the solver")
 
 
 def as_controller(policy: Any) -> Planner:

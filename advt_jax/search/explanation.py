@@ -32,6 +32,7 @@ class Explanation:
       relative: Whether values are gains over the heuristic, as they are with scenarios.
       rectangles: Whether cells were halved, and not split midway between two candidates.
       below: The branches after each candidate, as far down as was asked for. `branches` sorts them.
+      action_names: The names of the actions, if the problem has `value_names` for them.
     """
 
     space: Space
@@ -45,6 +46,19 @@ class Explanation:
     relative: bool
     rectangles: bool
     below: Mapping[int, Sequence[Branch]] = dataclasses.field(default_factory=dict)
+    action_names: Sequence[str] = ()
+
+    def named(self, names: Mapping[str, Sequence[str]]) -> "Explanation":
+        """Returns a copy that shows actions and observations by a problem's `value_names`."""
+
+        def named_branch(branch: Branch) -> Branch:
+            seen = branch.observation
+            if "observation" in names and not isinstance(seen, str):
+                seen = names["observation"][int(np.ravel(seen)[0])]
+            return Branch(seen, branch.explanation.named(names))
+
+        below = {candidate: list(map(named_branch, branches)) for candidate, branches in self.below.items()}
+        return dataclasses.replace(self, below=below, action_names=names.get("action", ()))
 
     def branches(self, candidate: int | None = None) -> list[Branch]:
         """What the search has tried after a candidate, by default the chosen one. The most visited come first."""
@@ -75,10 +89,15 @@ class Explanation:
                 f"{self.values[index]:.4g}",
                 f"{self.visits[index]:,}",
                 f"{self.diameters[index]:.3f}",
-                np.array2string(self.actions[index], precision=3, max_line_width=10_000),
+                self._describe(self.actions[index]),
             ]
             for index in [self.chosen, *others[: rows - 1]]
         ]
+
+    def _describe(self, action: np.ndarray) -> str:
+        if self.action_names:
+            return self.action_names[int(action[0])]
+        return np.array2string(action, precision=3, max_line_width=10_000)
 
     def _text(self, rows: int) -> str:
         headings, entries = self._table(rows)

@@ -140,7 +140,7 @@ def side_by_side(**settings: Any) -> Figures:
 
 def grid() -> Figures:
     """Sixteen nearly equal cells against one, so that the episodes are as long."""
-    base = {"problems": "pushbox2d", "max_steps": 10}
+    base = {"problems": "pushbox2d", "solvers": "advt", "max_steps": 10}
     nudges = np.array([1, 1.01, 1.02, 1.03])
     solver = _pair("pushbox2d")[1]
     sweeps = {

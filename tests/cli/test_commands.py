@@ -9,13 +9,13 @@ from advt_jax.model.registry import registered
 from advt_jax.search.catalog import SOLVERS
 from tests.commands import start
 
-SMALL = ["--simulations", "50", "--set", "particles=100"]
+SMALL = ["--solver", "advt", "--simulations", "50", "--set", "particles=100"]
 
 
 @pytest.mark.slow
 def test_run_on_a_bundled_problem_prints_only_json(tmp_path, monkeypatch):
     monkeypatch.delenv("XLA_FLAGS")  # Compile as a user's run does.
-    process = start("run", "Pushbox_2D", "--episodes", 32, "--json", cwd=tmp_path, devices=2)
+    process = start("run", "Pushbox_2D", "--solver", "advt", "--episodes", 32, "--json", cwd=tmp_path, devices=2)
     output, errors = process.communicate(timeout=300)
     figures = json.loads(output)
     assert (process.returncode, errors) == (0, "")
@@ -47,7 +47,9 @@ def test_run_writes_a_folder_that_report_reads(advt, tmp_path):
 def test_tune_writes_settings_that_run_takes(advt, tmp_path):
     small = ["--trials", 2, "--episodes", 8, "--fresh-episodes", 2, "--set", "refinement=0"]
     assert advt("tune", "walk.py:Walk", *SMALL, *small, "--range", "refinement=7:8", "--out", tmp_path)[0] == 0
-    output = advt("run", "walk.py:Walk", *SMALL, "--episodes", 2, "--settings", tmp_path / "settings.toml", "--json")[1]
+    output = advt(
+        "run", "walk.py:Walk", *SMALL[2:], "--episodes", 2, "--settings", tmp_path / "settings.toml", "--json"
+    )[1]
     assert 7 <= json.loads(output)["settings"]["solver.refinement"] <= 8
 
 
@@ -58,10 +60,12 @@ def test_tune_writes_settings_that_run_takes(advt, tmp_path):
         ("run pushbox2d --solver avdt", "did you mean 'advt'"),
         ("run pushbox2d --simulations 0", "simulations must be at least 1"),
         ("run pushbox2d --simulations -5", "simulations must be at least 1"),
-        ("run pushbox2d --simulations 500000000", "can't fit in memory"),
+        ("run pushbox2d --solver advt --simulations 500000000", "can't fit in memory"),
         ("run pushbox2d --episodes 0", "episodes must be"),
         ("run pushbox2d --episodes many", "--episodes"),
-        ("run pushbox2d --set explortion=1", "did you mean 'exploration'"),
+        ("run pushbox2d --solver advt --set explortion=1", "did you mean 'exploration'"),
+        ("run pushbox2d --set exploration=1", "a parameter of advt, and not of advt-wide"),
+        ("tune pushbox2d --range exploration=1:9", "a parameter of advt, and not of advt-wide"),
         ("run pushbox2d --set exploration", "NAME=VALUE"),
         ("run vdptag --solver pomcpow-i", "can't reuse its tree"),
         ("sweep missing.toml --out out", "can't read missing.toml"),
@@ -87,7 +91,8 @@ def test_nan_in_the_model_gets_one_line(advt):
 
 def test_a_failing_cell_sets_the_status(advt, tmp_path, project):
     (tmp_path / "s.toml").write_text(
-        f"problems = '{project}/walk.py:Walk'\nepisodes = 2\nsimulations = 50\nset.particles = 100\ngrid.cost = [-1, 1]"
+        f"problems = '{project}/walk.py:Walk'\nsolvers = 'advt'\nepisodes = 2\n"
+        "simulations = 50\nset.particles = 100\ngrid.cost = [-1, 1]"
     )
     status, _, errors = advt("sweep", tmp_path / "s.toml", "--out", tmp_path / "out")
     assert status == 1
@@ -108,7 +113,7 @@ def test_show_animates_time_plots(advt, tmp_path):
 
 
 def test_the_wide_search_runs_tunes_and_shows(advt, tmp_path):
-    wide = ["walk.py:Walk", "--solver", "advt-wide", "--simulations", 2048, "--set", "particles=100", "--no-preset"]
+    wide = ["walk.py:Walk", "--simulations", 2048, "--set", "particles=100", "--no-preset"]
     assert json.loads(advt("run", *wide, "--episodes", 4, "--json")[1])["simulations"] == 1920  # Whole rounds.
     small = ["--trials", 2, "--episodes", 2, "--fresh-episodes", 2]
     assert advt("tune", *wide, *small, "--out", tmp_path)[0] == 0

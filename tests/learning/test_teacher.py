@@ -68,5 +68,5 @@ def test_a_controller_that_gives_nan_is_named_before_any_learning():
     def lost(key, particles):
         return jnp.nan
 
-    with pytest.raises(aj.ModelError, match="under the controller lost, .* NaN"):
+    with pytest.raises(aj.ModelError, match=r"under the controller lost, .* NaN"):
         aj.learn(Vault(), policy=aj.Policy(lost, particles=8), progress=False)

@@ -12,7 +12,7 @@ import advt_jax as aj
 from advt_jax.belief.spending import HANDED_ON
 from advt_jax.plots.results import save_plots
 from advt_jax.sweeps.reporting.formats import FORMATS
-from advt_jax.sweeps.reporting.report import figures
+from advt_jax.sweeps.reporting.report import listed
 from advt_jax.sweeps.storing.loading import load_cells
 from tests.objectives.models import Bet, Fuel, Sensor, Spread, TwoTanks
 
@@ -61,10 +61,9 @@ def test_a_sweep_stores_reports_and_plots_costs(tmp_path):
     aj.sweep(specification | {"episodes": 3}, tmp_path)
     cells = load_cells(tmp_path)
     assert [cell.result.costs.tolist() for cell in cells] == [[2.5] * 3] * 2
-    rows = figures(cells, risk=0.5)
-    assert FORMATS["table"](rows).count("BROKEN") == 1
-    assert "50%: 10" in FORMATS["table"](rows)
-    table = list(csv.DictReader(io.StringIO(FORMATS["csv"](rows))))
+    assert FORMATS["table"](listed(cells, risk=0.5)).count("BROKEN") == 1
+    assert "50%: 10" in FORMATS["table"](listed(cells, risk=0.5))
+    table = list(csv.DictReader(io.StringIO(FORMATS["csv"](listed(cells, risk=0.5)))))
     assert [(row["cost_1_limit"], row["cost_1_verdict"]) for row in table] == [("2.5", "kept"), ("2.4", "broken")]
     assert [path.name for path in save_plots(cells, tmp_path / "plots")] == ["parameter.png", "cost.png"]
 

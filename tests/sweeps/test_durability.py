@@ -121,6 +121,7 @@ def test_a_cluster_that_loses_a_worker(project, unbroken, tmp_path):
 
                 table = {
                     "problems": f"{project}/walk.py:Walk",
+                    "solvers": "advt",
                     "episodes": 4,
                     "simulations": 1500,
                     "set": {"particles": 200},
@@ -141,8 +142,18 @@ def test_a_cluster_that_loses_a_worker(project, unbroken, tmp_path):
 
 def test_lockstep_shards_on_simulated_devices(project):
     """As on several GPUs, each device has its own program and its own arrays."""
-    arguments = "run walk.py:Walk --episodes 12 --simulations 50 --set particles=100 --set batching=lockstep"
-    process = start(*arguments.split(), "--batch-size", 4, "--json", cwd=project, devices=2, optimised=False)
+    arguments = "run walk.py:Walk --solver advt --episodes 12 --simulations 50 --set particles=100"
+    process = start(
+        *arguments.split(),
+        "--set",
+        "batching=lockstep",
+        "--batch-size",
+        4,
+        "--json",
+        cwd=project,
+        devices=2,
+        optimised=False,
+    )
     figures = json.loads(process.communicate(timeout=300)[0])
     problem = aj.make_problem(f"{project}/walk.py:Walk")
     in_turn = aj.evaluate(problem, aj.make_solver("advt", problem, simulations=50, particles=100), episodes=12)

@@ -17,7 +17,7 @@ from scipy import stats
 import advt_jax as aj
 from advt_jax.plots.results import save_plots
 from advt_jax.sweeps.reporting.formats import FORMATS
-from advt_jax.sweeps.reporting.report import figures
+from advt_jax.sweeps.reporting.report import figures, listed
 from advt_jax.sweeps.storing.loading import load_cells
 
 FOLDER = Path(__file__).parent / "format1"
@@ -58,7 +58,7 @@ def test_differences_are_paired():
         difference["mean_return"] + difference["ci95"],
     ) == pytest.approx(test)
     assert rows[0]["published"] == [{"source": "paper", "mean_return": 35.2, "ci95": 1.9}]
-    assert "35.2 ± 1.9" in FORMATS["table"](rows)
+    assert "35.2 ± 1.9" in FORMATS["table"](listed(cells))
 
 
 def test_labels_stay_text(tmp_path):
@@ -67,7 +67,7 @@ def test_labels_stay_text(tmp_path):
             cell["solver"] = cell["family"] = LABEL + cell["solver"]
 
     cells = load_cells(edited(tmp_path, relabel))
-    text = {name: write(figures(cells)) for name, write in FORMATS.items()}
+    text = {name: write(listed(cells)) for name, write in FORMATS.items()}
     assert next(csv.DictReader(io.StringIO(text["csv"])))["solver"] == f"'{LABEL}advt"
     assert r"=1+1 \| \<b\>\$x\_\$ \& \\input{a} ../../up" in text["markdown"]
     assert r"\$x\_\$ \& \textbackslash{}input\{a\} ../../up" in text["latex"]

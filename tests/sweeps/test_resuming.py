@@ -13,7 +13,7 @@ import pytest
 
 import advt_jax as aj
 from advt_jax.sweeps.reporting.formats import FORMATS
-from advt_jax.sweeps.reporting.report import figures
+from advt_jax.sweeps.reporting.report import figures, listed
 from advt_jax.sweeps.specifying.specification import read_specification
 from advt_jax.sweeps.storing.loading import empty_cells, load_cells
 from advt_problems.parking import Parking2D
@@ -92,7 +92,7 @@ def test_other_versions_of_jax_warn_and_are_marked(tmp_path, change):
     with pytest.warns(aj.AdvtWarning, match="is extended under"):
         (result,) = aj.sweep(BASE | {"episodes": 4}, tmp_path)
     assert "mixes advt-jax" in result.summary()
-    assert all("mixes advt-jax" in write(figures(load_cells(tmp_path))) for write in FORMATS.values())
+    assert all("mixes advt-jax" in write(listed(load_cells(tmp_path))) for write in FORMATS.values())
 
 
 def test_a_cell_that_an_earlier_release_extended_is_reported_in_parts(tmp_path):
@@ -114,7 +114,7 @@ def test_equal_solvers_differ_by_nothing_after_a_grid_is_added(tmp_path):
     aj.sweep(table | {"grid": {"decay": [0.1, 2.0], "exploration": [1, 50]}}, tmp_path)
     rows = figures(load_cells(tmp_path))
     assert [row["difference"]["mean_return"] for row in rows if row["solver"] == "B"] == [0] * 5
-    assert "A, decay=2.0, exploration=50.0" in FORMATS["table"](rows)
+    assert "A, decay=2.0, exploration=50.0" in FORMATS["table"](listed(load_cells(tmp_path)))
 
 
 def test_unfinished_and_failed_cells_are_marked(tmp_path):
@@ -123,7 +123,7 @@ def test_unfinished_and_failed_cells_are_marked(tmp_path):
     records = tmp_path / "episodes.jsonl"
     records.write_text("".join(records.read_text().splitlines(keepends=True)[:2]))
     cells = load_cells(tmp_path)
-    assert "unfinished: 2 of 3 episodes" in FORMATS["table"](figures(cells))
+    assert "unfinished: 2 of 3 episodes" in FORMATS["table"](listed(cells))
     assert "sensor_noise=0.0: failed: the problem's log_likelihood" in empty_cells(tmp_path, cells)[0]
     edit(tmp_path, lambda manifest: manifest["cells"][cells[0].id].update(failure="NaN"))
     assert aj.load_results(tmp_path)[0].cautions[0].startswith("failed (NaN): 2 of 3")
@@ -157,7 +157,7 @@ def test_a_folder_of_the_first_release_extends_under_its_own_preset(release1, mo
     assert lines(release1 / "sweep") == 6 + 8 and [len(new.returns) for new in after] == [4, 4]
     kept = aj.load_results(release1 / "sweep")[:2]
     assert [old.episodes.tobytes() for old in kept] == [old.episodes.tobytes() for old in before]
-    assert "advt (advt-jax 0.1.0)" in FORMATS["table"](figures(load_cells(release1 / "sweep")))
+    assert "advt (advt-jax 0.1.0)" in FORMATS["table"](listed(load_cells(release1 / "sweep")))
 
     (release1 / "walk.py").write_text((release1 / "walk.py").read_text().replace("< 0.1", "< 0.2"))
     with pytest.raises(aj.InputError, match="what its terminal and success compute has changed"):

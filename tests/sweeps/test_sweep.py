@@ -12,6 +12,7 @@ from tests.toys import Linear, Target
 
 BASE = {
     "problems": [Linear()],
+    "solvers": "advt",
     "episodes": 3,
     "simulations": 40,
     "set": {"particles": 70, "max_depth": 2, "lipschitz": 1, "exploration": 1},

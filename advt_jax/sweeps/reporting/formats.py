@@ -12,9 +12,7 @@ import rich.console
 import rich.table
 import rich.text
 
-from advt_jax.sweeps.reporting.report import Table, flat, tables
-
-Rows = list[dict[str, Any]]
+from advt_jax.sweeps.reporting.report import Bold, Report, Table
 
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -26,6 +24,8 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "[": "{[}",  # After the \\ of the row above, these two would be read as its options.
     "*": "{*}",
     "±": r"$\pm$",
+    "†": r"\dag{}",
+    "‡": r"\ddag{}",
 }
 
 
@@ -34,45 +34,54 @@ def printable(text: str) -> str:
     return "".join(character if character.isprintable() else " " for character in text)
 
 
-def terminal(rows: Rows) -> str:
+def terminal(report: Report) -> str:
     console = rich.console.Console(file=(text := io.StringIO()), width=10_000)
-    for table in tables(rows):
+    for table in report.tables:
         shown = rich.table.Table(title=table.title, title_justify="left", box=rich.box.SIMPLE_HEAD, pad_edge=False)
         for index, heading in enumerate(table.headings):
             shown.add_column(rich.text.Text(printable(heading)), justify="left" if index < table.labels else "right")
         for row in table.rows:
-            shown.add_row(*(rich.text.Text(printable(entry)) for entry in row))
+            shown.add_row(
+                *(rich.text.Text(f"*{entry}*" if isinstance(entry, Bold) else printable(entry)) for entry in row)
+            )
         console.print(shown)
     return "".join(line.rstrip() + "\n" for line in text.getvalue().splitlines())
 
 
-def markdown(rows: Rows) -> str:
+def markdown(report: Report) -> str:
+    def escaped(entry: str) -> str:
+        text = re.sub(r"([\\`*_\[\]<>|&~$#!@:])", r"\\\1", printable(entry))
+        return f"**{text}**" if isinstance(entry, Bold) else text
+
     def line(entries: list[str]) -> str:
-        escaped = (re.sub(r"([\\`*_\[\]<>|&~$#!@:])", r"\\\1", printable(entry)) for entry in entries)
-        return f"| {' | '.join(escaped)} |\n"
+        return f"| {' | '.join(map(escaped, entries))} |\n"
 
     def write(table: Table) -> str:
         rule = "|" + "---|" * table.labels + "--:|" * (len(table.headings) - table.labels) + "\n"
-        return f"{table.title}:\n\n{line(table.headings)}{rule}{''.join(map(line, table.rows))}"
+        return f"{escaped(table.title)}:\n\n{line(table.headings)}{rule}{''.join(map(line, table.rows))}"
 
-    return "\n".join(map(write, tables(rows)))
+    return "\n".join(map(write, report.tables))
 
 
-def latex(rows: Rows) -> str:
+def latex(report: Report) -> str:
+    def escaped(entry: str) -> str:
+        text = "".join(_LATEX.get(character, character) for character in printable(entry))
+        return f"\\textbf{{{text}}}" if isinstance(entry, Bold) else text
+
     def line(entries: list[str]) -> str:
-        return " & ".join("".join(_LATEX.get(c, c) for c in printable(entry)) for entry in entries) + " \\\\\n"
+        return " & ".join(map(escaped, entries)) + " \\\\\n"
 
     def write(table: Table) -> str:
         columns = "l" * table.labels + "r" * (len(table.headings) - table.labels)
         return (
-            f"% {table.title}\n\\begin{{tabular}}{{{columns}}}\n\\hline\n{line(table.headings)}\\hline\n"
+            f"% {printable(table.title)}\n\\begin{{tabular}}{{{columns}}}\n\\hline\n{line(table.headings)}\\hline\n"
             f"{''.join(map(line, table.rows))}\\hline\n\\end{{tabular}}\n"
         )
 
-    return "\n".join(map(write, tables(rows)))
+    return "\n".join(map(write, report.tables))
 
 
-def spreadsheet(rows: Rows) -> str:
+def spreadsheet(report: Report) -> str:
     def inert(value: Any) -> Any:
         """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
         if not isinstance(value, str):
@@ -81,17 +90,18 @@ def spreadsheet(rows: Rows) -> str:
             f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r")) else value
         )
 
-    records = [flat(row) for row in rows]
-    writer = csv.DictWriter(text := io.StringIO(), list(dict.fromkeys(name for record in records for name in record)))
-    writer.writeheader()
+    records = report.flat_records
+    names = list(dict.fromkeys(name for record in records for name in record))
+    writer = csv.DictWriter(text := io.StringIO(), names)
+    writer.writerow({name: inert(name) for name in names})
     writer.writerows({name: inert(value) for name, value in record.items()} for record in records)
     return text.getvalue()
 
 
-FORMATS: dict[str, Callable[[Rows], str]] = {
+FORMATS: dict[str, Callable[[Report], str]] = {
     "table": terminal,
     "markdown": markdown,
     "latex": latex,
     "csv": spreadsheet,
-    "json": lambda rows: json.dumps(rows) + "\n",
+    "json": lambda report: json.dumps(report.records) + "\n",
 }

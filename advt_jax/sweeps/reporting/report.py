@@ -1,13 +1,11 @@
-"""Turns a results folder into tables: each cell's figures, and paired differences between solvers."""
+"""Turns a results folder into tables: each cell's figures, and paired differences."""
 
 import json
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from advt_jax.planning.intervals import binomial_interval, describe_cost, half_width
-from advt_jax.sweeps.specifying.cells import axis_of
+from advt_jax.planning.intervals import binomial_interval, describe_cost
+from advt_jax.sweeps.reporting.pairing import differences
 from advt_jax.sweeps.storing.loading import StoredCell
 
 
@@ -18,25 +16,41 @@ class Table(NamedTuple):
     labels: int  # How many leading columns are text.
 
 
-def figures(cells: list[StoredCell], baseline: str | None = None, risk: float | None = None) -> list[dict[str, Any]]:
-    """One dictionary for each cell: the result's, with intervals, published figures and differences.
+class Bold(str):
+    """An entry that stands out."""
 
-    Each solver is compared with the `baseline` or, by default, with the first solver of its problem. With a `risk`,
-    or else one of its solver's own, a cell also shows the mean of that worst share of its returns.
+
+class Report(NamedTuple):
+    tables: list[Table]  # For people.
+    records: list[dict[str, Any]]  # For programs,
+    flat_records: list[dict[str, Any]]  # and for spreadsheets.
+
+
+def listed(
+    cells: list[StoredCell], paired: str = "solver", baseline: str | None = None, risk: float | None = None
+) -> Report:
+    """Returns the report with a row for each cell."""
+    rows = figures(cells, baseline, risk, paired)
+    return Report(tables(rows), rows, list(map(flat, rows)))
+
+
+def figures(
+    cells: list[StoredCell], baseline: str | None = None, risk: float | None = None, paired: str = "solver"
+) -> list[dict[str, Any]]:
+    """Returns a dictionary for each cell: the result's, with intervals, published figures and its paired difference.
+
+    With a `risk`, or else one of its solver's own, a cell also shows the mean of that worst share of its returns.
     """
     rows = []
-    for cell in cells:
+    for cell, difference in zip(cells, differences(cells, paired, baseline), strict=True):
         result = cell.result
         rate = result.success_rate
-        other = _baseline(cells, cell, baseline)
         rows.append(
             result.to_dict()
             | {
                 "success_interval": None if math.isnan(rate) else binomial_interval(rate, len(result.episodes)),
                 "published": [dict(zip(("source", "mean_return", "ci95"), row, strict=True)) for row in cell.published],
-                "difference": None
-                if other is None or other.result.solver == result.solver
-                else _difference(cell, other),
+                "difference": difference,
                 "settings": cell.settings,
             }
             | _worst_share(cell, cell.settings.get("solver.risk") if risk is None else risk)
@@ -58,11 +72,11 @@ def tables(rows: list[dict[str, Any]]) -> list[Table]:
         return [row["problem"], row["variant"], row["solver"], *point, f"{row['simulations']:,}"]
 
     def measured(row: dict[str, Any]) -> list[str]:
-        published = {figure["source"]: _interval(figure) for figure in row["published"]}
+        published = {figure["source"]: interval(figure) for figure in row["published"]}
         success = ""
         if row["success_interval"]:
             success = "{:.1%} ({:.1%} to {:.1%})".format(row["success_rate"], *row["success_interval"])
-        return [f"{row['episodes']:,}", _interval(row), success, *(published.get(source, "") for source in sources)]
+        return [f"{row['episodes']:,}", interval(row), success, *(published.get(source, "") for source in sources)]
 
     returns = Table(
         "Mean return and success rate, with 95% intervals",
@@ -70,7 +84,7 @@ def tables(rows: list[dict[str, Any]]) -> list[Table]:
         [labels(row) + measured(row) for row in rows],
         3,
     )
-    differences = Table(
+    gains = Table(
         "Paired differences in return, with 95% intervals",
         [*headings, "less", "pairs", "difference"],
         [
@@ -78,7 +92,7 @@ def tables(rows: list[dict[str, Any]]) -> list[Table]:
                 *labels(row),
                 ", ".join(filter(None, (pair["solver"], pair["settings"]))),
                 f"{pair['episodes']:,}",
-                _interval(pair, "+"),
+                interval(pair, "+"),
             ]
             for row in rows
             if (pair := row["difference"])
@@ -90,10 +104,8 @@ def tables(rows: list[dict[str, Any]]) -> list[Table]:
     for name in "discount", "horizon":
         returns = _with_column(returns, name, [str(row[name]) for row in rows if name not in grid])
     returns = _with_column(returns, "caution", [row["cautions"] for row in rows])
-    differences = _with_column(
-        differences, "caution", [row["difference"]["cautions"] for row in rows if row["difference"]]
-    )
-    return [returns, differences] if differences.rows else [returns]
+    gains = _with_column(gains, "caution", [row["difference"]["cautions"] for row in rows if row["difference"]])
+    return [returns, gains] if gains.rows else [returns]
 
 
 def _with_column(table: Table, heading: str, texts: list[str]) -> Table:
@@ -114,7 +126,7 @@ def _worst_share(cell: StoredCell, risk: float | None) -> dict[str, Any]:
 def _describe_worst_share(row: dict[str, Any]) -> str:
     if "risk" not in row:
         return ""
-    return f"{100 * row['risk']:g}%: " + _interval({"mean_return": row["cvar"], "ci95": row["cvar_ci95"]})
+    return f"{100 * row['risk']:g}%: " + interval({"mean_return": row["cvar"], "ci95": row["cvar_ci95"]})
 
 
 def flat(row: dict[str, Any]) -> dict[str, Any]:
@@ -131,60 +143,7 @@ def flat(row: dict[str, Any]) -> dict[str, Any]:
     return values
 
 
-def _baseline(cells: list[StoredCell], cell: StoredCell, solver: str | None) -> StoredCell | None:
-    """Among the baseline solver's cells that can be paired with `cell`, the one whose settings are nearest."""
-    candidates = [other for other in cells if solver in (None, other.result.solver) and _comparable(other, cell)]
-    return min(
-        (other for other in candidates if other.result.solver == candidates[0].result.solver),
-        key=lambda other: sum(other.settings.get(key) != value for key, value in cell.settings.items()),
-        default=None,
-    )
-
-
-def _comparable(other: StoredCell, cell: StoredCell) -> bool:
-    """Both must have met the same episodes, and agree on every parameter that is on a grid for either."""
-    first, second = other.result, cell.result
-    axes = {f"solver.{name}" for name in first.grid | second.grid}
-    shared, either = other.settings.keys() & cell.settings.keys(), other.settings | cell.settings
-    return (
-        (first.problem, first.variant, first.seed) == (second.problem, second.variant, second.seed)
-        and all(
-            other.settings[key] == cell.settings[key] for key in shared if key in axes or key.startswith("problem.")
-        )
-        and all(other.settings.get(key) == cell.settings.get(key) for key in either if key.startswith("world."))
-        and all(other.model[toolchain] == cell.model[toolchain] for toolchain in other.model.keys() & cell.model.keys())
-    )
-
-
-def _difference(cell: StoredCell, other: StoredCell) -> dict[str, Any] | None:
-    """Episodes of the same number have the same start and noise, so their returns are compared in pairs."""
-    _, mine, theirs = np.intersect1d(
-        cell.result.episodes["episode"], other.result.episodes["episode"], return_indices=True
-    )
-    gains = cell.result.returns[mine] - other.result.returns[theirs]
-    if not len(gains):
-        return None
-    ci95 = half_width(gains) if len(gains) > 1 else None
-    cautions = [f"{side.result.solver}: {text}" for side in (cell, other) for text in side.result.cautions]
-    if set(cell.made_with) != set(other.made_with):
-        cautions.append("the two ran under different versions or precisions")
-    return {
-        "solver": other.result.solver,
-        "settings": ", ".join(f"{name}={value}" for name, value in _point(other, cell).items()),
-        "episodes": len(gains),
-        "mean_return": float(gains.mean()),
-        "ci95": ci95,
-        "cautions": "; ".join(cautions),
-    }
-
-
-def _point(other: StoredCell, cell: StoredCell) -> dict[str, Any]:
-    """The baseline cell's values on the grids of both."""
-    values = {axis_of(key): value for key, value in other.settings.items()}
-    return {name: values[name] for name in cell.result.grid if name in values} | other.result.grid
-
-
-def _interval(figure: dict[str, Any], sign: str = "") -> str:
+def interval(figure: dict[str, Any], sign: str = "") -> str:
     """Shows at least one decimal, and more if the interval needs them for two digits."""
     mean, ci95 = figure["mean_return"], figure["ci95"]
     if not ci95:

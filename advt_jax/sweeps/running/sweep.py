@@ -5,14 +5,15 @@ import os
 from pathlib import Path
 from typing import Any
 
-from advt_jax.errors import AdvtError
+from advt_jax.errors import AdvtError, InputError
 from advt_jax.planning.evaluation import progress_bar
 from advt_jax.planning.results import Result, Results
+from advt_jax.search.catalog import DEFAULT_SOLVER
 from advt_jax.sweeps.running.cluster import connected, run_on_cluster
 from advt_jax.sweeps.running.execution import Work, run_locally
 from advt_jax.sweeps.specifying.cells import Cell
 from advt_jax.sweeps.specifying.specification import Source, Specification, read_specification
-from advt_jax.sweeps.storing.folder import Writer, exclusively
+from advt_jax.sweeps.storing.folder import Writer, exclusively, existing_manifest
 from advt_jax.sweeps.storing.loading import load_cells
 
 
@@ -56,11 +57,12 @@ def sweep(
 def run_cells(
     specification: Specification, out: Path, scheduler: Any, batch_size: int | None, progress: bool | None
 ) -> list[Result]:
-    cells, episodes = specification
+    cells, episodes = specification.cells, specification.episodes
     failures = {}
     with contextlib.ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(connected(scheduler))
         stack.enter_context(exclusively(out))
+        require_same_default(specification, out)
         writer = Writer(out, cells, episodes)
         cells = writer.cells
         work = missing_work(cells, episodes, writer.finished)
@@ -77,6 +79,17 @@ def run_cells(
         raise SweepError(failures)
     stored = {cell.id: cell.result for cell in load_cells(out, episodes)}
     return Results(stored[cell.id] for cell in cells)
+
+
+def require_same_default(specification: Specification, out: Path) -> None:
+    """Refuses to put the default solver's cells beside `advt`'s, which a sweep that names no solver once made."""
+    stored = {(entry["problem"], entry["solver"]) for entry in existing_manifest(out)["cells"].values()}
+    for problem in specification.without_solver:
+        if (problem, "advt") in stored and (problem, DEFAULT_SOLVER) not in stored:
+            raise InputError(
+                f"{out} holds cells of advt for {problem}, and the default solver is {DEFAULT_SOLVER}; "
+                "name advt as the solver to go on with them, or advt-wide to add its own"
+            )
 
 
 def missing_work(cells: list[Cell], episodes: int, finished: dict[str, set[int]]) -> list[Work]:

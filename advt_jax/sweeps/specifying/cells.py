@@ -8,7 +8,7 @@ import hashlib
 import inspect
 import json
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, TypeVar, cast
 
 from advt_jax.errors import AdvtError, InputError, lookup
@@ -173,6 +173,13 @@ def resolve(problem: Problem, solver: Planner, spelling: str) -> tuple[str, str]
 def axis_of(key: str) -> str:
     """The name under which a setting stands in a grid."""
     return key.removeprefix("problem.").removeprefix("solver.")
+
+
+def hashable(value: Any) -> Hashable:
+    """Returns a plain value as one that a dictionary can be keyed by. Equal values stay equal."""
+    if isinstance(value, dict):
+        return tuple((key, hashable(item)) for key, item in sorted(value.items()))
+    return tuple(map(hashable, value)) if isinstance(value, list) else cast(Hashable, value)
 
 
 def _solver_digests(problem: Problem, solver: Planner) -> Digests:

@@ -17,7 +17,8 @@ from advt_jax.model.horizon import with_an_end
 from advt_jax.model.parameters import LAST_SEED, coerce, whole_number
 from advt_jax.model.problem import Problem
 from advt_jax.model.registry import identify, make_problem
-from advt_jax.search.catalog import as_controller, make_solver
+from advt_jax.model.tables.problem import is_pomdp_file
+from advt_jax.search.catalog import DEFAULT_SOLVER, SOLVERS, as_controller, make_solver, refuse_parameter_of_advt
 from advt_jax.search.contract import Planner, require_objective
 from advt_jax.search.engine import engine
 from advt_jax.search.tree_solver import TreeSolver
@@ -50,6 +51,7 @@ Source = str | os.PathLike[str] | Mapping[str, Any]
 class Specification(NamedTuple):
     cells: list[Cell]
     episodes: int
+    without_solver: frozenset[str] = frozenset()  # The labels of the problems that were left to the default solver.
 
 
 def read_specification(source: Source, settings: str | os.PathLike[str] | None = None) -> Specification:
@@ -65,9 +67,7 @@ def read_specification(source: Source, settings: str | os.PathLike[str] | None =
     fixed, grid = _with_key(table, "simulations", "solver.simulations", fixed, grid)
     variants = _listed("variant", table.get("variant"))
     aids = _Aids(table.get("guide"), table.get("policy"))
-    entries = [
-        _with_solvers(entry, table.get("solvers", "advt"), aids) for entry in _listed("problems", table["problems"])
-    ]
+    entries = [_with_solvers(entry, table.get("solvers"), aids) for entry in _listed("problems", table["problems"])]
     count = sum(len(solvers) for _, solvers, _ in entries) * math.prod(map(len, (variants, *grid.values())))
     if count > MOST_CELLS:
         raise InputError(f"the sweep has {count:,} cells, and the limit is {MOST_CELLS:,}; split it or thin the grid")
@@ -75,26 +75,31 @@ def read_specification(source: Source, settings: str | os.PathLike[str] | None =
     if settings is None and "settings" in table:
         settings = folder / coerce("settings", table["settings"], "str")
     tuned = {} if settings is None else read_settings(Path(settings))
-    pairs = [
-        _pair(*_problem(entry, variant, folder), solver, tuned, folder, table.get("preset", True), aids)
-        for (entry, solvers, aids), variant in itertools.product(entries, variants)
-        for solver in solvers
-    ]
+    pairs, without_solver = [], set()
+    for (entry, solvers, aids), variant in itertools.product(entries, variants):
+        task = _task(entry, variant, folder)
+        if solvers == [None]:
+            solvers = [_default_solver(tuned, identify(task.problem)[0])]
+            without_solver |= {task.label} if solvers == [DEFAULT_SOLVER] else set()
+        pairs += [_pair(task, solver, tuned, folder, table.get("preset", True), aids) for solver in solvers]
     if "guide" in table and not any(isinstance(pair.solver, TreeSolver) for pair in pairs):
         raise InputError(f"{pairs[0].solver.name} does not search a tree, so it can't use a guide")
     if "policy" in table and not any(isinstance(pair.solver, WideSolver) for pair in pairs):
         raise InputError(f"{pairs[0].solver.name} can't use a policy; advt-wide can")
     if settings is not None:
         _check_coverage(pairs, tuned, settings)
+    known = list(dict.fromkeys(name for pair in pairs for name in parameter_names(pair.problem, pair.solver)))
     for name in *fixed, *grid:
-        lookup("parameter", name, [known for pair in pairs for known in parameter_names(pair.problem, pair.solver)])
+        if canonical(name) not in map(canonical, known):
+            refuse_parameter_of_advt(name, pairs[0].solver)
+        lookup("parameter", name, known)
     traces: dict[Any, Any] = {}
     cells = []
     for pair in pairs:
         # The planner of an endless task is not told where its episodes are cut.
         owner = "world" if _is_endless(pair.problem, fixed) else "problem"
         cells += _cells(pair, *_with_key(table, "max_steps", f"{owner}.horizon", fixed, grid), seed, traces)
-    return Specification(_distinct(cells), episodes)
+    return Specification(_distinct(cells), episodes, frozenset(without_solver))
 
 
 def _with_key(
@@ -117,7 +122,7 @@ class _Pair(NamedTuple):
     solver: Planner
     problem_label: str
     solver_label: str
-    own: dict[str, Any]  # Values in the solver's entry, which outrank the sweep's fixed ones.
+    own: dict[str, Any]  # Values in the two entries, which outrank the sweep's fixed ones.
     tuned: dict[str, Any]  # What else is not a preset's, and the solver has already.
 
 
@@ -136,23 +141,38 @@ def _with_solvers(entry: Any, solvers: Any, aids: _Aids) -> tuple[Any, list[Any]
     return entry, _listed("solvers", solvers), aids
 
 
-def _problem(entry: Any, variant: Any, folder: Path) -> tuple[Problem, str]:
+class _Task(NamedTuple):
+    problem: Problem
+    label: str
+    world: dict[str, Any]  # The entry's values for the true world alone, as "world.NAME".
+
+
+def _task(entry: Any, variant: Any, folder: Path) -> _Task:
     if isinstance(entry, Problem):
-        return entry, identify(entry)[0]
+        return _Task(entry, identify(entry)[0], {})
     name, label, values = _entry("problem", entry)
-    name = _beside(folder, name)
-    problem = make_problem(name, variant=values.pop("variant", variant), **values)
-    return problem, label or _default_label(identify(problem)[0], values)
+    variant = values.pop("variant", variant)
+    world = {key: value for key, value in values.items() if canonical(key).startswith("world.")}
+    own = {key.removeprefix("problem."): value for key, value in values.items() if key not in world}
+    problem = make_problem(_beside(folder, name), variant=variant, **own)
+    return _Task(problem, label or _default_label(identify(problem)[0], values), world)
+
+
+def _default_solver(tuned: Settings, problem: str) -> str:
+    """A settings file that was tuned for another solver names that one."""
+    named = [name for name in (DEFAULT_SOLVER, *SOLVERS) if settings_for(tuned, problem, name)]
+    return named[0] if named else DEFAULT_SOLVER
 
 
 def _beside(folder: Path, name: str) -> str:
+    if is_pomdp_file(name):
+        return str(folder / Path(name).expanduser())
     source, _, attribute = name.rpartition(":")
     return f"{folder / Path(source).expanduser()}:{attribute}" if source.endswith(".py") else name
 
 
-def _pair(
-    problem: Problem, problem_label: str, entry: Any, tuned: Settings, folder: Path, preset: Any, aids: _Aids
-) -> _Pair:
+def _pair(task: _Task, entry: Any, tuned: Settings, folder: Path, preset: Any, aids: _Aids) -> _Pair:
+    problem = task.problem
     name, label, values = (entry.name, None, {}) if isinstance(entry, Planner) else _entry("solver", entry)
     label_values, preset = dict(values), coerce("preset", values.pop("preset", preset), "bool")
     solver = entry if isinstance(entry, Planner) else make_solver(_beside(folder, name), problem, preset=preset)
@@ -168,7 +188,7 @@ def _pair(
         controller = as_controller(_beside(folder, policy) if isinstance(policy, str) else policy)
         solver = with_controller(problem, solver, controller)
     engine(solver).require_controller()
-    return _Pair(problem, solver, problem_label, label, values, found if preset else solver.parameters())
+    return _Pair(problem, solver, task.label, label, task.world | values, found if preset else solver.parameters())
 
 
 def _guide(given: Any, folder: Path, problem: Problem) -> Guide | None:

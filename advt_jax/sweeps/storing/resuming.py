@@ -1,7 +1,10 @@
 """Decides whether a cell goes on from a stored one, so that a folder never pools episodes of different things."""
 
+import collections
 import dataclasses
+import itertools
 import warnings
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -10,14 +13,36 @@ import numpy as np
 from advt_jax.errors import AdvtWarning, InputError
 from advt_jax.model.fingerprint import Digests, toolchain
 from advt_jax.model.problem import Problem
-from advt_jax.sweeps.specifying.cells import Cell, axis_of
+from advt_jax.sweeps.specifying.cells import Cell, axis_of, hashable
 
 Entry = dict[str, Any]
 """A cell as `Cell.describe` stores it."""
 
 _SOURCE = "problem code"
-_MISSING = object()
 _WAYS_OUT = "undo the change, or use another folder or another label"
+
+
+class _Index:
+    """Stored cells, which are found by their values without a search through all."""
+
+    def __init__(self) -> None:
+        self.entries: dict[str, Entry] = {}
+        self.axes: set[str] = set()
+        self.shared_keys: set[str] = set()
+        self._by_keys: dict[tuple[str, ...], dict[Hashable, dict[str, Entry]]] = {}
+
+    def add(self, name: str, entry: Entry) -> None:
+        self.shared_keys = self.shared_keys & entry["settings"].keys() if self.entries else set(entry["settings"])
+        self.axes |= entry["grid"].keys()
+        self.entries[name] = entry
+
+    def agreeing(self, cell: Cell, keys: list[str]) -> dict[str, Entry]:
+        """Returns those whose settings of these names are the cell's."""
+        if tuple(keys) not in self._by_keys:
+            table = self._by_keys[tuple(keys)] = {}
+            for name, entry in self.entries.items():
+                table.setdefault(hashable([entry["settings"].get(key, ...) for key in keys]), {})[name] = entry
+        return self._by_keys[tuple(keys)].get(hashable([cell.settings[key] for key in keys]), {})
 
 
 def resume_all(stored: dict[str, Entry], cells: list[Cell]) -> list[Cell]:
@@ -25,23 +50,28 @@ def resume_all(stored: dict[str, Entry], cells: list[Cell]) -> list[Cell]:
 
     A cell with the labels of a stored one may differ from it in grid values alone. Otherwise it is refused.
     """
-    namesakes: dict[tuple[str, ...], dict[str, Entry]] = {}
+    namesakes: dict[tuple[str, ...], _Index] = collections.defaultdict(_Index)
+    by_problem: dict[str, _Index] = collections.defaultdict(_Index)
     for name, entry in stored.items():
-        namesakes.setdefault((entry["problem"], entry["settings"]["variant"], entry["solver"]), {})[name] = entry
+        namesakes[entry["problem"], entry["settings"]["variant"], entry["solver"]].add(name, entry)
+        by_problem[entry["problem"]].add(name, entry)
         if cells and entry["settings"]["seed"] != cells[0].seed:
             raise InputError(f"the folder holds results with seed {entry['settings']['seed']}, not {cells[0].seed}")
     resumed, notes = [], []
     for cell in cells:
-        entries = namesakes.get((cell.problem_label, cell.settings["variant"], cell.solver_label), {})
-        if entries:
-            axes = {axis for entry in entries.values() for axis in entry["grid"]} | set(cell.grid)
-            nearest = min(entries.values(), key=lambda entry, cell=cell: len(_differences(entry, cell)))  # type: ignore[misc]
+        index = namesakes[cell.problem_label, cell.settings["variant"], cell.solver_label]
+        if index.entries:
+            axes = index.axes | set(cell.grid)
+            keys = [key for key in cell.settings if key in index.shared_keys and {key, axis_of(key)} & axes]
+            alike = index.agreeing(cell, keys)
+            candidates = alike.values() or itertools.islice(index.entries.values(), 1)
+            nearest = min(candidates, key=lambda entry, cell=cell: len(_differences(entry, cell)))  # type: ignore[misc]
             cell, said = resume(nearest, cell, f"{cell}", axes)
-            same = (name for name, entry in entries.items() if not _differences(entry, cell))
+            same = (name for name, entry in alike.items() if not _differences(entry, cell))
             cell = dataclasses.replace(cell, stored_id=next(same, None))
             notes += said
         else:
-            notes += _other_models(stored, cell)
+            notes += _other_models(by_problem[cell.problem_label], cell)
         resumed.append(cell)
     for note in dict.fromkeys(notes):
         warnings.warn(note, AdvtWarning, stacklevel=2)
@@ -93,9 +123,9 @@ def _at_stored_values(entry: Entry, cell: Cell) -> Cell | None:
     for key in _differences(entry, cell):
         owner, _, name = key.partition(".")
         if owner in values and key in entry["settings"] and key in cell.settings:
-            current = getattr(cell, owner).parameters().get(name, _MISSING)
-            values[owner][name] = _like(current, entry["settings"][key])
-    if any(value is _MISSING for table in values.values() for value in table.values()):
+            current = getattr(cell, owner).parameters().get(name, ...)
+            values[owner][name] = restored(current, entry["settings"][key])
+    if any(value is ... for table in values.values() for value in table.values()):
         return None
     try:
         problem, solver = cell.problem.replace(**values["problem"]), cell.solver.replace(**values["solver"])
@@ -104,13 +134,13 @@ def _at_stored_values(entry: Entry, cell: Cell) -> Cell | None:
     return dataclasses.replace(cell, problem=problem, solver=solver)
 
 
-def _like(current: Any, stored: Any) -> Any:
-    """Undoes `plain`, for a value of the kind of the `current` one."""
+def restored(current: Any, stored: Any) -> Any:
+    """Undoes `plain`, for a value of the kind of the `current` one. Returns `...` if that can't be done."""
     if isinstance(current, np.ndarray | jax.Array):
         return np.asarray(stored, current.dtype)
     if type(current) in (tuple, list) and isinstance(stored, list):
         return type(current)(stored)
-    return stored if current is None or isinstance(current, bool | int | float | str | dict) else _MISSING
+    return stored if current is None or isinstance(current, bool | int | float | str | dict) else ...
 
 
 def _changed_constants(entry: Entry, cell: Cell) -> list[str]:
@@ -135,12 +165,10 @@ def _compare_sources(entry: Entry, cell: Cell, what: str) -> list[str]:
     ]
 
 
-def _other_models(stored: dict[str, Entry], cell: Cell) -> list[str]:
+def _other_models(stored: _Index, cell: Cell) -> list[str]:
     """A new solver's cell pools nothing. But a table would show it beside the others as if their model were one."""
-    own = {key: value for key, value in cell.settings.items() if key.startswith(("problem.", "variant"))}
-    for entry in stored.values():
-        if entry["problem"] != cell.problem_label or not own.items() <= entry["settings"].items():
-            continue
+    alike = stored.agreeing(cell, [key for key in cell.settings if key.startswith(("problem.", "variant"))]).values()
+    for entry in [*itertools.islice(alike, 1), *itertools.islice(reversed(alike), 1)]:  # The latest and the earliest.
         before = problem_digests(entry.get("computation", {}).get(toolchain(), {}))
         constants = [name for name in _changed_constants(entry, cell) if name.startswith("problem.")]
         if changed := constants + _changed_functions(before, cell.model_digests):

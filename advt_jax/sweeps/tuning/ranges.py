@@ -13,6 +13,7 @@ from advt_jax.model import calls
 from advt_jax.model.horizon import step_limit
 from advt_jax.model.parameters import coerce
 from advt_jax.model.problem import Problem
+from advt_jax.search.catalog import refuse_parameter_of_advt
 from advt_jax.search.contract import Planner
 from advt_jax.search.engine import engine
 from advt_jax.search.sequential.search import calibrate
@@ -60,6 +61,7 @@ def search_space(
         ranges |= {"pull": (0.0, 1.0)} if values.get("pull") else {}
     space = {}
     for spelling, ends in ranges.items():
+        refuse_parameter_of_advt(spelling, solver)
         name = lookup(f"{solver.name} parameter", spelling, values)
         if not isinstance(ends, tuple | list | np.ndarray) or len(ends) != 2:
             raise InputError(f"the range of {name} must be its least and its greatest value, not {ends!r}")

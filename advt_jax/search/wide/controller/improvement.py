@@ -74,7 +74,7 @@ class Improvement:
             scores = jnp.where(contends, totals, -jnp.inf).at[0].set(jnp.inf)
             return order[jnp.argsort(-scores)], (played.total, played.taken.max())
 
-        rounds = np.array(CONTENDERS), jnp.stack(round_keys)
+        rounds = jnp.array(CONTENDERS), jnp.stack(round_keys)
         order, (returns, depths) = jax.lax.scan(play_round, jnp.arange(len(actions)), rounds)
         of_own, of_rival = returns[-1].reshape(-1, 2).T
         gains = of_rival - of_own
