@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 
 class AdvtError(Exception):
-    """Base of every error whose one-line message is meant for the user."""
+    """This is the base of every error whose one-line message is meant for the user."""
 
 
 class InputError(AdvtError, ValueError):

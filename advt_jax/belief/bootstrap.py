@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from advt_jax.belief import particles, readings
-from advt_jax.belief.history import Record, Use
+from advt_jax.belief.history import Counted, Record
 from advt_jax.belief.resampling import systematic
 from advt_jax.model import calls
 from advt_jax.model.problem import Problem, State, defines
@@ -53,8 +53,8 @@ def weigh(
     One that ends gets −∞, if the real episode `goes_on`. So does one that forbids an action that was played, or
     allows one that was refused.
     """
-    at_start = record.use == Use.START
-    has_reading = (record.use == Use.WHOLE) | at_start
+    at_start = record.use == Counted.START
+    has_reading = (record.use == Counted.WHOLE) | at_start
     log_weights = jnp.where(has_reading, log_likelihoods(problem, keys, states, moved, record, vmap), 0)
     if goes_on:
         ended = jax.vmap(lambda state: calls.terminal(problem, state))(moved)
@@ -62,7 +62,7 @@ def weigh(
     if not defines(problem, "allowed"):
         return log_weights
     allowed = jax.vmap(lambda state: calls.allowed(problem, state, record.action))(states)
-    contradicted = allowed == (record.use == Use.REFUSAL)
+    contradicted = allowed == (record.use == Counted.REFUSAL)
     return jnp.where(at_start, log_weights, jnp.where(contradicted, -jnp.inf, jnp.where(allowed, log_weights, 0)))
 
 
@@ -71,9 +71,9 @@ def advance(
 ) -> tuple[State, Array]:
     """Takes states through a recorded step, given a function that moves them. Returns them with their log-weights."""
     # Left to itself, XLA would compute each of these again for every use.
-    moved = barrier(lambda: select(record.use == Use.START, states, move()) if problem.observes_start else move())
+    moved = barrier(lambda: select(record.use == Counted.START, states, move()) if problem.observes_start else move())
     log_weights = barrier(lambda: weigh(problem, keys, states, moved, record))
-    return select(record.use == Use.NOTHING, (states, jnp.zeros_like(log_weights)), (moved, log_weights))
+    return select(record.use == Counted.NOTHING, (states, jnp.zeros_like(log_weights)), (moved, log_weights))
 
 
 def without_nan(states: State, log_weights: Array) -> Array:

@@ -13,7 +13,7 @@ from jax.lax import stop_gradient
 
 from advt_jax.belief import bootstrap, particles
 from advt_jax.belief.filter import Keys
-from advt_jax.belief.history import Record, Use
+from advt_jax.belief.history import Counted, Record
 from advt_jax.belief.resampling import effective_share, systematic, systematic_keeping_first
 from advt_jax.errors import InputError
 from advt_jax.model import calls
@@ -70,7 +70,7 @@ def predict(problem: Problem, keys: Array, cloud: Cloud, record: Record) -> tupl
 
     def move(keys: Array, states: State) -> State:
         return select(
-            record.use == Use.START, states, bootstrap.predict(problem, keys, states, record.action, jax.vmap)
+            record.use == Counted.START, states, bootstrap.predict(problem, keys, states, record.action, jax.vmap)
         )
 
     inputs = keys, cloud.states

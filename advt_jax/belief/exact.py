@@ -3,16 +3,16 @@
 import jax.numpy as jnp
 from jax import Array
 
-from advt_jax.belief.history import Record, Use
+from advt_jax.belief.history import Counted, Record
 from advt_jax.belief.resampling import systematic
 from advt_jax.model.tables.problem import TabularProblem
 
 
 def updated(problem: TabularProblem, probabilities: Array, record: Record) -> tuple[Array, Array]:
     """Returns the posterior after a real step, and whether its reading was possible. If not, that is ignored."""
-    prior = jnp.where(record.use == Use.NOTHING, probabilities, problem.predicted(probabilities, record.action))
+    prior = jnp.where(record.use == Counted.NOTHING, probabilities, problem.predicted(probabilities, record.action))
     likelihoods = problem.likelihoods(record.action, record.observation, jnp.arange(len(prior)))
-    joint = prior * jnp.where(record.use == Use.WHOLE, likelihoods, 1)
+    joint = prior * jnp.where(record.use == Counted.WHOLE, likelihoods, 1)
     is_possible = joint.sum() > 0
     joint = jnp.where(is_possible, joint, prior)
     return joint / joint.sum(), is_possible

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from advt_jax.belief import bootstrap, exact, hypotheses, particles
-from advt_jax.belief.history import History, Record, Use, empty_history
+from advt_jax.belief.history import Counted, History, Record, empty_history
 from advt_jax.belief.readings import needs_kernel
 from advt_jax.belief.rebuild import chain_count, rebuild
 from advt_jax.belief.resampling import effective_share
@@ -30,7 +30,7 @@ DISCRETE_SHARE = 1 / 16
 
 
 class BeliefStatus(enum.IntEnum):
-    """How a belief update went."""
+    """A status tells how a belief update went."""
 
     FILTERED = 0
     REFRESHED = 1  # Few effective particles were left, and the belief was rebuilt.
@@ -136,7 +136,7 @@ def filter_belief(
     if _has_discrete_noise(problem, keys.move, before, action):
         thin = by_weights < DISCRETE_SHARE * refresh_below
     watch = belief.watch.after(before, moved)
-    fixed = watch.marks(belief.history.snapshot) & (use != Use.START)
+    fixed = watch.marks(belief.history.snapshot) & (use != Counted.START)
 
     def watch_hypotheses() -> tuple[Array, Array]:
         origin, size = belief.history.snapshot, hypotheses.effective_size(states, fixed)
@@ -155,7 +155,7 @@ def filter_belief(
     )
     if belief.spending is not None:
         spending = select(
-            use == Use.START,
+            use == Counted.START,
             belief.spending,
             belief.spending.after(problem, jax.random.fold_in(keys.rebuild, 2**30), before, action),
         )
@@ -172,7 +172,7 @@ def rebuild_belief(problem: Problem, belief: Belief, key: Array, info: UpdateInf
     fixed, last = belief.watch.marks(belief.history.snapshot), belief.history.length - 1
     watch = belief.watch._replace(evidence=jnp.zeros_like(belief.watch.evidence))
     found = rebuild(problem, Keys.of(problem, key).rebuild, belief.history, belief.previous, fixed.any())
-    ended = (found.history.at(last).use == Use.NOTHING) & (belief.history.at(last).use != Use.START)
+    ended = (found.history.at(last).use == Counted.NOTHING) & (belief.history.at(last).use != Counted.START)
     status = jnp.where(found.complete, info.status, jnp.where(ended, BeliefStatus.ENDED, BeliefStatus.LOST))
 
     # A few particles that fit the whole history are better than many that don't.
@@ -235,5 +235,5 @@ def _bandwidth(problem: Problem, key: Array, states: State, action: Array, use: 
     if not needs_kernel(problem):
         return None
     move_keys, observe_keys = jax.vmap(jax.random.split, out_axes=1)(jax.random.split(key, particles.count(states)))
-    moved = select(use == Use.START, states, bootstrap.predict(problem, move_keys, states, action))
+    moved = select(use == Counted.START, states, bootstrap.predict(problem, move_keys, states, action))
     return bootstrap.bandwidth_for(problem, observe_keys, states, moved, action)

@@ -19,7 +19,7 @@ LONGEST_WITH_HYPOTHESES, MOST_NUMBERS = 1024, 2**16
 """A snapshot can't stand in for `hypotheses`, so those get more steps, as far as they fit in so many numbers."""
 
 
-class Use(enum.IntEnum):
+class Counted(enum.IntEnum):
     """How much of a step counts. The filter gives up on a part that no state can explain."""
 
     WHOLE = 0
@@ -76,7 +76,7 @@ class History(NamedTuple):
 def empty_history(problem: Problem, known: Any, snapshot: State) -> History:
     observation = jnp.zeros_like(calls.shapes(problem)[1])
     bandwidth = jnp.ones_like(observation) if needs_kernel(problem) else None
-    blank = Record(jnp.asarray(problem.action_space.low), observation, bandwidth, jnp.int32(Use.WHOLE))
+    blank = Record(jnp.asarray(problem.action_space.low), observation, bandwidth, jnp.int32(Counted.WHOLE))
     room = max(min(MOST_NUMBERS // sum(leaf.size for leaf in jax.tree.leaves(blank)), LONGEST_WITH_HYPOTHESES), LONGEST)
     capacity = room if has_default_horizon(problem) else min(step_limit(problem), room)
     records = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (capacity, *leaf.shape)), blank)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from advt_jax.belief import bootstrap, particles
-from advt_jax.belief.history import Record, Use
+from advt_jax.belief.history import Counted, Record
 from advt_jax.model.calls import is_continuous
 from advt_jax.model.problem import Problem, State
 from advt_jax.xla.leaves import is_key
@@ -80,7 +80,7 @@ def with_reading(
     swapped = [_mixed(entry[:, None] == np.arange(len(marked)), donors, states) for states in own]
     keys = jax.random.split(key, PROBES)
     scores = [bootstrap.log_likelihoods(problem, keys, before, moved, record) for before, moved in (swapped, own)]
-    has_reading = record.use == Use.WHOLE
+    has_reading = record.use == Counted.WHOLE
     gains = jnp.where(has_reading & (scores[1] > -jnp.inf), jnp.nan_to_num(scores[0] - scores[1]), 0)
     held, given = (_columns(lambda leaf: leaf.real.astype(float), states) for states in (own[0], donors))
     is_rare = jnp.mean(held[::4, entry] == given[np.arange(PROBES), entry], axis=0) < RARE_SHARE

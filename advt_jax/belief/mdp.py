@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from advt_jax.belief import bootstrap, particles
-from advt_jax.belief.history import Record, Use
+from advt_jax.belief.history import Counted, Record
 from advt_jax.belief.rewards import reward_of
 from advt_jax.model import calls, objective
 from advt_jax.model.problem import Problem, State
@@ -85,5 +85,5 @@ def _read(
     state, next_state = particles.take((states, moved), truth)
     reading = barrier(lambda: calls.observe(problem, observe_keys[truth], state, action, next_state))
     bandwidth = bootstrap.bandwidth_for(problem, observe_keys, states, moved, action)
-    record = Record(action, reading, bandwidth, jnp.int32(Use.WHOLE))
+    record = Record(action, reading, bandwidth, jnp.int32(Counted.WHOLE))
     return truth, reading, bootstrap.log_likelihoods(problem, observe_keys, states, moved, record)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from advt_jax.belief import bootstrap, particles
-from advt_jax.belief.history import Record, Use
+from advt_jax.belief.history import Counted, Record
 from advt_jax.belief.information import beyond_particles
 from advt_jax.model import calls, objective
 from advt_jax.model.problem import Problem, State
@@ -22,7 +22,7 @@ def real_reward(
     move_keys, observe_keys = jax.random.split(calls.model_key(problem, key), (2, count))
     moved = bootstrap.predict(problem, move_keys, states, action)
     bandwidth = bootstrap.bandwidth_for(problem, observe_keys, states, moved, action)
-    record = Record(action, reading, bandwidth, jnp.int32(Use.WHOLE))
+    record = Record(action, reading, bandwidth, jnp.int32(Counted.WHOLE))
     scores = jnp.where(seen, bootstrap.log_likelihoods(problem, observe_keys, states, moved, record), 0)
     return reward_of(truth, moved, scores, jax.vmap(calls.terminal, (None, 0))(problem, moved) == end)
 

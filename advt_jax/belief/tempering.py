@@ -13,7 +13,7 @@ from jax import Array
 from advt_jax.belief import particles
 from advt_jax.belief.chains import CRANK_NICOLSON, Chains, Replay, Target, metropolis_step
 from advt_jax.belief.gaussian import Gaussian
-from advt_jax.belief.history import History, Use
+from advt_jax.belief.history import Counted, History
 from advt_jax.belief.resampling import effective_share, systematic
 from advt_jax.xla.control import when
 
@@ -138,9 +138,9 @@ def _greatest_rise(scores: Array, most: Array) -> Array:
 def _give_up_part(history: History, step: Array, enabled: Array) -> tuple[History, Array]:
     """Drops the step's reading or, if that is gone, its action. Also tells if both were gone already."""
     record = history.at(step)
-    less = jnp.where(record.use == Use.WHOLE, Use.ACTION_ONLY, Use.NOTHING).astype(jnp.int32)
+    less = jnp.where(record.use == Counted.WHOLE, Counted.ACTION_ONLY, Counted.NOTHING).astype(jnp.int32)
     history = history.with_record(step, record._replace(use=jnp.where(enabled, less, record.use)))
-    return history, enabled & (record.use == Use.NOTHING)
+    return history, enabled & (record.use == Counted.NOTHING)
 
 
 class _Mixing(NamedTuple):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from advt_jax.belief.history import Use
+from advt_jax.belief.history import Counted
 from advt_jax.design import differences, replay
 from advt_jax.design.playing import Player
 from advt_jax.errors import ModelError
@@ -80,7 +80,7 @@ class Chooser:
             )
         slopes = np.zeros((*totals.shape, len(point)))
         slopes[..., np.isin(owners, names)] = found.slopes
-        if FEWEST_PARTICLES * found.scarcity.sum() > np.sum(logs.replay.records.use != Use.NOTHING):
+        if FEWEST_PARTICLES * found.scarcity.sum() > np.sum(logs.replay.records.use != Counted.NOTHING):
             for name in names:
                 if self._differences_are_finer(point, np.flatnonzero(owners == name), slopes, episodes):
                     chosen[name] = Estimator(DIFFERENCES, "the readings are so sharp that a replay's slope is noisier")

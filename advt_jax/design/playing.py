@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from advt_jax.belief.history import Record, Use
+from advt_jax.belief.history import Counted, Record
 from advt_jax.belief.particles import take
 from advt_jax.errors import ModelError
 from advt_jax.gradients.entries import Entries
@@ -92,9 +92,9 @@ def _sorted(world: Problem, logged: Logged, seed: int, episodes: range) -> Logs:
     starts, skipped = take(moves.state, index[:, 0]), int(not world.observes_start)
     index, played = index[:, skipped:], played[:, skipped:]
 
-    uses = np.select([steps == 0, moves.refused], [Use.START, Use.REFUSAL], Use.WHOLE)
+    uses = np.select([steps == 0, moves.refused], [Counted.START, Counted.REFUSAL], Counted.WHOLE)
     endings = np.select([steps == step_limit(world), moves.ended], [Ending.UNKNOWN, Ending.ENDED], Ending.GOES_ON)
-    used: Any = np.where(played, uses[index], Use.NOTHING).astype(np.int32)
+    used: Any = np.where(played, uses[index], Counted.NOTHING).astype(np.int32)
     replay = Replay(Record(moves.action[index], moves.observation[index], None, used), endings[index].astype(np.int32))
     seeds = np.array([(seed, episode) for episode in episodes], np.uint32)
     return Logs(replay, starts, take(moves.state, index), seeds, played[..., None] * logged.payoffs[index])

@@ -20,7 +20,7 @@ from jax import Array
 
 from advt_jax.belief import derivatives
 from advt_jax.belief.derivatives import Cloud
-from advt_jax.belief.history import Record, Use
+from advt_jax.belief.history import Counted, Record
 from advt_jax.belief.particles import take
 from advt_jax.design.playing import Logs
 from advt_jax.gradients.entries import Entries
@@ -71,8 +71,8 @@ def replayed(world: Problem, entries: Entries, logs: Logs, batching: str) -> Rep
 def _baselines(world: Problem, logs: Logs) -> np.ndarray:
     """Returns the mean of what the other episodes that reached each step earned after it, discounted to the start."""
     uses = logs.replay.records.use[..., None]
-    payoffs = logs.payoffs * float(world.discount) ** np.maximum(np.cumsum(uses != Use.START, axis=1) - 1, 0)
-    later, reached = payoffs.sum(axis=1, keepdims=True) - payoffs.cumsum(axis=1), uses != Use.NOTHING
+    payoffs = logs.payoffs * float(world.discount) ** np.maximum(np.cumsum(uses != Counted.START, axis=1) - 1, 0)
+    later, reached = payoffs.sum(axis=1, keepdims=True) - payoffs.cumsum(axis=1), uses != Counted.NOTHING
     baselines: np.ndarray = (later.sum(axis=0) - later) / np.maximum(reached.sum(axis=0) - 1, 1)
     return baselines.astype(logs.payoffs.dtype)
 
@@ -88,7 +88,7 @@ class _Replayer:
         return Replayed(*(field[None] for field in one(*take(episodes, 0))))
 
     def _episode(self, world: Problem, point: Array, log: Logs, baselines: Array) -> Replayed:
-        numbers = jnp.cumsum(log.replay.records.use != Use.START, dtype=jnp.int32) - 1
+        numbers = jnp.cumsum(log.replay.records.use != Counted.START, dtype=jnp.int32) - 1
 
         def surrogates(point: Array) -> tuple[Array, Array]:
             problem = self.entries.traced(world, point)
@@ -121,12 +121,12 @@ def _filtered(problem: Problem, log: Logs, numbers: Array) -> tuple[Array, Array
         resampled = cloud.resampled(resample_key, keeps_first=True)
         # The next step normalises the weights' derivatives. Without the part that it drops, there would be a bias.
         evidence += resampled.log_weights.mean()
-        return resampled, (jnp.where(record.use == Use.START, 0, expected), evidence, 1 / cloud.effective_size)
+        return resampled, (jnp.where(record.use == Counted.START, 0, expected), evidence, 1 / cloud.effective_size)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def step(cloud: Cloud, inputs: tuple[StepKeys, Record, Array, State]) -> tuple[Cloud, Any]:
         nothing = jnp.zeros(log.payoffs.shape[1:]), jnp.zeros(()), jnp.zeros(())
-        return when(inputs[1].use != Use.NOTHING, lambda: played(cloud, *inputs), (cloud, nothing))
+        return when(inputs[1].use != Counted.NOTHING, lambda: played(cloud, *inputs), (cloud, nothing))
 
     keys_at = functools.partial(StepKeys.on_device, jnp.asarray(log.seeds))
     first_keys, known = keys_at(jnp.int32(0)), calls.known_at_start(problem, log.starts)

@@ -10,7 +10,7 @@ from jax import Array
 
 from advt_jax.belief import bootstrap, derivatives
 from advt_jax.belief.derivatives import Cloud
-from advt_jax.belief.history import Record, Use
+from advt_jax.belief.history import Counted, Record
 from advt_jax.errors import InputError
 from advt_jax.model import calls
 from advt_jax.model.observations import unpack
@@ -56,7 +56,7 @@ class ClosedLoop:
                 cloud = Cloud.first(problem, draw_key, self.belief, calls.known_at_start(problem, state)).resampled(key)
         if problem.observes_start:
             seen = calls.observe(problem, key, state, rest, state)
-            record = Record(rest, seen, None, jnp.int32(Use.START))
+            record = Record(rest, seen, None, jnp.int32(Counted.START))
             cloud = cloud and derivatives.update(problem, jax.random.fold_in(key, 2), cloud, record)
         return _Moment(state, calls.terminal(problem, state), seen, cloud, jax.tree.map(calls.strong, self.memory))
 
@@ -66,7 +66,7 @@ class ClosedLoop:
         outcome = calls.step(problem, keys[0], before.state, action)
         step, ended = (before.state, action, outcome.state), before.ended | outcome.terminal
         seen = calls.observe(problem, keys[1], *step)
-        use = jnp.where(calls.allowed(problem, before.state, action), Use.WHOLE, Use.REFUSAL)
+        use = jnp.where(calls.allowed(problem, before.state, action), Counted.WHOLE, Counted.REFUSAL)
         record = Record(action, seen, None, use)
         cloud = before.cloud and derivatives.update(problem, jax.random.fold_in(keys[1], 1), before.cloud, record)
         # A discrete reading has no derivative along the path, so only its score can tell what looking is worth.

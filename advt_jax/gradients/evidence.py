@@ -10,7 +10,7 @@ from jax import Array
 
 from advt_jax.belief import derivatives
 from advt_jax.belief.derivatives import Cloud
-from advt_jax.belief.history import Record, Use
+from advt_jax.belief.history import Counted, Record
 from advt_jax.belief.particles import take
 from advt_jax.errors import InputError
 from advt_jax.gradients.logs import Ending, Log, Replay, replay_of
@@ -67,7 +67,7 @@ def _of_log(problem: Problem, key: Array, log: Replay, count: int) -> Evidence:
         predicted = calls.log_likelihood(model, calls.observe(model, weigh_key, *first), *first)
         unexplained, unforeseen = of_reading == -jnp.inf, of_end == -jnp.inf
         term = jnp.where(unexplained, predicted, of_reading) + jnp.where(unforeseen, 0, of_end)
-        counts = record.use != Use.NOTHING
+        counts = record.use != Counted.NOTHING
         return cloud.resampled(resample_key), Evidence(jnp.where(counts, term, 0), unexplained & counts, unforeseen)
 
     start_key, key = jax.random.split(key)

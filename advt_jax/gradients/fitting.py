@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 from jax import Array
 
-from advt_jax.belief.history import Use
+from advt_jax.belief.history import Counted
 from advt_jax.errors import AdvtWarning, InputError, ModelError, lookup
 from advt_jax.gradients.ascent import ascend
 from advt_jax.gradients.entries import Entries
@@ -122,7 +122,7 @@ class _Peak:
 
     def __init__(self, likelihood: Likelihood, key: Array, particles: int) -> None:
         self._keys, self._widths = jax.random.split(key, RUNS), np.full(len(likelihood.positive), RATE)
-        self._counted = np.ravel(likelihood.replay.records.use != Use.NOTHING)
+        self._counted = np.ravel(likelihood.replay.records.use != Counted.NOTHING)
         self._evidence = repeatable(lambda shifts, key: likelihood.evidence(shifts, key, particles))
         self._scores = repeatable(
             jax.jacfwd(lambda shifts, key, widths: likelihood.terms(shifts, key, particles, widths))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from advt_jax.belief.history import Record, Use
+from advt_jax.belief.history import Counted, Record
 from advt_jax.errors import InputError
 from advt_jax.model import calls
 from advt_jax.model.observations import conform
@@ -56,7 +56,9 @@ def replay_of(problem: Problem, logs: Sequence[Log]) -> Replay:
     steps = np.arange(lengths.max())
     rows = np.minimum(steps, lengths - 1) + lengths.cumsum(axis=0) - lengths
     actions, seen = (jnp.concatenate(part) for part in zip(*arrays, strict=True))
-    uses = np.where(steps < lengths, np.where(read_start[:, None] & (steps == 0), Use.START, Use.WHOLE), Use.NOTHING)
+    uses = np.where(
+        steps < lengths, np.where(read_start[:, None] & (steps == 0), Counted.START, Counted.WHOLE), Counted.NOTHING
+    )
     records = Record(jax.vmap(problem.action_space.clip)(actions)[rows], seen[rows], None, jnp.asarray(uses, jnp.int32))
 
     moves = lengths[:, 0] - read_start

@@ -24,7 +24,7 @@ FORMAT = 3
 
 @jax.tree_util.register_pytree_node_class
 class Guide:
-    """Learned values and proposals for one problem. `learn` makes one, and `make_solver` takes it.
+    """A guide holds learned values and proposals for one problem. `learn` makes one, and `make_solver` takes it.
 
     Attributes:
       report: How it was learned and what it was measured to be worth, as plain values. `summary` puts it in words.
@@ -38,7 +38,7 @@ class Guide:
         self.parts, self._problem, self.report, self.use = parts, problem, report or {}, use
 
     def replaced(self, *, use: str | None = None, report: dict[str, Any] | None = None) -> "Guide":
-        """A copy for another `use`, or with another report."""
+        """Returns a copy for another `use`, or with another report."""
         chosen = Use(lookup("use", use or self.use, list(Use)))
         if chosen == Use.PROPOSALS and self.parts.proposals is None:
             raise InputError("this guide has no proposals, since its learning stopped early")
@@ -58,7 +58,7 @@ class Guide:
 
     @classmethod
     def read(cls, path: File) -> "Guide":
-        """`load` without the comparison."""
+        """Reads a guide from a file, without comparing it with any problem."""
         return cls.restored(*read_archive(path, "guide", FORMAT), path)
 
     def summary(self) -> str:
@@ -94,13 +94,14 @@ class Guide:
 
     @property
     def helps(self) -> bool | None:
-        """Whether the whole interval of the measured gain is above 0. None if it was not measured."""
+        """Tells whether the whole interval of the measured gain is above 0, or is None if nothing was measured."""
         if "trial" not in self.report:
             return None
         return self.use != Use.CONTROLLER and _gain(self.report["trial"])[1] > 0
 
     @property
     def contents(self) -> str:
+        """Says in words which networks the guide holds."""
         return "values of states" + ("" if self.parts.beliefs is None else " and of beliefs, and proposals")
 
     @property
@@ -136,7 +137,7 @@ class Guide:
             self.compare_parameters(problem)
 
     def compare_parameters(self, problem: Problem) -> None:
-        """The part of `compare` that is quick enough for every use."""
+        """Warns if the problem's parameters are not those that the guide was learned on."""
         if "name" not in self._problem:
             return
         differences = changed_values(self._problem, self._without_variation(problem))
@@ -144,11 +145,12 @@ class Guide:
             _warn(differences)
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        """A description and named arrays."""
+        """Returns the guide as a description and named arrays."""
         return {"problem": self._problem, "report": self.report, "use": self.use}, storage.arrays_of(self.parts)
 
     @classmethod
     def restored(cls, description: dict[str, Any], arrays: dict[str, np.ndarray], path: object) -> "Guide":
+        """Returns the guide that `stored` has described."""
         try:
             if "layout" not in description["problem"]:
                 raise ValueError("it doesn't describe its problem")
@@ -158,11 +160,12 @@ class Guide:
             raise InputError(f"{path} is damaged: {error!r}") from None
 
     def tree_flatten(self) -> tuple[tuple[Parts], Any]:
-        """Only the layout and the use stay with the arrays, so that another guide like it compiles nothing."""
+        """Keeps only the layout and the use with the arrays, so that another guide like it compiles nothing."""
         return (self.parts,), (tuple(self._problem["layout"].items()), self.use)
 
     @classmethod
     def tree_unflatten(cls, static: Any, children: tuple[Parts]) -> "Guide":
+        """Returns the guide that `tree_flatten` has taken apart."""
         return cls(children[0], {"layout": dict(static[0])}, use=static[1])
 
     def __repr__(self) -> str:

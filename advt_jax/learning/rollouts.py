@@ -44,7 +44,7 @@ class Sizes(NamedTuple):
     summarised: int  # The particles that give a belief's features.
 
 
-class Limits(NamedTuple):
+class Cutoffs(NamedTuple):
     runaway: Runaway
     counted_steps: Any  # An episode is left after so many steps, since the discount has made the rest negligible.
 
@@ -101,7 +101,7 @@ class Collector:
     family: Family
     parts: Parts
     sizes: Sizes
-    limits: Limits
+    limits: Cutoffs
     teacher: Teacher | None = None
 
     def collect(self, seed: Array, lanes: Lane, starts: Starts | None) -> tuple[Lane, Experience, Log]:

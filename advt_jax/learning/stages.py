@@ -16,7 +16,7 @@ from advt_jax.learning.exploration import epsilons
 from advt_jax.learning.family import Family
 from advt_jax.learning.prices import DualAscent
 from advt_jax.learning.replay import SEGMENT_STEPS, Experience
-from advt_jax.learning.rollouts import UNSTARTED, Collector, Lane, Limits, Log, Sizes
+from advt_jax.learning.rollouts import UNSTARTED, Collector, Cutoffs, Lane, Log, Sizes
 from advt_jax.learning.starts import Starts, counted_steps, useful_starts
 from advt_jax.learning.survey import Survey, draw_seed, raise_first_fault
 from advt_jax.learning.teacher import LEADING_SHARE, Teacher
@@ -91,7 +91,7 @@ class Stage:
         self._family, self._problem, self._survey, self._random = family, family.first.open(), survey, random
         self._parts, self._config = start.parts, STATES if start.parts.beliefs is None else BELIEFS
         self._archive = survey.archive if start.parts.beliefs is None else None
-        self._limits = Limits(survey.runaway, np.int32(counted_steps(self._problem)))
+        self._limits = Cutoffs(survey.runaway, np.int32(counted_steps(self._problem)))
         self._devices = workers(serial=True) if backend() == "cpu" else local_devices()[:1]
         level = jax.jit(worth)(start.parts.offset, self._problem, step_limit(self._problem))
         self.iterations, self._dual = 0, None
@@ -174,7 +174,7 @@ class Stage:
     def _unstarted_lanes(self) -> Lane:
         sizes = self._sizes
 
-        def first_lane(family: Family, parts: Parts, limits: Limits, teacher: Teacher | None, key: jax.Array) -> Lane:
+        def first_lane(family: Family, parts: Parts, limits: Cutoffs, teacher: Teacher | None, key: jax.Array) -> Lane:
             return Collector(family, parts, sizes, limits, teacher).first_lane(key)
 
         key = key_shape(self._problem)
@@ -277,7 +277,7 @@ class Stage:
 
 @functools.cache  # Programs are shared by the identity of their function.
 def _collector(sizes: Sizes) -> Callable[..., Any]:
-    def collect(family: Family, parts: Parts, limits: Limits, teacher: Teacher | None, *inputs: Any) -> Any:
+    def collect(family: Family, parts: Parts, limits: Cutoffs, teacher: Teacher | None, *inputs: Any) -> Any:
         return Collector(family, parts, sizes, limits, teacher).collect(*inputs)
 
     return collect

@@ -50,7 +50,7 @@ class Parameters:
         return {name: value for name, value in _attributes(self).items() if not name.startswith("_")}
 
     def class_defaults(self) -> dict[str, Any]:
-        """The values that parameters have where nothing sets them, those of any parts included."""
+        """Returns the values that parameters have where nothing sets them, those of any parts included."""
         own = {name: getattr(type(self), name) for name in _declared(self)}
         parts = [value for value in _attributes(self).values() if isinstance(value, Parameters)]
         every = functools.reduce(lambda total, part: total | part.class_defaults(), parts, own)

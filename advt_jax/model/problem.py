@@ -31,7 +31,7 @@ class DefaultHorizon(int):
 
 
 class Problem(Parameters):
-    """A POMDP, as pure JAX functions of one state.
+    """A problem is a POMDP, written as pure JAX functions of one state.
 
     A subclass sets `action_space` and writes `initial_state`, `transition`, `observe`, `reward` and
     `terminal`. Everything else has a default. Its float attributes are pytree leaves; see `Parameters`.
@@ -73,7 +73,7 @@ class Problem(Parameters):
         raise NotImplementedError
 
     def reward(self, state: State, action: Array, next_state: State) -> Array:
-        """The reward of one step."""
+        """Returns the reward of one step."""
         raise NotImplementedError
 
     def terminal(self, state: State) -> Array:
@@ -81,7 +81,7 @@ class Problem(Parameters):
         raise NotImplementedError
 
     def log_likelihood(self, observation: Any, state: State, action: Array, next_state: State) -> Array:
-        """The log of the probability or density with which `observe` gives `observation`.
+        """Returns the log of the probability or density with which `observe` gives `observation`.
 
         Where a subclass has none, the library draws an observation and matches it: exactly if it is
         discrete, and by a kernel if it is continuous.
@@ -89,11 +89,11 @@ class Problem(Parameters):
         raise NotImplementedError
 
     def belief_reward(self, states: State, weights: Array) -> Array:
-        """Is paid on the belief after each reading, given as stacked states and their weights, which sum to 1."""
+        """Returns a reward for the belief after a reading, given as stacked states and weights that sum to 1."""
         raise NotImplementedError
 
     def constraint_cost(self, state: State, action: Array, next_state: State) -> Array:
-        """The cost of one step, which `cost_limit` bounds: a number, or a vector of several."""
+        """Returns the cost of one step, which `cost_limit` bounds: a number, or a vector of several."""
         raise NotImplementedError
 
     def allowed(self, state: State, action: Array) -> Array:
@@ -101,7 +101,7 @@ class Problem(Parameters):
         return jnp.bool_(True)
 
     def known_at_start(self, state: State) -> Any:
-        """The part of a first state that the planner is told, such as its own position: any pytree of arrays."""
+        """Returns the part of a first state that the planner is told, such as its position, as any pytree."""
         raise NotImplementedError
 
     def initial_state_given(self, key: Array, known: Any) -> State:
@@ -113,7 +113,7 @@ class Problem(Parameters):
         return self.rollout(key, state, lambda key, _: self.action_space.sample(key))
 
     def first_action(self, key: Array, particles: State) -> Array:
-        """A policy's action for the belief, given as equally weighted states, stacked. A new root tries it first."""
+        """Returns an action that a search tries first, for a belief of equally weighted states, stacked."""
         raise NotImplementedError
 
     def success(self, state: State) -> Array:
@@ -125,15 +125,15 @@ class Problem(Parameters):
         raise NotImplementedError
 
     def preset(self, solver: str) -> Mapping[str, Any]:
-        """The parameter values that `make_solver` starts from for the solver of this name."""
+        """Returns the parameter values that `make_solver` starts from for the solver of this name."""
         return {}
 
     def published(self, solver: str) -> Sequence[tuple[str, float, float]]:
-        """Published returns to show beside that solver's, each as (source, mean, 95% half-width)."""
+        """Returns published figures to show beside that solver's, each as (source, mean, 95% half-width)."""
         return ()
 
     def rollout(self, key: Array, state: State, policy: Callable[[Array, State], Array]) -> Array:
-        """The discounted return of `policy(key, state)`, for use in a heuristic.
+        """Returns the discounted return of `policy(key, state)`, for use in a heuristic.
 
         It takes `rollout_steps` steps. Within a search it earns nothing beyond the episode's horizon. If the
         policy's action is not allowed it is drawn again a few times, and then the state stays as it is, and earns

@@ -51,43 +51,47 @@ class Space:
 
     @property
     def size(self) -> int:
-        """The length of an action."""
+        """Returns the number of entries in an action."""
         return len(self.axes)
 
     @property
     def low(self) -> np.ndarray:
+        """Returns the least value of each entry."""
         return np.array([axis.low for axis in self.axes], jnp.result_type(float))
 
     @property
     def high(self) -> np.ndarray:
+        """Returns the greatest value of each entry."""
         return np.array([axis.high for axis in self.axes], jnp.result_type(float))
 
     @property
     def wraps(self) -> np.ndarray:
+        """Tells for each entry whether it is an angle."""
         return np.array([axis.wraps for axis in self.axes])
 
     @property
     def continuous(self) -> np.ndarray:
+        """Tells for each entry whether it is a real number, and not a choice."""
         return np.array([axis.continuous for axis in self.axes])
 
     @property
     def width(self) -> np.ndarray:
-        """The length of each continuous range, and 0 for the other entries."""
+        """Returns the length of each continuous range, and 0 for the other entries."""
         return (self.high - self.low) * self.continuous
 
     @property
     def scale(self) -> np.ndarray:
-        """The reciprocal of `width`, and 0 where that is 0."""
+        """Returns the reciprocal of `width`, and 0 where that is 0."""
         return self.continuous / np.where(self.continuous, self.width, 1)
 
     @property
     def choice_count(self) -> int:
-        """How many combinations of choices there are."""
+        """Returns how many combinations of choices there are."""
         return math.prod(len(axis.options) for axis in self.axes if axis.options)
 
     @property
     def rest(self) -> np.ndarray:
-        """The action nearest to zero."""
+        """Returns the action that is nearest to zero."""
         nearest = [
             min(axis.options, key=abs) if axis.options else np.clip(0, axis.low, axis.high) for axis in self.axes
         ]
@@ -95,7 +99,7 @@ class Space:
 
     @functools.cached_property
     def diameter(self) -> float:
-        """The greatest distance between two actions; for a user's metric, between 4,096 sampled pairs."""
+        """Returns the greatest distance between two actions; for a user's metric, among 4,096 sampled pairs."""
         if not self.metrics:
             return float(np.sqrt(np.sum(np.where(self.wraps, 0.25, 1.0) * self.continuous)))
         draws = np.random.default_rng(0).random((2, 4096, self.size))
@@ -135,7 +139,7 @@ class Space:
         return inside
 
     def nearly_contains(self, action: np.ndarray) -> bool:
-        """`contains` in NumPy, allowing for rounding, as from float64, and for an angle's further turns."""
+        """Tells whether a NumPy action belongs to the space, but for rounding or an angle's further turns."""
         slack = 1e-6 * np.maximum(np.abs(self.low), np.abs(self.high))
         inside = self.wraps | ((action >= self.low - slack) & (action <= self.high + slack))
         chosen = (
@@ -144,14 +148,14 @@ class Space:
         return bool(inside.all() and all(chosen))
 
     def offset(self, start: Array, end: Array) -> Array:
-        """The shortest move from `start` to `end` along the continuous entries."""
+        """Returns the shortest move from `start` to `end` along the continuous entries."""
         move = (end - start) * self.continuous
         if self.wraps.any():
             move -= jnp.round(move * self.scale) * self.wraps * self.width
         return move
 
     def distance(self, first: Array, second: Array) -> Array:
-        """The distance between two actions that make the same choices."""
+        """Returns the distance between two actions that make the same choices."""
         plain = np.ones(self.size, bool)
         squared = jnp.zeros(())
         for start, end, distance in self.metrics:
@@ -194,7 +198,7 @@ class Box(Space):
 
 
 class Angle(Space):
-    """One entry from `low` to `high`, where it wraps around."""
+    """An action of this space is one entry from `low` to `high`, where it wraps around."""
 
     def __init__(self, low: float = 0.0, high: float = 2 * math.pi) -> None:
         low, high = (float(bound) for bound in _numbers("bounds", [low, high]))
@@ -204,7 +208,7 @@ class Angle(Space):
 
 
 class Choice(Space):
-    """One entry that takes one of the given values or, given a count n, one of 0 to n − 1."""
+    """An action of this space is one of the given values or, given a count n, one of 0 to n − 1."""
 
     def __init__(self, options: int | Sequence[float]) -> None:
         if isinstance(options, int | np.integer) and options > MOST_COUNT:
@@ -215,7 +219,7 @@ class Choice(Space):
 
 
 class Product(Space):
-    """The entries of several spaces, one after another."""
+    """An action of this space has the entries of several spaces, one after another."""
 
     def __init__(self, *spaces: Space) -> None:
         if not spaces or not all(isinstance(space, Space) for space in spaces):
@@ -229,7 +233,7 @@ class Product(Space):
 
 
 class Metric(Space):
-    """`space`, measured by `distance(first, second)`: a JAX function of two actions."""
+    """This is `space` with your own `distance(first, second)`, which is a JAX function of two actions."""
 
     def __init__(self, space: Space, distance: Distance) -> None:
         if not isinstance(space, Space) or not callable(distance):

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from advt_jax.archives import File
 from advt_jax.belief.filter import Belief, BeliefStatus, needs_rebuild
-from advt_jax.belief.history import Use
+from advt_jax.belief.history import Counted
 from advt_jax.belief.spending import Spending, cost_left
 from advt_jax.errors import AdvtWarning, InputError, ModelError
 from advt_jax.locks import FairLock
@@ -75,6 +75,7 @@ class Agent:
 
     @property
     def problem(self) -> Problem:
+        """Returns the model that the agent plans with. You may assign another."""
         return self._programs.problem
 
     @problem.setter
@@ -87,6 +88,7 @@ class Agent:
 
     @property
     def solver(self) -> Planner:
+        """Returns the agent's planner. You may assign another."""
         return self._programs.solver
 
     @solver.setter
@@ -97,12 +99,12 @@ class Agent:
 
     @property
     def particles(self) -> State:
-        """The belief, as equally weighted states, stacked along the first axis."""
+        """Returns the belief, as equally weighted states, stacked along the first axis."""
         return on_host(self._belief.particles)
 
     @property
     def cost_left(self) -> np.ndarray | None:
-        """What is left of the problem's `cost_limit`, discounted to the coming step. None without a limit."""
+        """Returns what is left of the problem's `cost_limit`, discounted to the coming step, or None without one."""
         left = cost_left(self.problem, self._belief.spending)
         return None if left is None else np.asarray(left).reshape(objective.limit_shape(self.problem))
 
@@ -152,7 +154,7 @@ class Agent:
                 belief = programs.belief_from(inputs.as_states(self.problem, particles), self._step_keys)
             status = BeliefStatus.FILTERED
             if observation is not None:
-                belief, _, status = self._filtered(belief, self.problem.action_space.rest, observation, Use.START)
+                belief, _, status = self._filtered(belief, self.problem.action_space.rest, observation, Counted.START)
             self._belief, self._step, self._pending = belief, 0, Event.RESET
             self.info: PlanInfo | None = None
             self.simulations = self.recoveries = 0
@@ -194,7 +196,7 @@ class Agent:
                 observation is not None,
             )
             observation = inputs.as_observation(programs.own_observation, observation) if seen else programs.observation
-            use = Use.WHOLE if seen else Use.ACTION_ONLY
+            use = Counted.WHOLE if seen else Counted.ACTION_ONLY
             self._belief, action, status = self._filtered(self._belief, action, observation, use)
             if self._pending != Event.NOTHING:  # No `act` has told the planner of it.
                 self._memory = programs.follow(
@@ -214,7 +216,7 @@ class Agent:
             return found.named(self.problem.value_names)
 
     def copy(self) -> Self:
-        """An agent that would act as this one would, and shares nothing with it that can change."""
+        """Returns an agent that would act as this one would, and shares nothing with it that can change."""
         twin = object.__new__(type(self))
         with self._lock:
             vars(twin).update(vars(self), _memory=self._programs.put(self._memory), _pace=copy.deepcopy(self._pace))
@@ -259,7 +261,7 @@ class Agent:
         return agent
 
     def _filtered(
-        self, belief: Belief, action: np.ndarray, observation: np.ndarray, use: Use
+        self, belief: Belief, action: np.ndarray, observation: np.ndarray, use: Counted
     ) -> tuple[Belief, np.ndarray, BeliefStatus]:
         """The updated belief, the action as it lies in the space, and how the update went."""
         programs, step_keys = self._programs, self._step_keys()

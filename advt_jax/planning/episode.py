@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from advt_jax.belief.filter import Belief, BeliefStatus, UpdateInfo, initial_belief, rebuild_belief
-from advt_jax.belief.history import Use
+from advt_jax.belief.history import Counted
 from advt_jax.belief.rewards import real_reward
 from advt_jax.belief.spending import Spending
 from advt_jax.model import calls, objective
@@ -130,8 +130,8 @@ def act(
     state, outcome = cold_kernel(move, truth, world.state, step_keys, action)
     if objective.rewards_beliefs(truth):
         outcome = _with_belief_reward(problem, truth, World(state, world.belief), step_keys, action, outcome)
-    use = jnp.where(outcome.refused, Use.REFUSAL if defines(problem, "allowed") else Use.NOTHING, Use.WHOLE)
-    use = jnp.where(step_keys.step == FIRST_READING, Use.START, use).astype(jnp.int32)
+    use = jnp.where(outcome.refused, Counted.REFUSAL if defines(problem, "allowed") else Counted.NOTHING, Counted.WHOLE)
+    use = jnp.where(step_keys.step == FIRST_READING, Counted.START, use).astype(jnp.int32)
     belief, _, update = step.observe(
         problem, world.belief, step_keys.key(FILTER), action, outcome.observation, use, refresh_below
     )

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from advt_jax.belief import bootstrap
 from advt_jax.belief.derivatives import Cloud
 from advt_jax.belief.filter import Belief, UpdateInfo, belief_of, initial_belief, needs_rebuild, rebuild_if_thin
-from advt_jax.belief.history import Record, Use
+from advt_jax.belief.history import Counted, Record
 from advt_jax.belief.particles import count, take
 from advt_jax.errors import AdvtWarning, InputError
 from advt_jax.model import calls
@@ -125,7 +125,7 @@ def _on_its_device(solver: Planner, arguments: Any) -> contextlib.AbstractContex
 def _update(
     problem: Problem, solver: Planner, state: PlannerState, key: Array, action: ArrayLike, observation: Any
 ) -> tuple[PlannerState, UpdateInfo]:
-    use, event = (Use.ACTION_ONLY, Event.BLIND_STEP) if observation is None else (Use.WHOLE, Event.STEP)
+    use, event = (Counted.ACTION_ONLY, Event.BLIND_STEP) if observation is None else (Counted.WHOLE, Event.STEP)
     seen = jnp.zeros_like(calls.shapes(problem)[1]) if observation is None else conform(problem, observation)
     action = problem.action_space.clip(action)
     state, info = _observed(problem, solver, state, key, Record(action, seen, None, jnp.int32(use)))
@@ -164,7 +164,9 @@ def _init(
     state = PlannerState(belief, memory, jnp.int32(0), jnp.zeros(solver.particles))
     if observation is None:
         return state
-    record = Record(jnp.asarray(problem.action_space.rest), conform(problem, observation), None, jnp.int32(Use.START))
+    record = Record(
+        jnp.asarray(problem.action_space.rest), conform(problem, observation), None, jnp.int32(Counted.START)
+    )
     return _observed(problem, solver, state, jax.random.fold_in(key, 1), record)[0]
 
 

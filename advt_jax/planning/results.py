@@ -34,7 +34,7 @@ LEARNING_HINT = "the problem has no heuristic; `advt learn` or `aj.learn` makes 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Result:
-    """The episodes of one problem under one solver.
+    """A result holds the episodes of one problem under one solver.
 
     Attributes:
       episodes: A NumPy record for each episode, in order, with the fields of a line of a results folder.
@@ -77,26 +77,26 @@ class Result:
 
     @property
     def returns(self) -> np.ndarray:
-        """The discounted return of each episode."""
+        """Returns the discounted return of each episode."""
         return self.episodes["return"]
 
     @property
     def mean_return(self) -> float:
-        """Their mean."""
+        """Returns the mean of the episodes' discounted returns."""
         return float(self.returns.mean())
 
     @property
     def ci95(self) -> float:
-        """The half-width of the mean return's 95% interval."""
+        """Returns the half-width of the mean return's 95% interval."""
         return half_width(self.returns)
 
     @property
     def costs(self) -> np.ndarray:
-        """Each episode's discounted cost. Several costs have a column each, and without a limit there is no column."""
+        """Returns each episode's discounted cost. Several costs have a column each, and no limit gives no column."""
         return np.zeros((len(self.episodes), 0)) if self.cost_limit is None else self.episodes["cost"]
 
     def cost_figures(self) -> list[dict[str, Any]]:
-        """For each cost its "mean" and "limit", its 95% interval from "low" to "high", and a "verdict".
+        """Returns each cost's "mean" and "limit", its 95% interval from "low" to "high", and a "verdict".
 
         The verdict is "kept" or "broken" if the whole interval is within the limit or over it. Otherwise it is "in
         doubt", and "episodes_needed" says how many like these would settle it, if any number would. "ci95" is the
@@ -105,28 +105,28 @@ class Result:
         return [] if self.cost_limit is None else cost_figures(self.episodes, self.cost_limit)
 
     def cvar(self, risk: float) -> tuple[float, float]:
-        """The mean of the worst share of the returns, and the half-width of its 95% interval."""
+        """Returns the mean of the worst share of the returns, and the half-width of its 95% interval."""
         require_risk(risk := coerce("risk", risk, "float"))
         return worst_share(self.returns, risk)
 
     @property
     def success_rate(self) -> float:
-        """NaN if the problem has no `success`."""
+        """Returns the share of the episodes that succeeded, or NaN if the problem has no `success`."""
         return float(self.episodes["success"].mean())
 
     @property
     def seconds_per_step(self) -> float:
-        """One device's time for the search and the tree reuse of one step."""
+        """Returns one device's time for the search and the tree reuse of one step."""
         return self._per_step("search_seconds")
 
     @property
     def simulations_per_second(self) -> float:
-        """The rate of all the devices together."""
+        """Returns how many simulations all the devices together made in a second of search."""
         return self.simulations * self.devices / self.seconds_per_step
 
     @property
     def unguided(self) -> bool:
-        """Whether random actions or long plans valued the leaves, for want of a heuristic or a guide."""
+        """Tells whether random actions or long plans valued the leaves, for want of a heuristic or a guide."""
         return self.heuristic.endswith(("random steps", LONG_PLANS)) and self.random_rollout is None
 
     def to_dict(self) -> dict[str, Any]:

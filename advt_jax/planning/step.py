@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from advt_jax.belief.filter import Belief, UpdateInfo, filter_belief
-from advt_jax.belief.history import Use
+from advt_jax.belief.history import Counted
 from advt_jax.belief.spending import Spending, cost_left
 from advt_jax.model.problem import Problem, State
 from advt_jax.search.contract import Memory, PlanInfo, Planner, Situation
@@ -37,7 +37,13 @@ def decide(
 
 
 def observe(
-    problem: Problem, belief: Belief, key: Array, action: Any, observation: Array, use: Use | Array, refresh_below: Any
+    problem: Problem,
+    belief: Belief,
+    key: Array,
+    action: Any,
+    observation: Array,
+    use: Counted | Array,
+    refresh_below: Any,
 ) -> tuple[Belief, Array, UpdateInfo]:
     """Filters the belief by a real step. Also returns the action as it lies in the space."""
     played = problem.action_space.clip(action)

@@ -70,7 +70,7 @@ class PlanInfo(NamedTuple):
 
 
 class Planner(Parameters):
-    """Base of all solvers. A subclass writes `act` and, if it remembers anything, `initial_memory` and `observe`.
+    """All solvers are planners. Yours writes `act` and, if it remembers anything, `initial_memory` and `observe`.
 
     Those are pure JAX functions. Annotated class attributes are parameters, as a problem's are, and one called
     `simulations` is the budget that results show. Every planner also has these:
@@ -95,7 +95,7 @@ class Planner(Parameters):
         raise NotImplementedError
 
     def initial_memory(self, problem: Problem) -> Memory:
-        """What the planner remembers when an episode starts: any pytree of arrays, whose shapes and types then stay."""
+        """Returns the memory at an episode's start: any pytree of arrays, whose shapes and types then stay."""
         return ()
 
     def observe(self, problem: Problem, memory: Memory, action: Array, observation: Any, seen: Array) -> Memory:
@@ -107,7 +107,7 @@ class Planner(Parameters):
 
     @staticmethod
     def rollout(problem: Problem, key: Array, state: State, actions: Array, step: Any = 0) -> Array:
-        """The discounted return of playing `actions` [steps, size] from `state`, at this step of an episode.
+        """Returns the discounted return of playing `actions` [steps, size] from `state`, at this `step`.
 
         It clips the actions, leaves the state as it is on a forbidden one, and stops at a terminal state or the
         horizon. If the problem has a heuristic of its own, that values the state after the last action. It counts no
@@ -117,11 +117,12 @@ class Planner(Parameters):
 
     @property
     def name(self) -> str:
+        """Returns the planner's label in results."""
         return vars(self).get(LABEL, type(self).__name__)
 
     @property
     def budget(self) -> int:
-        """The simulations of one step, for results. By default the parameter `simulations`, or 0 without one."""
+        """Returns the simulations of one step, for results. By default that is the parameter `simulations`, or 0."""
         return getattr(self, "simulations", 0)
 
     def check(self, problem: Problem) -> None:

@@ -73,16 +73,17 @@ class Engine:
 
     @property
     def controller(self) -> Planner | None:
-        """The user's own policy or planner, if the search improves on one."""
+        """Returns the user's own policy or planner, if the search improves on one."""
         return None
 
     @property
     def learned(self) -> Parts | None:
-        """The parts of the guide that are used. One that learning found to be worse than none is left out."""
+        """Returns the parts of the guide that are used, or None if there is no guide or it is left out."""
         return None if self.guide is None or self.guide.use.is_left_out else self.guide.parts
 
     @property
     def leaves_guide_out(self) -> bool:
+        """Tells whether there is a guide that learning found to be no better than none."""
         return self.guide is not None and self.learned is None
 
     def require_controller(self) -> None:

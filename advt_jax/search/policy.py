@@ -44,6 +44,7 @@ class Policy(Planner):
                 raise InputError(f"the policy {self.name} must return one action, of shape ({size},), not {shape}")
 
     def users_code(self, problem: Problem) -> dict[str, tuple[Any, ...]]:
+        """Returns the user's function, with arguments to trace it on."""
         particles = calls.as_belief(calls.shapes(problem)[0], self.particles)
         if self._function is None:
             return {}

@@ -19,11 +19,12 @@ class TreeSolver(Planner, Engine):
 
     @property
     def name(self) -> str:
+        """Returns the solver's label in results."""
         return vars(self).get(LABEL, "custom")
 
     @property
     def guide(self) -> Guide | None:
-        """It is set as a parameter is, but is not among `parameters()`, which are plain values."""
+        """Returns the guide, if any. It is set as a parameter is, but is not among `parameters()`."""
         return vars(self).get(_GUIDE)
 
     def open_ended(self, problem: Problem) -> Self:

@@ -9,7 +9,7 @@ from scipy import stats
 
 import advt_jax as aj
 from advt_jax.belief.filter import filter_belief, initial_belief
-from advt_jax.belief.history import Use
+from advt_jax.belief.history import Counted
 from advt_jax.belief.particles import effective_size
 from advt_jax.belief.resampling import systematic
 from advt_jax.belief.smoothing import Smoothed
@@ -163,7 +163,7 @@ def test_nan_particles_never_go_on():
             return jnp.sqrt(state - 0.5)
 
     belief = initial_belief(Rooted(), KEY, 1000)
-    belief, info = jax.jit(filter_belief)(Rooted(), belief, KEY, jnp.zeros(1), 0, Use.WHOLE, 32.0)
+    belief, info = jax.jit(filter_belief)(Rooted(), belief, KEY, jnp.zeros(1), 0, Counted.WHOLE, 32.0)
     assert info.fault
     assert np.isfinite(belief.particles).all()
 

@@ -8,7 +8,7 @@ import pytest
 import advt_jax as aj
 from advt_jax.belief import rebuild
 from advt_jax.belief.filter import filter_belief, initial_belief
-from advt_jax.belief.history import Use
+from advt_jax.belief.history import Counted
 from tests.toys import Linear, Needle, kalman
 
 
@@ -39,7 +39,7 @@ def test_only_an_unstable_system_restarts_its_history_and_its_belief_stays_true(
 def test_replays_are_pooled_for_a_reading_that_only_a_sliver_can_give(monkeypatch):
     def rebuilt(key):
         belief, seen = initial_belief(Needle(), key, 2000), jnp.bool_(False)
-        belief = filter_belief(Needle(), belief, key, jnp.array([0.0015]), seen, jnp.int32(Use.WHOLE), 400.0)[0]
+        belief = filter_belief(Needle(), belief, key, jnp.array([0.0015]), seen, jnp.int32(Counted.WHOLE), 400.0)[0]
         return rebuild.rebuild(Needle(), key, belief.history, belief.previous)
 
     keys = jax.random.split(jax.random.key(0), 24)

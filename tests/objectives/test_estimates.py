@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import linprog
 
 import advt_jax as aj
-from advt_jax.search.wide.belief_rewards import HASTE, BeliefRewards
+from advt_jax.search.wide.belief_rewards import INFORMATION_DISCOUNT, BeliefRewards
 from advt_jax.search.wide.limits.constraints import step_weights
 from advt_jax.search.wide.limits.pricing import Pool, dual_prices
 from advt_jax.search.wide.scenarios import draw_scenarios
@@ -25,7 +25,7 @@ def along_the_wide_axis(problem):
 
 def test_information_along_a_plan_starts_afresh_after_the_first_reading():
     first, second = np.log(1 + 2.25) / 2, np.log((1 + 4.5) / (1 + 2.25)) / 2
-    expected = [first, 0.5 * HASTE * first, (0.5 * HASTE) ** 2 * second, 0]
+    expected = [first, 0.5 * INFORMATION_DISCOUNT * first, (0.5 * INFORMATION_DISCOUNT) ** 2 * second, 0]
     np.testing.assert_allclose(along_the_wide_axis(Sensor(discount=0.5)), expected, rtol=0.1)
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 import advt_jax as aj
 from advt_jax.belief.filter import filter_belief, initial_belief, rebuild_if_thin
-from advt_jax.belief.history import Use
+from advt_jax.belief.history import Counted
 from advt_jax.model import calls
 from advt_jax.planning import episode
 from advt_jax.search.engine import Event, engine
@@ -77,7 +77,7 @@ def filter_case(problem, seed):
         state, action = calls.initial_state(problem, keys[0]), problem.action_space.rest
         seen = calls.observe(problem, keys[1], state, action, calls.transition(problem, keys[2], state, action))
         first = initial_belief(problem, key, 2000)
-        belief, info = filter_belief(problem, first, key, action, seen, np.int32(Use.WHOLE), 2000.0)
+        belief, info = filter_belief(problem, first, key, action, seen, np.int32(Counted.WHOLE), 2000.0)
         return rebuild_if_thin(problem, belief, key, info)
 
     def mean(outputs):

@@ -73,7 +73,7 @@ class ActionWidening(ActionRule):
 
 
 class VoronoiOptimistic(ActionWidening):
-    """Widening that draws most new actions from the Voronoi cell of the best one, among all the node's.
+    """Widens a node with new actions that are mostly drawn from the Voronoi cell of its best one.
 
     Attributes:
       uniform_share: ω, the probability of a uniform action instead.

@@ -41,6 +41,7 @@ class ObservationMatching(ObservationRule):
     delta: float | None = None
 
     def follow(self, key: Array, tree: Tree, action: Array, observation: Array) -> Edge:
+        """Finds the branch of an action that an observation leads to."""
         return Edge(matching_child(tree, action, observation), jnp.bool_(True))
 
     def validate(self) -> None:
@@ -62,6 +63,7 @@ class ObservationWidening(ObservationRule):
     by_count: bool = True
 
     def follow(self, key: Array, tree: Tree, action: Array, observation: Array) -> Edge:
+        """Finds the branch of an action that an observation leads to."""
         record = tree.actions[action]
         limit = self.observation_factor * record.visits.astype(float) ** self.observation_exponent
         keeps = record.child_count <= limit

@@ -128,7 +128,7 @@ class VoronoiTree(Partition):
 
 
 class FocusedVoronoiTree(VoronoiTree):
-    """A Voronoi tree that also splits, on some visits, wherever a random step from the best action lands.
+    """This Voronoi tree also splits, on some visits, wherever a random step from the best action lands.
 
     Attributes:
       focus: The share of visits that do so. Each new action claims visits of its own, so a high share needs

@@ -37,7 +37,7 @@ _tree_shapes = jax.jit(empty_tree, static_argnums=(1, 2))
 
 
 class Solver(TreeSolver):
-    """The settings of the sequential search. The parameters of its rules can be set and read as if they were its own.
+    """This is the sequential search. The parameters of its rules can be set and read as if they were its own.
 
     >>> solver = Solver(backup="monte_carlo", refinement=5)
     >>> solver.actions.refinement, solver.replace(refinement=1).refinement
@@ -82,11 +82,13 @@ class Solver(TreeSolver):
 
     @property
     def settings(self) -> Settings:
+        """Returns the parameters as the search reads them."""
         leaves = Leaves(self.learned, self.random_rollout, self.heuristic_weight)
         return Settings(leaves=leaves, **{name: getattr(self, name) for name in Settings._fields if name != "leaves"})
 
     @property
     def keeps_particles(self) -> bool:
+        """Tells whether the tree's nodes hold weighted states."""
         return self.settings.keeps_particles
 
     def check(self, problem: Problem) -> None:
@@ -150,7 +152,7 @@ class Solver(TreeSolver):
         )
 
     def follow(self, problem: Problem, memory: Tree, event: Array, action: Array, observation: Array) -> Tree:
-        """Only notes a step. The next search finds its node, if it is the only one and had a reading."""
+        """Notes a step. The next search finds its node, if it is the only step and had a reading."""
         steps = jnp.where(event == Event.STEP, jnp.minimum(memory.trail.steps + 1, LOST_TRAIL), LOST_TRAIL)
         trail = Trail(steps.astype(jnp.int32), action, observation)
         return memory._replace(trail=select(event == Event.NOTHING, memory.trail, trail))

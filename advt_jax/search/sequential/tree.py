@@ -146,7 +146,7 @@ def fold_chain(start: Array, follow: Callable[[Array], Array], visit: Callable[[
 
 @dataclasses.dataclass(frozen=True)
 class NodeView:
-    """What an action rule may read of the node that it is asked about."""
+    """A view gives an action rule what it may read of the node that it is asked about."""
 
     space: Space
     _tree: Tree
@@ -156,30 +156,32 @@ class NodeView:
 
     @property
     def is_root(self) -> Array:
+        """Tells whether the node is the root."""
         return self._index == ROOT
 
     @property
     def visits(self) -> Array:
-        """N(b), or how many simulations have passed through the node."""
+        """Returns N(b), which is how many simulations have passed through the node."""
         return self._node.visits
 
     @property
     def action_count(self) -> Array:
+        """Returns how many actions the node has."""
         return self._node.action_count
 
     @property
     def best(self) -> Array:
-        """The index of the action with the highest value."""
+        """Returns the index of the action with the highest value."""
         return standings(self._tree, self._index).best
 
     @property
     def newest(self) -> Array:
-        """The index of the action that was added last."""
+        """Returns the index of the action that was added last."""
         return self._node.newest
 
     @property
     def last_played(self) -> Array:
-        """The index of the action of the previous visit."""
+        """Returns the index of the action of the previous visit."""
         return self._node.last_played
 
     def __getitem__(self, index: Array) -> Action:
@@ -191,7 +193,7 @@ class NodeView:
         return fold_chain(self._node.first, lambda index: self[index].next, visit, start)
 
     def walls(self, index: Array) -> Walls:
-        """The walls of an action's Voronoi-tree cell, newest first."""
+        """Returns the walls of an action's Voronoi-tree cell, newest first."""
 
         def read(cursor: tuple[Array, Array]) -> tuple[Array, Array, tuple[Array, Array]]:
             wall, own = cursor
@@ -203,7 +205,7 @@ class NodeView:
         return Walls((self[index].wall, index), lambda cursor: cursor[0] != NONE, read)
 
     def locate(self, action: Array) -> Array:
-        """The index of the action whose Voronoi-tree cell holds `action`."""
+        """Returns the index of the action whose Voronoi-tree cell holds `action`."""
         top = self._node.first
         if self.space.choice_count > 1:
             top = jax.lax.while_loop(

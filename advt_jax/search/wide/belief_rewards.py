@@ -26,7 +26,7 @@ ROOT_PARTICLES, PLAN_PARTICLES = 128, 32
 """The fewest that weigh the reading after a root's action, and those along a plan."""
 SCENARIOS_PER_READING, FEWEST_READINGS = 4, 4
 """Along a plan, neighbouring scenarios share the readings of one, unless a risk needs each return to be its own."""
-HASTE = 0.98
+INFORMATION_DISCOUNT = 0.98
 """A further discount on information. Most long plans reach the bound, and the one that does so soonest is to win."""
 
 Scenarios = tuple[Array, State]
@@ -103,6 +103,6 @@ class BeliefRewards:
             lambda leaf: jnp.moveaxis(leaf, (-2, -1), (0, 1)), scenarios.broadcast(moved, goes_on.shape)
         )
         of_one_plan = jax.vmap(functools.partial(objective.reading_reward, problem), (None, 0, 0))
-        rewards = jax.vmap(of_one_plan)(stacked, weights, HASTE**number * nats)
+        rewards = jax.vmap(of_one_plan)(stacked, weights, INFORMATION_DISCOUNT**number * nats)
         after = _Beliefs(select(goes_on, moved, before.states), goes_on, weights, recent)
         return after, jnp.where(before.alive[:, :count], rewards, 0)

@@ -8,7 +8,7 @@ from advt_jax.errors import InputError
 from advt_jax.planning.intervals import sides
 from advt_jax.sweeps.reporting.axes import axes_of, coordinate, describe
 from advt_jax.sweeps.reporting.pairing import has_same_model, paired_gains
-from advt_jax.sweeps.reporting.report import Bold, Report, Table, interval
+from advt_jax.sweeps.reporting.report import Bold, Printout, Table, interval
 from advt_jax.sweeps.storing.loading import StoredCell
 
 Place = tuple[Hashable, ...]
@@ -18,7 +18,7 @@ MOST_ENTRIES = 10**6
 MARKS = {"†": "unfinished, or with another caution", "‡": "breaks its limit on cost"}
 
 
-def crossed(cells: list[StoredCell], rows: str | None, columns: str, paired: str | None) -> Report:
+def crossed(cells: list[StoredCell], rows: str | None, columns: str, paired: str | None) -> Printout:
     """Lays the cells out. Any other axis that varies also labels the rows, so that no two cells are pooled.
 
     Cells that differ only on the `paired` axis compete. By default that is the solver, or else the columns' axis.
@@ -55,7 +55,7 @@ def crossed(cells: list[StoredCell], rows: str | None, columns: str, paired: str
     title = f"Mean return, with 95% intervals. Bold is the best {paired}, and any that a paired test can't tell from it"
     used = {mark for cell in cells for mark in _marks(cell)}
     title += "".join(f". {mark} {meaning}" for mark, meaning in MARKS.items() if mark in used)
-    return Report([Table(title, [*down, *headings], lines, len(down))], records, records)
+    return Printout([Table(title, [*down, *headings], lines, len(down))], records, records)
 
 
 def _placed(cells: list[StoredCell], axes: list[str]) -> dict[Place, StoredCell]:

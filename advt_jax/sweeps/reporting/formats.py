@@ -12,7 +12,7 @@ import rich.console
 import rich.table
 import rich.text
 
-from advt_jax.sweeps.reporting.report import Bold, Report, Table
+from advt_jax.sweeps.reporting.report import Bold, Printout, Table
 
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -34,7 +34,7 @@ def printable(text: str) -> str:
     return "".join(character if character.isprintable() else " " for character in text)
 
 
-def terminal(report: Report) -> str:
+def terminal(report: Printout) -> str:
     console = rich.console.Console(file=(text := io.StringIO()), width=10_000)
     for table in report.tables:
         shown = rich.table.Table(title=table.title, title_justify="left", box=rich.box.SIMPLE_HEAD, pad_edge=False)
@@ -48,7 +48,7 @@ def terminal(report: Report) -> str:
     return "".join(line.rstrip() + "\n" for line in text.getvalue().splitlines())
 
 
-def markdown(report: Report) -> str:
+def markdown(report: Printout) -> str:
     def escaped(entry: str) -> str:
         text = re.sub(r"([\\`*_\[\]<>|&~$#!@:])", r"\\\1", printable(entry))
         return f"**{text}**" if isinstance(entry, Bold) else text
@@ -63,7 +63,7 @@ def markdown(report: Report) -> str:
     return "\n".join(map(write, report.tables))
 
 
-def latex(report: Report) -> str:
+def latex(report: Printout) -> str:
     def escaped(entry: str) -> str:
         text = "".join(_LATEX.get(character, character) for character in printable(entry))
         return f"\\textbf{{{text}}}" if isinstance(entry, Bold) else text
@@ -81,7 +81,7 @@ def latex(report: Report) -> str:
     return "\n".join(map(write, report.tables))
 
 
-def spreadsheet(report: Report) -> str:
+def spreadsheet(report: Printout) -> str:
     def inert(value: Any) -> Any:
         """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
         if not isinstance(value, str):
@@ -98,7 +98,7 @@ def spreadsheet(report: Report) -> str:
     return text.getvalue()
 
 
-FORMATS: dict[str, Callable[[Report], str]] = {
+FORMATS: dict[str, Callable[[Printout], str]] = {
     "table": terminal,
     "markdown": markdown,
     "latex": latex,

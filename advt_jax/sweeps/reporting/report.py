@@ -20,7 +20,7 @@ class Bold(str):
     """An entry that stands out."""
 
 
-class Report(NamedTuple):
+class Printout(NamedTuple):
     tables: list[Table]  # For people.
     records: list[dict[str, Any]]  # For programs,
     flat_records: list[dict[str, Any]]  # and for spreadsheets.
@@ -28,10 +28,10 @@ class Report(NamedTuple):
 
 def listed(
     cells: list[StoredCell], paired: str = "solver", baseline: str | None = None, risk: float | None = None
-) -> Report:
+) -> Printout:
     """Returns the report with a row for each cell."""
     rows = figures(cells, baseline, risk, paired)
-    return Report(tables(rows), rows, list(map(flat, rows)))
+    return Printout(tables(rows), rows, list(map(flat, rows)))
 
 
 def figures(

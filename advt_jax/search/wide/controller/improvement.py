@@ -32,7 +32,7 @@ NEIGHBOUR_STEPS = 0.03, 0.6
 """The least and the greatest move from the controller's action, as shares of the ranges."""
 
 
-class Choice(NamedTuple):
+class Improved(NamedTuple):
     action: Array
     value: Array
     visits: Array
@@ -57,7 +57,7 @@ class Improvement:
     memory: Memory
     situation: Situation
 
-    def choose(self, key: Array, own: Array, suggested: Array) -> Choice:
+    def choose(self, key: Array, own: Array, suggested: Array) -> Improved:
         """Returns the controller's `own` action, unless a `suggested` one or a neighbour clearly earns more."""
         neighbour_key, *round_keys = jax.random.split(key, 1 + len(CONTENDERS))
         actions = jnp.concatenate([own[None], suggested, self._neighbours(neighbour_key, own)])[: CONTENDERS[0]]
@@ -80,7 +80,7 @@ class Improvement:
         gains = of_rival - of_own
         wins = is_eligible[order[1]] & (gains.mean() > STANDARD_ERRORS * gains.std() / np.sqrt(len(gains)))
         action, value = jnp.where(wins, actions[order[1]], own), jnp.where(wins, of_rival, of_own).mean()
-        return Choice(action, value, jnp.int32(len(gains)), depths[-1])
+        return Improved(action, value, jnp.int32(len(gains)), depths[-1])
 
     def _neighbours(self, key: Array, action: Array) -> Array:
         """Returns moves from `action` in opposite pairs, of mixed sizes."""

@@ -30,7 +30,7 @@ PRICES = np.append(0, np.geomspace(1e-3, 1e3, 255))
 SMOOTHINGS = np.append(np.geomspace(0.1, 0.002, 11), 1e-7)
 """Several prices are chosen in turn, which would stall at a kink of the dual. So each sweep smooths it less, by these
 shares of the range of returns."""
-SHADE = 1.1
+TIE_BREAK = 1.1
 """At the exact prices two plans tie. The search gets prices that are less or greater by this factor, to settle that."""
 TOLERANCE = 1e-5
 """Costs that differ by this share are equal, but for rounding."""
@@ -73,8 +73,8 @@ class Pricing:
         keys = jax.random.split(jax.random.fold_in(self.key, 1), len(factors))
         pool = self._with_blend(jax.lax.scan(extend, self._measured(plans), (keys, factors))[0])
         prices = dual_prices(pool, self.left)
-        misses = [self._miss(pool, factor * prices) for factor in (1 / SHADE, SHADE)]
-        return pool, prices * jnp.where(misses[0] <= misses[1], 1 / SHADE, SHADE)
+        misses = [self._miss(pool, factor * prices) for factor in (1 / TIE_BREAK, TIE_BREAK)]
+        return pool, prices * jnp.where(misses[0] <= misses[1], 1 / TIE_BREAK, TIE_BREAK)
 
     def _measured(self, plans: Array) -> Pool:
         returns, costs, *_ = outcomes(self.search, jax.random.fold_in(self.key, 0), plans, SCENARIOS)
@@ -91,7 +91,7 @@ class Pricing:
 
     def _with_blend(self, pool: Pool) -> Pool:
         """Adds the best plan on the way from the best within the limits to the best that is beyond them."""
-        beyond = jnp.argmax(_finite(pool).lagrangian(dual_prices(pool, self.left) / SHADE))
+        beyond = jnp.argmax(_finite(pool).lagrangian(dual_prices(pool, self.left) / TIE_BREAK))
         ends = pool.plans[pool.best_within(self.left)], pool.plans[beyond]
         return self._with_best_of(pool, self._measured(blends(self.search.problem.action_space, *ends, BLENDS)))
 

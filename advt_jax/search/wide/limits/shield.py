@@ -31,7 +31,7 @@ REPORTED_ERRORS = 2.0
 ITERATIONS, BLENDS, OTHER_SITES = 2, 4, 3
 
 
-class Choice(NamedTuple):
+class Ruling(NamedTuple):
     plan: Array  # [horizon, size] The action to play, and its recovery.
     fault: Array
     rare_cost: Array
@@ -54,7 +54,7 @@ class Shield:
     unforeseen: Array
     key: Array
 
-    def choose(self, action: Array, sites: Array, recovery: Array, pool: Pool, prices: Array) -> Choice:
+    def choose(self, action: Array, sites: Array, recovery: Array, pool: Pool, prices: Array) -> Ruling:
         """The search's `action` if it passes. The root's `sites` [count, size] are its next choices, the best first."""
         best = pool.plans[pool.best_within(self.left)]
         plans = self._recoveries(action, recovery, pool).at[:, 0].set(action)
@@ -63,7 +63,7 @@ class Shield:
         cheapest = jnp.argmin(jnp.nan_to_num(costs @ self._cost_weights(pool), nan=jnp.inf, posinf=jnp.inf))
         goes_on = found.survival[cheapest] > 0
         passes = (pricing.overshoot(costs, self.left)[cheapest] == 0) & goes_on
-        chosen = Choice(plans[cheapest], jnp.int32(0), found.rare_cost, _foreseen(found)[cheapest])
+        chosen = Ruling(plans[cheapest], jnp.int32(0), found.rare_cost, _foreseen(found)[cheapest])
         careful = chosen.plan.at[0].set(chosen.plan[:2][-1])
         boldest = jnp.argmax(pool.lagrangian(prices / pricing.BRACKET))
         others = jnp.stack([best, careful, pool.plans[pool.safest(self.left)], recovery, pool.plans[boldest]])
@@ -91,7 +91,7 @@ class Shield:
         weights = 1 / pricing.cost_scales(pool.costs, self.left)
         return weights / weights.max()
 
-    def _stand_in(self, wanted: Choice, sites: Array, others: Array, goes_on: Array) -> Choice:
+    def _stand_in(self, wanted: Ruling, sites: Array, others: Array, goes_on: Array) -> Ruling:
         """The first that passes: the wanted plan, blends toward the first three `others`, the sites, and the `others`.
 
         If the wanted action ends the episode, nothing is left to see, and the audit's returns decide. If none passes
@@ -114,7 +114,7 @@ class Shield:
         )
         fault = Fault.OVER_LIMIT.unless(pricing.overshoot(least_costs, self.left + self.excused)[chosen] == 0)
         fault |= Fault.CONSTRAINT_COST.unless(jnp.isfinite(found.costs).any())
-        return Choice(plans[chosen], fault, found.rare_cost, _foreseen(found)[chosen])
+        return Ruling(plans[chosen], fault, found.rare_cost, _foreseen(found)[chosen])
 
 
 def _foreseen(found: Audit) -> Array:
