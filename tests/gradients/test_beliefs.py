@@ -1,5 +1,7 @@
 """Gradients through a belief, and policies that remember."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -118,7 +120,8 @@ def test_a_policy_learns_to_go_and_look(policy, kind):
         LightDark(), starts, lambda *seen: policy(jnp.asarray(found.best), *seen), jax.random.key(1), steps=4, **kind
     )
     assert found.history[0] < -0.8 and fresh > -0.3  # Three readings from the start's place leave about −0.8.
-    assert found.best[0, 0] > 2
+    places = itertools.accumulate(found.best[:3], lambda place, row: place + row[0] - row[1] * place, initial=0)
+    assert max(places) > 3  # On average it goes to the light, in one step or in several.
 
 
 def test_a_discrete_readings_score_tells_what_looking_is_worth():

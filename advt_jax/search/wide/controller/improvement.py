@@ -65,22 +65,22 @@ class Improvement:
         is_allowed = jax.vmap(lambda action: calls.all_allow(self.problem, self.situation.particles, action))(actions)
         is_eligible, lanes = is_allowed & ~is_repeat, np.arange(ROLLOUTS)
 
-        def play_round(order: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        def play_round(order: Array, inputs: tuple[Array, Array]) -> tuple[Array, _Rollout]:
             count, key = inputs
             places, keys = lanes % count, jax.random.split(key, ROLLOUTS)[lanes // count]
             played = jax.vmap(self._rollout)(keys, actions[order[places]])
             totals = jnp.sum(jnp.where(places == np.arange(len(order))[:, None], played.total, 0), axis=1)
             contends = (np.arange(len(order)) < count) & is_eligible[order] & jnp.isfinite(totals)
             scores = jnp.where(contends, totals, -jnp.inf).at[0].set(jnp.inf)
-            return order[jnp.argsort(-scores)], (played.total, played.taken.max())
+            return order[jnp.argsort(-scores)], played._replace(particles=None, memory=None)
 
         rounds = jnp.array(CONTENDERS), jnp.stack(round_keys)
-        order, (returns, depths) = jax.lax.scan(play_round, jnp.arange(len(actions)), rounds)
-        of_own, of_rival = returns[-1].reshape(-1, 2).T
+        order, played = jax.lax.scan(play_round, jnp.arange(len(actions)), rounds)
+        of_own, of_rival = played.total[-1].reshape(-1, 2).T
         gains = of_rival - of_own
         wins = is_eligible[order[1]] & (gains.mean() > STANDARD_ERRORS * gains.std() / np.sqrt(len(gains)))
         action, value = jnp.where(wins, actions[order[1]], own), jnp.where(wins, of_rival, of_own).mean()
-        return Improved(action, value, jnp.int32(len(gains)), depths[-1])
+        return Improved(action, value, jnp.int32(len(gains)), played.taken[-1].max())
 
     def _neighbours(self, key: Array, action: Array) -> Array:
         """Returns moves from `action` in opposite pairs, of mixed sizes."""
