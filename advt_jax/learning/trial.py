@@ -24,7 +24,7 @@ FEWEST_EPISODES = 4
 ENOUGH_EPISODES, ENOUGH_STEPS = 32, 1000
 """Without a deadline, either ends the trial. With one, the first does once the best way is clear."""
 CONVINCING_EPISODES = 16
-"""With fewer, a guide is used only if its whole interval is above the unguided search."""
+"""With fewer, no way leaves the race, and a guide is used only if its whole interval is above the unguided search."""
 OPENING_SHARE, EPISODE_SHARE = 0.03, 0.06
 """Of the budget: for more than the fewest episodes before learning, and the most for any one episode."""
 CLOSING_SHARES = 0.1, 0.25
@@ -113,8 +113,8 @@ class Trial:
             count, eligible = wanted, self._within_limit(contenders)
             behind = clearly_behind({name: returns[name] for name in eligible})
             is_clear = len(eligible) - len(behind) == 1 and count >= ENOUGH_EPISODES
-            # The controller stays, since a few episodes may not show a rival's rare losses.
-            contenders = [name for name in contenders if name == CONTROLLER or name not in behind]
+            if count >= CONVINCING_EPISODES:  # Fewer may not show the leader's rare losses.
+                contenders = [name for name in contenders if name == CONTROLLER or name not in behind]
             wanted = count if is_clear else self._next_count(count, contenders, deadline)
         return returns, self._within_limit(contenders)
 
