@@ -82,7 +82,7 @@ def _inspect(structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> int:
         guide.check(problem)
     engine(solver).require_controller()
     if engine(solver).leaves_guide_out:
-        message = f"{solver.name} leaves the guide out, since learning found that it plans no worse without it"
+        message = "the solver leaves the guide out, since learning found that it plans no worse without it"
         warnings.warn(message, AdvtWarning, stacklevel=2)
     if needs_kernel(problem):
         warnings.warn(

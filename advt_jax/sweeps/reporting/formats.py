@@ -66,6 +66,7 @@ def markdown(report: Printout) -> str:
 def latex(report: Printout) -> str:
     def escaped(entry: str) -> str:
         text = "".join(_LATEX.get(character, character) for character in printable(entry))
+        text = re.sub(r"^-(?=\d)", "$-$", text)
         return f"\\textbf{{{text}}}" if isinstance(entry, Bold) else text
 
     def line(entries: list[str]) -> str:
