@@ -92,12 +92,13 @@ def test_a_replay_draws_the_failed_episodes_or_says_why_not(advt, folder, tmp_pa
 
 
 def test_a_pomdp_file_opens_in_a_sweep_beside_it_and_its_episodes_replay(advt, tmp_path):
-    (tmp_path / "pump.pomdp").write_text(PUMP)
-    (tmp_path / "sweep.toml").write_text("problems = 'pump.pomdp'\nsolvers = 'random'\nepisodes = 2")
-    assert "pump" in advt("sweep", tmp_path / "sweep.toml", "--out", tmp_path / "out")[1]
-    given = ["--problem", tmp_path / "pump.pomdp", "--out", tmp_path / "pump.png"]
+    (tmp_path / "tiger.pomdp").write_text(PUMP)
+    (tmp_path / "sweep.toml").write_text("problems = 'tiger.pomdp'\nsolvers = 'random'\nepisodes = 2")
+    assert "tiger" in advt("sweep", tmp_path / "sweep.toml", "--out", tmp_path / "out")[1]
+    assert "with --problem" in advt("show", tmp_path / "out", "--failed")[2]  # It is not the bundled one of that name.
+    given = ["--problem", tmp_path / "tiger.pomdp", "--out", tmp_path / "pump.png"]
     assert "in 66 steps" in advt("show", tmp_path / "out", "--failed", *given)[1]
-    (tmp_path / "pump.pomdp").write_text(PUMP.replace("-8", "-9"))
+    (tmp_path / "tiger.pomdp").write_text(PUMP.replace("-8", "-9"))
     assert "have changed" in advt("sweep", tmp_path / "sweep.toml", "--out", tmp_path / "out")[2]
 
 

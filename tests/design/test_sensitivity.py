@@ -23,14 +23,15 @@ def assert_holds(slopes, name, exact, estimator, precision):
     assert np.all(slopes.ci95[name] < precision * np.abs(exact))
 
 
+@pytest.mark.slow
 @pytest.mark.heavy
 def test_a_regulators_slopes_are_the_exact_ones_and_come_from_the_episodes_of_evaluate():
     assert best_return(1.0, 0.5) == pytest.approx(-6.831209)
-    slopes = aj.sensitivity(Regulator(), OPTIMAL, ["noise", "gain"], episodes=2048)
+    slopes = aj.sensitivity(Regulator(), OPTIMAL, ["noise", "gain"], episodes=4096)  # The slopes have long tails.
     assert_holds(slopes, "noise", -4.068581, "replay", 0.08)
     assert_holds(slopes, "gain", 2.640769, "replay", 0.08)
-    assert slopes.mean_return == aj.evaluate(Regulator(), OPTIMAL, episodes=2048).mean_return
-    assert slopes.played == 2048 and slopes.cost_mean is None
+    assert slopes.mean_return == aj.evaluate(Regulator(), OPTIMAL, episodes=4096).mean_return
+    assert slopes.played == 4096 and slopes.cost_mean is None
     assert slopes.tenths()["noise"][0] == pytest.approx(slopes.mean["noise"] * 0.05)
 
 

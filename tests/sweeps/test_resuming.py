@@ -141,6 +141,8 @@ def release1(tmp_path):
     folder = write_project(Path(shutil.copytree(Path(__file__).parent / "release1", tmp_path / "project")))
     with sqlite3.connect(folder / "tuning" / "trials.db") as database:
         database.executescript((folder / "tuning" / "trials.sql").read_text())
+    with (folder / "first.toml").open("a") as sweep:
+        sweep.write('solvers = "advt"\n')  # As the changelog asks.
     return folder
 
 

@@ -146,7 +146,7 @@ def test_a_solver_skips_parameters_that_it_lacks():
 
 def test_a_problem_may_have_its_own_solvers():
     cells = read_specification({"problems": ["parking2d", {"name": "vdptag", "solvers": "pomcpow"}]}).cells
-    assert list(map(str, cells)) == ["parking2d (released), advt", "vdptag (released), pomcpow"]
+    assert list(map(str, cells)) == ["parking2d (released), advt-wide", "vdptag (released), pomcpow"]
 
 
 @pytest.mark.slow

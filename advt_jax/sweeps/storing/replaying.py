@@ -11,6 +11,7 @@ from advt_jax.guides.guide import Guide
 from advt_jax.model.parameters import Parameters, plain, settable
 from advt_jax.model.problem import Problem
 from advt_jax.model.registry import make_problem, registered
+from advt_jax.model.tables.problem import TabularProblem
 from advt_jax.planning.recording import Recording, record
 from advt_jax.search.catalog import SOLVERS, make_solver
 from advt_jax.search.contract import Planner
@@ -90,7 +91,7 @@ def replay(cell: StoredCell, numbers: list[int], supplied: Supplied) -> list[Rec
 
 def _problem(cell: StoredCell, given: str | None) -> Problem:
     name = cell.settings["problem"]
-    if given is None and name not in registered():
+    if given is None and (name not in registered() or cell.family == TabularProblem.__name__):
         raise InputError(f"a folder holds no model, so name the file of {name} with --problem")
     return _with_stored(make_problem(given or name, variant=cell.settings["variant"]), cell, "problem")
 
