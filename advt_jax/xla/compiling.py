@@ -4,6 +4,7 @@ import concurrent.futures
 import dataclasses
 import functools
 import math
+import re
 import threading
 import time
 import warnings
@@ -79,6 +80,12 @@ class Packed:
         return jax.tree.unflatten(self.structure, self.leaves)
 
 
+_BATCHED_LAPACK = re.compile(r"@lapack_\w+\(.*: \(tensor<(\d+x){3}")
+_LAPACK_TURN = threading.Lock()
+"""jaxlib splits a batch of factorisations over XLA's pool, and waits for them on a thread of that same pool. With such
+a program on every core, all its threads would wait for ever. So those programs take turns."""
+
+
 class OutOfMemoryError(AdvtError):
     """XLA refused to compile a program, because it would not fit."""
 
@@ -98,7 +105,7 @@ class Compiled:
         self._pending: concurrent.futures.Future[Any] | None = None
         self._ready: Any = None
         self._settings = JaxSettings.current()
-        self.marked = True
+        self.marked, self._takes_turns = True, False
 
     def start(self) -> None:
         """Traces now, and compiles in the background. XLA does that outside the GIL."""
@@ -106,6 +113,7 @@ class Compiled:
             if self._pending is None:
                 with self._settings.applied():
                     lowered = self._jitted.lower(*self._arguments)
+                self._takes_turns = bool(_BATCHED_LAPACK.search(lowered.as_text()))
                 pool = concurrent.futures.ThreadPoolExecutor(1)
                 self._pending = pool.submit(self._compile, lowered)
                 pool.shutdown(wait=False)
@@ -125,7 +133,11 @@ class Compiled:
         return time.perf_counter() - started
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.executable()(*arguments)
+        executable = self.executable()
+        if not self._takes_turns:
+            return executable(*arguments)
+        with _LAPACK_TURN:
+            return jax.block_until_ready(executable(*arguments))
 
     def executable(self) -> Any:
         self.wait()

@@ -70,3 +70,30 @@ def test_the_comparison_passes_a_flipped_choice_and_no_wrong_value():
     for wrong in 2.0, np.nan:
         with pytest.raises(AssertionError):
             judge(np.array([wrong, *plain[1:]]), plain)
+
+
+FACTORING = """
+import faulthandler, jax, jax.numpy as jnp
+import advt_jax as aj
+
+class Linkage(aj.Problem):
+    action_space = aj.Box([-1.0], [1.0])
+    horizon = 6
+
+    def initial_state(self, key): return jax.random.normal(key, (10,))
+    def transition(self, key, state, action):
+        inertia = jax.scipy.linalg.cho_factor(jnp.eye(10) + 0.1 * jnp.outer(state, state))
+        return jax.scipy.linalg.cho_solve(inertia, state + action[0])
+    def observe(self, key, state, action, next_state): return next_state[0] > 0
+    def reward(self, state, action, next_state): return -jnp.sum(next_state**2)
+    def terminal(self, state): return False
+
+faulthandler.dump_traceback_later(200, exit=True)
+solver = aj.make_solver("advt-wide", Linkage(), max_depth=2, simulations=16384, refresh_below=0)
+print(aj.evaluate(Linkage(), solver, episodes=4).episodes["steps"])
+"""
+
+
+@pytest.mark.slow
+def test_a_model_that_factors_matrices_does_not_deadlock_the_cores():
+    assert "[6 6 6 6]" in as_a_user("-c", FACTORING)
