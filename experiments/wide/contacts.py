@@ -76,10 +76,10 @@ def play(out: Path, name: str, episodes: int, **settings: Any) -> aj.Result:
 
 
 def main(out: Path) -> None:
-    wide = play(out, "advt-wide", EPISODES, simulations=1024)
-    pilot = play(out, "mppi", 1, horizon=STEPS, simulations=1024)
+    wide = play(out / "wide", "advt-wide", EPISODES, simulations=1024)
+    pilot = play(out / "pilot", "mppi", 1, horizon=STEPS, simulations=1024)
     simulations = round(1024 * wide.seconds_per_step / pilot.seconds_per_step)
-    gains = wide.returns - play(out, "mppi", EPISODES, horizon=STEPS, simulations=simulations).returns
+    gains = wide.returns - play(out / "mppi", "mppi", EPISODES, horizon=STEPS, simulations=simulations).returns
     print(f"paired difference {gains.mean():+.2f} ± {half_width(gains):.2f}")
 
 
