@@ -11,7 +11,7 @@ from advt_jax.guides.guide import Guide
 from advt_jax.guides.use import WAYS, Use
 from advt_jax.learning.episodes import MOST_EPISODES, TRACED_EPISODES, Episodes, Trajectory
 from advt_jax.model.problem import Problem
-from advt_jax.planning.intervals import half_width, sides
+from advt_jax.planning.intervals import half_width, is_above_zero, sides
 from advt_jax.search.contract import Planner
 from advt_jax.search.wide.controller.solver import controller_digest
 from advt_jax.search.wide.solver import WideSolver
@@ -198,8 +198,7 @@ def _gains(returns: Returns, way: str, other: str) -> np.ndarray:
 
 
 def _beats(returns: Returns, way: str, other: str) -> bool:
-    gains = _gains(returns, way, other)
-    return bool(gains.mean() > sides(gains)[0])
+    return is_above_zero(_gains(returns, way, other))
 
 
 def _gain(returns: Returns, way: str, other: str) -> dict[str, Any]:

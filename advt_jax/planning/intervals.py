@@ -39,6 +39,11 @@ def sides(values: np.ndarray) -> tuple[float, float]:
     return (max(below, student), above) if below > above else (below, max(above, student))
 
 
+def is_above_zero(values: np.ndarray) -> bool:
+    """Tells whether the whole interval of the mean is above 0. That of a single value never is."""
+    return len(values) > 1 and bool(values.mean() > sides(values)[0])
+
+
 def binomial_interval(rate: float, count: int) -> tuple[float, float]:
     """The exact interval of a rate, by Clopper and Pearson."""
     hits = round(rate * count)

@@ -5,7 +5,7 @@ from collections.abc import Hashable
 from typing import Any
 
 from advt_jax.errors import InputError
-from advt_jax.planning.intervals import sides
+from advt_jax.planning.intervals import is_above_zero
 from advt_jax.sweeps.reporting.axes import axes_of, coordinate, describe
 from advt_jax.sweeps.reporting.pairing import has_same_model, paired_gains
 from advt_jax.sweeps.reporting.report import Bold, Printout, Table, interval
@@ -76,7 +76,7 @@ def _placed(cells: list[StoredCell], axes: list[str]) -> dict[Place, StoredCell]
 
 
 def _best(placed: dict[Place, StoredCell], paired: int, compares_models: bool) -> set[Place]:
-    """Returns the winner of each group of rivals, and those level with it. A cell with a mark can't win."""
+    """Returns the winner of each group of rivals, and those level with it. An unfinished or broken one can't win."""
     groups: dict[Place, list[Place]] = {}
     for place in placed:
         groups.setdefault(place[:paired] + place[paired + 1 :], []).append(place)
@@ -87,13 +87,8 @@ def _best(placed: dict[Place, StoredCell], paired: int, compares_models: bool) -
             continue
         winner = max((placed[place] for place in rivals), key=lambda cell: cell.result.mean_return)
         if not compares_models or all(has_same_model(winner, placed[place]) for place in rivals):
-            best |= {place for place in rivals if not _is_ahead(winner, placed[place])}
+            best |= {place for place in rivals if not is_above_zero(paired_gains(winner, placed[place]))}
     return best
-
-
-def _is_ahead(winner: StoredCell, other: StoredCell) -> bool:
-    gains = paired_gains(winner, other)
-    return len(gains) > 1 and bool(gains.mean() > sides(gains)[0])
 
 
 def _competes(cell: StoredCell) -> bool:
