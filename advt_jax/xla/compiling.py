@@ -4,7 +4,6 @@ import concurrent.futures
 import dataclasses
 import functools
 import math
-import re
 import threading
 import time
 import warnings
@@ -18,6 +17,7 @@ import numpy as np
 from advt_jax.errors import AdvtError, first_line
 from advt_jax.xla.devices import backend, placement
 from advt_jax.xla.kernel import SlowPathWarning, marking
+from advt_jax.xla.lapack import without_batches
 from advt_jax.xla.leaves import is_key
 from advt_jax.xla.settings import JaxSettings
 
@@ -80,12 +80,6 @@ class Packed:
         return jax.tree.unflatten(self.structure, self.leaves)
 
 
-_BATCHED_LAPACK = re.compile(r"@lapack_\w+\(.*: \(tensor<(\d+x){3}")
-_LAPACK_TURN = threading.Lock()
-"""jaxlib splits a batch of factorisations over XLA's pool, and waits for them on a thread of that same pool. With such
-a program on every core, all its threads would wait for ever. So those programs take turns."""
-
-
 class OutOfMemoryError(AdvtError):
     """XLA refused to compile a program, because it would not fit."""
 
@@ -100,12 +94,12 @@ class Compiled:
     """
 
     def __init__(self, function: Callable[..., Any], arguments: Any, donated: tuple[int, ...]) -> None:
-        self._jitted = jax.jit(function, donate_argnums=donated, keep_unused=True)
+        self._jitted = jax.jit(without_batches(function), donate_argnums=donated, keep_unused=True)
         self._arguments, self._lock = arguments, threading.RLock()
         self._pending: concurrent.futures.Future[Any] | None = None
         self._ready: Any = None
         self._settings = JaxSettings.current()
-        self.marked, self._takes_turns = True, False
+        self.marked = True
 
     def start(self) -> None:
         """Traces now, and compiles in the background. XLA does that outside the GIL."""
@@ -113,7 +107,6 @@ class Compiled:
             if self._pending is None:
                 with self._settings.applied():
                     lowered = self._jitted.lower(*self._arguments)
-                self._takes_turns = bool(_BATCHED_LAPACK.search(lowered.as_text()))
                 pool = concurrent.futures.ThreadPoolExecutor(1)
                 self._pending = pool.submit(self._compile, lowered)
                 pool.shutdown(wait=False)
@@ -133,11 +126,7 @@ class Compiled:
         return time.perf_counter() - started
 
     def __call__(self, *arguments: Any) -> Any:
-        executable = self.executable()
-        if not self._takes_turns:
-            return executable(*arguments)
-        with _LAPACK_TURN:
-            return jax.block_until_ready(executable(*arguments))
+        return self.executable()(*arguments)
 
     def executable(self) -> Any:
         self.wait()
@@ -201,7 +190,7 @@ def is_traced(arguments: Any) -> bool:
 
 def repeatable(function: Callable[..., T]) -> Callable[..., T]:
     """`jax.jit`, with `GPU_OPTIONS` on a GPU. Traced into a caller's program, it gets that program's options."""
-    plain, with_gpu_options = jax.jit(function), jax.jit(function, compiler_options=GPU_OPTIONS)
+    plain, with_gpu_options = jax.jit(without_batches(function)), jax.jit(function, compiler_options=GPU_OPTIONS)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

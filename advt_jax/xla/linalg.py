@@ -1,6 +1,6 @@
 """Products and factorisations as plain loops, for where no linear algebra library can be called.
 
-That is in the CPU's kernel, and in the belief's rebuild, which must lower for any device.
+That is in the CPU's kernel, for a CPU's batches, and in the belief's rebuild, which must lower for any device.
 
 Each function stands in for the JAX primitive of its name, and takes that primitive's parameters. Batches lie along
 the last axis while they are worked on, where they fill vector registers.

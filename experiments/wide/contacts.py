@@ -1,7 +1,7 @@
 """`advt-wide` against `mppi` at equal time, with eight actuators: `python experiments/wide/contacts.py [DIR]`.
 
 Four fingers, simulated by MuJoCo MJX, push a puck that is seen with noise to a goal. It needs `pip install mujoco-mjx`.
-On two cores, set `PJRT_NPROC=16`, as docs/speed.md explains. A second run resumes.
+A second run resumes.
 """
 
 import sys

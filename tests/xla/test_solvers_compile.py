@@ -82,8 +82,9 @@ class Linkage(aj.Problem):
 
     def initial_state(self, key): return jax.random.normal(key, (10,))
     def transition(self, key, state, action):
-        inertia = jax.scipy.linalg.cho_factor(jnp.eye(10) + 0.1 * jnp.outer(state, state))
-        return jax.scipy.linalg.cho_solve(inertia, state + action[0])
+        inertias = [jnp.eye(10) + mass * jnp.outer(state, state) for mass in (0.1, 0.2, 0.3, 0.4)]
+        factors = map(jax.scipy.linalg.cho_factor, inertias)
+        return sum(jax.scipy.linalg.cho_solve(factor, state + action[0]) for factor in factors) / 4
     def observe(self, key, state, action, next_state): return next_state[0] > 0
     def reward(self, state, action, next_state): return -jnp.sum(next_state**2)
     def terminal(self, state): return False
