@@ -72,7 +72,7 @@ def _rewritten_equation(equation: JaxprEqn) -> JaxprEqn:
 
 def _factored(equation: JaxprEqn, *inputs: Any) -> Sequence[Any]:
     name, batch, first = equation.primitive.name, _batch_shape(equation), inputs[0]
-    if name in _AS_LOOPS and first.dtype.kind != "c" and 0 < min(first.shape) and max(first.shape[-2:]) <= LONGEST_SIDE:
+    if name in _AS_LOOPS and first.dtype.kind != "c" and min(first.shape) > 0 and max(first.shape[-2:]) <= LONGEST_SIDE:
         return jax.tree.leaves(getattr(linalg, name)(*inputs, **equation.params))
     rows = [each.reshape(math.prod(batch), *each.shape[len(batch) :]) for each in inputs]
     results = jax.lax.map(lambda row: jaxprs.bind(equation, *row), rows)

@@ -79,10 +79,9 @@ class Search:
 
         waves = _waves(self.problem, settings, wave_key)
         tree = at_start(start, lambda: self._with_first_sites(site_key, waves.first_tree(), planned), memory.tree)
-        simulator = self._simulator(scenario_key, planned)
-        tree = waves.rounds(simulator, start, stop, tree)
+        tree = waves.rounds(self._simulator(scenario_key, planned), start, stop, tree)
 
-        memory = SearchMemory(tree, plans, self._verdict(trial_key, simulator, memory, tree, plans), memory.lead)
+        memory = SearchMemory(tree, plans, self._verdict(trial_key, memory, tree, plans), memory.lead)
         action, info = self._choice(choice_key, memory)
         return action, memory, info
 
@@ -154,15 +153,13 @@ class Search:
             cells=with_site(space, tree.cells, first), faults=tree.faults.merged(fault, first[:, None])
         )
 
-    def _verdict(
-        self, key: Array, simulator: Simulator, memory: SearchMemory, tree: Tree, plans: Plans | None
-    ) -> Verdict:
+    def _verdict(self, key: Array, memory: SearchMemory, tree: Tree, plans: Plans | None) -> Verdict:
         if plans is None:
             depth = jnp.int32(self.settings.shape.levels)
             return memory.verdict._replace(ranking=root_ranking(tree.cells), depth=depth)
         if self.settings.has_heuristic:
             return verdict.with_heuristic(key, self._plan_search(), self.settings.shape, tree, plans, memory.lead)
-        return verdict.without_heuristic(key, self._plan_search(), simulator, self.settings.shape, tree, plans)
+        return verdict.without_heuristic(key, self._plan_search(), tree, plans)
 
     def _choice(self, key: Array, memory: SearchMemory) -> tuple[Array, PlanInfo]:
         """Returns the site of the root's best cell, or the first action of a plan that has beaten the tree."""

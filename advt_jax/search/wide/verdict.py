@@ -1,6 +1,5 @@
 """Decides whose action is played, the tree's or a long plan's."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -13,14 +12,9 @@ from advt_jax.search.wide import information
 from advt_jax.search.wide.plans.improvement import Plans, PlanSearch
 from advt_jax.search.wide.plans.trial import best_plan, median
 from advt_jax.search.wide.tree.backup import lambda_returns
-from advt_jax.search.wide.tree.cells import lower_bounds, root_ranking
+from advt_jax.search.wide.tree.cells import root_ranking
 from advt_jax.search.wide.tree.shape import Shape
-from advt_jax.search.wide.tree.simulation import Policies, Simulator
 from advt_jax.search.wide.tree.waves import Tree
-from advt_jax.xla.batch_last import gather
-
-POLICY_SCENARIOS = 256
-"""On which the tree's best policy meets the shortest plan."""
 
 
 class Verdict(NamedTuple):
@@ -32,12 +26,10 @@ class Verdict(NamedTuple):
     margin: Array  # By how much the plans beat a tree with a heuristic.
 
 
-def without_heuristic(
-    key: Array, search: PlanSearch, simulator: Simulator, shape: Shape, tree: Tree, plans: Plans
-) -> Verdict:
+def without_heuristic(key: Array, search: PlanSearch, tree: Tree, plans: Plans) -> Verdict:
     """The tree plays the shortest plan at its leaves, so it adds what feedback is worth to that plan's return."""
     ranking = root_ranking(tree.cells)
-    gain = _feedback_gain(jax.random.fold_in(key, 2), simulator, shape, tree, jnp.argmax(ranking))
+    gain = tree.gains[jnp.argmax(ranking)]
     winner = best_plan(key, search, plans, jnp.where(gain > 0, gain, 0))
     # A tie goes to the plan, which wanders where the tree would repeat its first choice for ever.
     tree_won = winner.is_shortest & (gain > 0)
@@ -55,19 +47,6 @@ def with_heuristic(key: Array, search: PlanSearch, shape: Shape, tree: Tree, pla
     plan_won = lead + margin > 0
     depth = jnp.where(plan_won, winner.horizon, shape.levels)
     return Verdict(ranking, plan_won, winner.action, winner.value, depth, margin)
-
-
-def _feedback_gain(key: Array, simulator: Simulator, shape: Shape, tree: Tree, root_cell: Array) -> Array:
-    """Returns what the best policy that starts in the `root_cell` earns beyond the plan, on fresh scenarios."""
-    assert simulator.plan is not None
-    rows = np.arange(shape.rows)
-    nodes = rows * shape.cells + jnp.where(rows > 0, root_cell, 0)
-    best = jnp.where(rows > 0, gather(jnp.argmax(lower_bounds(tree.cells), axis=0), nodes), root_cell)
-    actions = gather(tree.cells.sites, best * shape.nodes + nodes, 1), simulator.plan[shape.row_levels].T
-    policies = Policies.of(jnp.stack(actions, axis=-1), shape.branches, jnp.stack([best, best], axis=-1))
-    rollouts = dataclasses.replace(simulator, key=key, scenarios=POLICY_SCENARIOS).play(0, policies, tree.codebook)[0]
-    of_tree, of_plan = lambda_returns(simulator.problem, rollouts, simulator.risk)[0]
-    return jnp.mean(of_tree - of_plan)
 
 
 def _value_after_slips(search: PlanSearch, tree: Tree, best: Array) -> Array:

@@ -48,6 +48,15 @@ def select_candidates(key: Array, space: Space, shape: Shape, cells: Cells, lips
     return Candidates(root_cells * shape.cells + chosen, noise, actions, on_policy)
 
 
+def ending_with_plan(shape: Shape, candidates: Candidates, plan: Array) -> Candidates:
+    """Makes the last candidate play the `plan` [steps, size], whatever it observes. No node learns from it."""
+    is_last = np.arange(shape.candidates) == shape.candidates - 1
+    return candidates._replace(
+        actions=jnp.where(is_last, plan[shape.row_levels].T[..., None], candidates.actions),
+        on_policy=candidates.on_policy & ~is_last,
+    )
+
+
 def _explored_levels(key: Array, space: Space, shape: Shape) -> Array:
     """The later level at which each candidate explores, or 0 for none."""
     epsilon = EPSILON if space.choice_count == 1 else EPSILON_WITH_CHOICES

@@ -15,7 +15,7 @@ from advt_jax.search.wide.tree.backup import back_up
 from advt_jax.search.wide.tree.cells import Cells
 from advt_jax.search.wide.tree.codebook import Codebook
 from advt_jax.search.wide.tree.refinement import refine
-from advt_jax.search.wide.tree.selection import select_candidates
+from advt_jax.search.wide.tree.selection import ending_with_plan, select_candidates
 from advt_jax.search.wide.tree.shape import Shape
 from advt_jax.search.wide.tree.simulation import Policies, Rollouts, Simulator
 
@@ -27,6 +27,7 @@ FORGETTING = 2
 class Tree(NamedTuple):
     cells: Cells
     root_values: Array  # [cells] The mean returns of the greedy candidates, with old waves fading.
+    gains: Array  # [cells] Likewise, less the return of any plan that the leaves follow. It is what feedback adds.
     faults: Faults
     codebook: Codebook | None
     latest: Rollouts | None  # Of the greedy candidates, over the last round's scenarios, if the search keeps them.
@@ -51,7 +52,8 @@ class Waves:
         if self.keeps_latest:
             zeros = jnp.zeros((shape.levels, shape.cells, WAVES_PER_ROUND * shape.scenarios))
             latest = Rollouts(None, zeros, zeros, zeros > 0, None)
-        return Tree(first, jnp.zeros(shape.cells), Faults.none(space, shape.candidates), codebook, latest)
+        values = jnp.zeros(shape.cells)
+        return Tree(first, values, values, Faults.none(space, shape.candidates), codebook, latest)
 
     def rounds(self, simulator: Simulator, start: Array, stop: Array, tree: Tree) -> Tree:
         searched: Tree = jax.lax.fori_loop(start, stop, functools.partial(self.round, simulator), tree)
@@ -66,6 +68,8 @@ class Waves:
     def wave(self, simulator: Simulator, number: Array, tree: Tree) -> Tree:
         space, shape, key = self.problem.action_space, self.shape, jax.random.fold_in(self.key, 2 * number + 1)
         candidates = select_candidates(key, space, shape, tree.cells, self.lipschitz)
+        if simulator.plan is not None:
+            candidates = ending_with_plan(shape, candidates, simulator.plan)
         policies = Policies.of(candidates.actions, shape.branches, candidates.groups % shape.cells)
         rollouts, faults, codebook = simulator.play(number, policies, tree.codebook)
         statistics, returns = back_up(self.problem, shape, candidates, rollouts, simulator.risk)
@@ -75,6 +79,7 @@ class Waves:
         return Tree(
             cells.update(space, tree.cells, statistics, decay),
             tree.root_values + rate * (returns[: shape.cells] - tree.root_values),
+            tree.gains + rate * (returns[: shape.cells] - returns[-1] - tree.gains),
             tree.faults.merged(faults, policies.first),
             codebook,
             tree.latest and self._with_latest(tree.latest, number, rollouts),
@@ -93,6 +98,9 @@ class Waves:
         return tree._replace(cells=refine(key, space, self.shape, tree.cells, self.lipschitz, self.spread))
 
     def _decay(self, number: Array) -> Array:
-        """All waves count alike if no site can move and no later action can change."""
+        """Returns the share of their weight that earlier waves keep. The first wave leaves a plan's cells their lead.
+
+        All waves count alike if no site can move and no later action can change.
+        """
         stationary = self.shape.levels == 1 and self.shape.enumerates(self.problem.action_space)
-        return (number / (number + 1)) ** (1 if stationary else FORGETTING)
+        return (jnp.maximum(number, 1) / (number + 1)) ** (1 if stationary else FORGETTING)
