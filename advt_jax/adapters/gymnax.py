@@ -40,7 +40,7 @@ class Recipe(NamedTuple):
 
     @property
     def floats(self) -> dict[str, float]:
-        """The environment's parameters that become the problem's."""
+        """Returns the environment's parameters that become the problem's."""
         values = {field.name: getattr(self.params, field.name) for field in dataclasses.fields(self.params)}
         return {
             name: value for name, value in values.items() if isinstance(value, float) and not hasattr(Problem, name)

@@ -30,7 +30,7 @@ def predict(problem: Problem, keys: Array, states: State, action: Array, vmap: A
 def log_likelihoods(
     problem: Problem, keys: Array, states: State, moved: State, record: Record, vmap: Any = vectorised
 ) -> Array:
-    """How well each state's step explains the record's observation."""
+    """Returns how well each state's step explains the record's observation."""
 
     def score(key: Array, state: State, next_state: State) -> Array:
         step = state, record.action, next_state
@@ -106,7 +106,7 @@ def draw_starts(problem: Problem, keys: Array, known: State) -> State:
 
 
 def bandwidth_for(problem: Problem, keys: Array, states: State, moved: State, action: Array) -> Array | None:
-    """The kernel's bandwidth for these steps' readings, or None if the problem needs no kernel."""
+    """Returns the kernel's bandwidth for these steps' readings, or None if the problem needs no kernel."""
     if not readings.needs_kernel(problem):
         return None
     predicted = jax.vmap(calls.observe, (None, 0, 0, None, 0))(problem, keys, states, action, moved)

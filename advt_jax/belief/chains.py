@@ -55,7 +55,7 @@ class Replay:
         self.begin, self.extend = jax.jit(self._begin), jax.jit(self._extend)  # Each is used twice, and traced once.
 
     def play(self, history: History, tapes: Array, seeds: Array, last: Array) -> Chains:
-        """The chains that these numbers give, up to the step `last`."""
+        """Returns the chains that these numbers give, up to the step `last`."""
         return jax.lax.fori_loop(
             self.first, last + 1, lambda step, chains: self.extend(history, chains, step), self.begin(tapes, seeds)
         )
@@ -142,7 +142,7 @@ def _crank_nicolson(fit: Gaussian, tapes: Array, noise: Array, step_size: Array)
 
 
 def _renewal(kind: Array, size: Array, numbers: int) -> Array:
-    """How much of each number is drawn afresh, in a move that keeps the prior.
+    """Returns how much of each number is drawn afresh, in a move that keeps the prior.
 
     Redrawing one number frees what the readings say nothing of. Jittering them all parts identical chains.
     """

@@ -112,7 +112,7 @@ def filter_belief(
     use: Array,
     refresh_below: float | Array,
 ) -> tuple[Belief, UpdateInfo]:
-    """The usual update. Any status but FILTERED asks for `rebuild_belief`, with the same key, to finish it."""
+    """Makes the usual update. Any status but FILTERED asks for `rebuild_belief`, with the same key, to finish it."""
     chex.assert_shape(observation, belief.history.records.observation.shape[1:])
     keys, before, count = Keys.of(problem, key), belief.particles, particles.count(belief.particles)
     record = Record(action, observation, _bandwidth(problem, keys.move, before, action, use), use)

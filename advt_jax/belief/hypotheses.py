@@ -51,7 +51,7 @@ class Watch(NamedTuple):
 
 
 def effective_size(states: State, marked: Array) -> Array:
-    """How many independent draws the particles are worth for the `marked` entries, in the mean over those.
+    """Returns how many independent draws the particles are worth for the `marked` entries, in the mean over those.
 
     The worst entry would always be one with a rare value, whose few copies say little.
     """
@@ -88,14 +88,14 @@ def with_reading(
 
 
 def _columns(compute: Callable[..., Array], *trees: State) -> Array:
-    """[rows, entries]. Joins what `compute` gives for each leaf but keys."""
+    """Joins what `compute` gives for each leaf but keys, as [rows, entries]."""
     parts = [compute(*leaves) for leaves in zip(*map(jax.tree.leaves, trees), strict=True) if not is_key(leaves[0])]
     rows = [part.reshape(len(part), math.prod(part.shape[1:])) for part in parts]
     return jnp.concatenate(rows, axis=1) if rows else jnp.zeros((1, 1), bool)
 
 
 def _mixed(chosen: Array, donors: State, states: State) -> State:
-    """The states, with the donors' values in the `chosen` [states, entries]."""
+    """Returns the states, with the donors' values in the `chosen` [states, entries]."""
     start = 0
 
     def mix(donor: Any, leaf: Any) -> Any:

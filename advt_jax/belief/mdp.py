@@ -71,7 +71,7 @@ def _condition(
 
 
 def _reading_reward(problem: Problem, keys: Array, states: State, action: Array, moved: State, alive: Array) -> Array:
-    """For the reading of any of the states, since the step that ends an episode is paid too."""
+    """Returns what the reading of any of the states earns, since the step that ends an episode is paid too."""
     truth, _, scores = _read(problem, keys, states, action, moved, jnp.ones_like(alive))
     return reward_of(problem, moved, scores, alive == alive[truth])
 

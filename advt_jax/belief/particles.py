@@ -37,7 +37,9 @@ def distinct_count(states: State) -> Array:
 
 
 def effective_size(states: State) -> Array:
-    """How many independent draws would give as good a mean, for the worst real-valued entry. At least about BLOCKS.
+    """Returns how many independent draws would give as good a mean, for the worst real-valued entry.
+
+    It is at least about BLOCKS.
 
     Relatives lie side by side, so the means of blocks scatter more than those of independent draws. Unlike a count of
     distinct states, this isn't fooled by a little noise.
@@ -47,7 +49,10 @@ def effective_size(states: State) -> Array:
 
 
 def variances(points: Array) -> tuple[Array, Array]:
-    """For each column of `points`, the variance of the blocks' means and that of all rows. Too few rows give zeros."""
+    """Returns the variance of the blocks' means and that of all rows, for each column of `points`.
+
+    Too few rows give zeros.
+    """
     if (size := len(points) // BLOCKS) < 2:
         return jnp.zeros(points.shape[1]), jnp.zeros(points.shape[1])
     blocks = (points - points[0])[: size * BLOCKS].reshape(BLOCKS, size, -1)
@@ -55,7 +60,7 @@ def variances(points: Array) -> tuple[Array, Array]:
 
 
 def real_entries(states: State) -> Array:
-    """[count, entries]. A state without any has one that is always 0."""
+    """Returns the real-valued entries as [count, entries]. A state without any has one that is always 0."""
     leaves = [leaf for leaf in jax.tree.leaves(states) if is_continuous(leaf) and leaf.size]
     columns = [leaf.reshape(len(leaf), -1).astype(float) for leaf in leaves]
     return jnp.concatenate(columns, axis=1) if columns else jnp.zeros((count(states), 1))

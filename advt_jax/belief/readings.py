@@ -28,14 +28,17 @@ def needs_kernel(problem: Problem) -> bool:
 
 
 def kernel_bandwidth(problem: Problem, spread: Array) -> Array:
-    """From the deviation of each entry of the predicted readings. Any further axes come last."""
+    """Returns the kernel's width, from the `spread` of each entry of the predicted readings.
+
+    Any further axes come last.
+    """
     discrete = discrete_entries(problem)
     discrete = discrete.reshape(discrete.shape + (1,) * (spread.ndim - discrete.ndim))
     return jnp.where(discrete, DISCRETE_BANDWIDTH, jnp.where(spread > 0, KERNEL_WIDTH * spread, 1))
 
 
 def score(problem: Problem, reading: Array, step: Step, predicted: Array, bandwidth: Array | None) -> Array:
-    """The log-likelihood of the reading after one step.
+    """Returns the log-likelihood of the reading after one step.
 
     A problem without a likelihood is judged by the reading `predicted` for that step: by a Gaussian kernel if there
     is a `bandwidth`, and otherwise by whether the two are equal.

@@ -106,7 +106,7 @@ def _pooled(old: Rebuilt, new: Rebuilt) -> Rebuilt:
 
 
 def _has_low_noise(problem: Problem, key: Array, states: State, action: Array, share: Array) -> Array:
-    """Whether a step's noise is at most this share of the belief's spread, in every entry of the state."""
+    """Tells whether a step's noise is at most this share of the belief's spread, in every entry of the state."""
     states = particles.thin(states, NOISE_SAMPLES)
     keys = jax.random.split(key, (2, NOISE_SAMPLES))
     twice = jax.vmap(lambda keys: bootstrap.predict(problem, keys, states, action))(keys)

@@ -31,5 +31,5 @@ def _comb(log_weights: Array, count: int, offset: Array) -> Array:
 
 
 def effective_share(log_weights: Array) -> Array:
-    """The effective sample size, as a share of the number of weights."""
+    """Returns the effective sample size, as a share of the number of weights."""
     return 1 / (log_weights.size * jnp.sum(jax.nn.softmax(log_weights) ** 2))

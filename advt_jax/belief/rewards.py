@@ -28,7 +28,10 @@ def real_reward(
 
 
 def reward_of(problem: Problem, moved: State, scores: Array, alike: Array) -> Array:
-    """From equally weighted states, a reading's log-likelihoods, and which states end or go on as the true one does."""
+    """Returns what a reading earns, from its log-likelihoods under equally weighted states.
+
+    `alike` marks the states that end or go on as the true one does.
+    """
     weights, nats = objective.condition(jnp.ones(len(scores)), scores)
     nats = beyond_particles(problem, scores, weights, nats)
     return objective.reading_reward(problem, moved, jnp.where(alike, weights, 0), nats)

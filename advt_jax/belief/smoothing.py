@@ -82,12 +82,15 @@ class _Split(NamedTuple):
         )
 
     def agree(self, values: Array) -> Array:
-        """[held out, centres]"""
+        """Compares the held-out rows with the centres, as [held out, centres]."""
         return values[self.held_out][:, None] == values[self.centres]
 
 
 def _best_width(split: _Split, fit: Gaussian, points: Array, labels: Array) -> Array:
-    """The width under which the held-out particles are likeliest. Only particles with equal `labels` are neighbours."""
+    """Returns the width under which the held-out particles are likeliest.
+
+    Only particles with equal `labels` are neighbours.
+    """
     white = fit.whiten(points)
     centres, held_out = white[split.centres], white[split.held_out]
     products, dimensions = jnp.matmul(held_out, centres.T, precision="highest"), jnp.sum(fit.scale > 0)
@@ -106,7 +109,10 @@ def _best_width(split: _Split, fit: Gaussian, points: Array, labels: Array) -> A
 
 
 def _range(points: Array, width: Array, distinct: Array) -> Array:
-    """[2, entries]. Only a Gaussian has tails to trust, and only where the particles reach as far as its would."""
+    """Returns each entry's bounds, as [2, entries].
+
+    Only a Gaussian has tails to trust, and only where the particles reach as far as its would.
+    """
     ends = jnp.stack([points.min(0), points.max(0)])
     missing = jnp.minimum(distinct, TAIL_DRAWS) * ndtr(-jnp.abs(ends - points.mean(0)) / points.std(0))
     return jnp.where((width < 1) | (missing > MOST_MISSING), ends, np.array([[-np.inf], [np.inf]], points.dtype))

@@ -64,5 +64,5 @@ class Spending(NamedTuple):
 
 
 def cost_left(problem: Problem, spending: Spending | None) -> Array | None:
-    """[costs]. The limit on the expected costs from now on, discounted to now. None without a limit."""
+    """Returns the limit on each expected cost from now on, discounted to now, or None without a limit."""
     return None if spending is None else spending.left(problem)

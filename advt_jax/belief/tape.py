@@ -58,7 +58,7 @@ def is_random(sample: Callable[..., Any], *arguments: Any) -> bool:
 
 
 def _lay_out(program: jaxprs.Program, inputs: list[Any]) -> tuple[list[int | None], list[Array]]:
-    """Where each draw starts on the tape, or None if it isn't there, and the bits of those that are."""
+    """Returns where each draw starts on the tape, or None if it isn't there, and the bits of those that are."""
     draws: list[_Draw] = []
     hidden_keys: list[Any] = []  # Those that go into a loop or branch.
 
@@ -90,7 +90,7 @@ def _first_occurrences(words: list[Array]) -> Array | None:
 
 
 def _drawn_shape(equation: JaxprEqn) -> tuple[tuple[int, ...]] | None:
-    """The shape that each key draws, if the equation makes normal deviates or random bits."""
+    """Returns the shape that each key draws, if the equation makes normal deviates or random bits."""
     normal = equation.primitive.name == "jit" and equation.params["name"] == "_normal_real"
     if not (normal or equation.primitive.name == "random_bits") or not jaxprs.size(equation.outvars[0]):
         return None

@@ -119,7 +119,7 @@ def _is_out_of_stages(progress: Progress) -> Array:
 
 
 def _greatest_rise(scores: Array, most: Array) -> Array:
-    """The greatest power of the likelihood, up to `most`, that leaves half of the possible chains effective."""
+    """Returns the greatest power of the likelihood, up to `most`, that leaves half of the possible chains effective."""
     possible = scores > -jnp.inf
     gaps = jnp.where(possible, scores - jnp.max(scores), -jnp.inf)
 

@@ -49,7 +49,7 @@ class Shared:
     policy: Controller = None
 
     def cells(self, problems: list[str], solvers: list[str] | None) -> list[Cell]:
-        """The cells that the options describe, checked as a sweep file's are."""
+        """Returns the cells that the options describe, checked as a sweep file's are."""
         return self.specification(problems, solvers).cells
 
     def specification(self, problems: list[str], solvers: list[str] | None, episodes: int = 1) -> Specification:

@@ -66,7 +66,7 @@ def _replayed(
 
 
 def _file_names(out: Path | None) -> Iterator[Path]:
-    """Only the file that was named is ever replaced."""
+    """Yields the names to draw to. Only the file that was named is ever replaced."""
     first = out or Path("episode.png")
     if out or not first.exists():
         yield first

@@ -54,16 +54,16 @@ class Cell:
 
     @property
     def closed_form(self) -> bool:
-        """Whether walls are hyperplanes, or points on a circle."""
+        """Tells whether walls are hyperplanes, or points on a circle."""
         simple = not self.space.wraps.any() or self.space.continuous.sum() == 1
         return bool(simple and not self.space.metrics and not self.bisect)
 
     def with_wall(self, own: Array, other: Array) -> "Cell":
-        """The part of the cell on `own`'s side of one more wall."""
+        """Returns the part of the cell on `own`'s side of one more wall."""
         return dataclasses.replace(self, added=(*self.added, (own, other)))
 
     def gathered(self) -> "Cell":
-        """The same cell, faster for many chords: its newest hyperplanes fill vector registers."""
+        """Returns the same cell, faster for many chords: its newest hyperplanes fill vector registers."""
         walls, space = self.walls, self.space
         if walls is None or not self.closed_form or space.continuous.sum() == 1:
             return self
@@ -91,7 +91,7 @@ class Cell:
         )
 
     def chord(self, origin: Array, direction: Array) -> tuple[Array, Array]:
-        """The least and greatest t for which `origin + t * direction` is in the cell, as `origin` is."""
+        """Returns the least and greatest t for which `origin + t * direction` is in the cell, as `origin` is."""
         back, ahead = _chord_of_space(self.space, origin, direction)
         if not self.closed_form:
             ends = jax.vmap(lambda limit: self._bisect(origin, direction, limit))(jnp.stack([back, ahead]))
@@ -128,7 +128,7 @@ class Cell:
 
 
 def _extremes(values: Array) -> tuple[Array, Array]:
-    """The greatest value and the greatest negated one, or 0.
+    """Returns the greatest value and the greatest negated one, or 0.
 
     Positive floats sort as their bits do, and an integer maximum vectorises. XLA would cut a reduction of one array
     into pieces too short for that, but leaves one of two arrays whole.

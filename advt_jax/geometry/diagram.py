@@ -38,7 +38,7 @@ def clip(space: Space, actions: Array) -> Array:
 
 
 def offset(space: Space, start: Array, end: Array) -> Array:
-    """The shortest move, in shares of the ranges."""
+    """Returns the shortest move, in shares of the ranges."""
     move = (end - start) * per_entry(space.scale, end)
     return move - jnp.round(move) * per_entry(space.wraps, move) if space.wraps.any() else move
 
@@ -50,7 +50,7 @@ def same_choices(space: Space, first: Array, second: Array) -> Array:
 
 
 def chord(space: Space, sites: Array, site: Array, origin: Array, direction: Array) -> tuple[Array, Array]:
-    """How far `origin` can go back and ahead, in multiples of `direction`, within the cell of `site`.
+    """Returns how far `origin` can go back and ahead, in multiples of `direction`, within the cell of `site`.
 
     The direction is in shares of the ranges. Only sites that make the same choices bound each other. Along an angle
     a ray ends after half a turn.

@@ -8,7 +8,7 @@ from advt_jax.geometry.cell import Cell
 
 
 def relative_diameter(cell: Cell, site: Array, directions: Array) -> Array:
-    """The cell's diameter as a share of the space's, from both ends of a chord along each direction."""
+    """Returns the cell's diameter as a share of the space's, from both ends of a chord along each direction."""
     space = cell.space
     back, ahead = jax.vmap(lambda direction: cell.chord(site, direction))(directions)
     if space.continuous.sum() == 1 and not space.metrics:

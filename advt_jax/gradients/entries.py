@@ -39,7 +39,7 @@ class Entries:
 
     @property
     def owners(self) -> np.ndarray:
-        """The name of each entry's parameter."""
+        """Returns the name of each entry's parameter."""
         return np.repeat(self.names, [math.prod(shape) for shape in self.shapes])
 
     @property

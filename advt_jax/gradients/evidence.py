@@ -43,7 +43,10 @@ def require_likelihood(problem: Problem) -> None:
 
 
 def evidence(problem: Problem, replay: Replay, key: Array, count: int) -> Evidence:
-    """What no particle explains is ignored, and counts as 1 / `count`² as likely as what one predicts."""
+    """Filters a log for its likelihood.
+
+    What no particle explains is ignored, and counts as 1 / `count`² as likely as what one predicts.
+    """
     keys = jax.random.split(calls.model_key(problem, key), len(replay.endings))
     found = jax.vmap(lambda key, log: _of_log(problem, key, log, count))(keys, replay)
     # If the model can end none of the logs where they stop, they were all cut short, and their ends say nothing.

@@ -24,7 +24,7 @@ SUMMARISED = 256
 
 
 def belief_features(parts: Parts, states: StateValues, weights: Array | None) -> tuple[Array, Array]:
-    """The features and the mean value of each belief that `weights` [rows, beliefs, states] gives.
+    """Returns the features and the mean value of each belief that `weights` [rows, beliefs, states] gives.
 
     Without weights, each row is one belief whose states count alike.
     """
@@ -45,7 +45,7 @@ def belief_features(parts: Parts, states: StateValues, weights: Array | None) ->
 
 
 def feature_count(parts: Parts) -> int:
-    """Of `belief_features`."""
+    """Returns the length of what `belief_features` gives."""
     return len(parts.states.weights[0]) + len(parts.states.weights[-1]) + len(parts.encoding.centre) + 1
 
 
@@ -66,7 +66,7 @@ def particle_values(
 def value_of_uncertainty(
     parts: Parts, problem: Problem, keys: Array, step: readings.Step, alive: Array, moved: StateValues
 ) -> Array:
-    """What the next belief adds to its states' values, in the mean over readings, for each candidate.
+    """Returns what the next belief adds to its states' values, in the mean over readings, for each candidate.
 
     The scenarios are that belief's particles. Each of a few blocks of them gives one reading.
     """

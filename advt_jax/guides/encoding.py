@@ -29,7 +29,7 @@ class Encoding(NamedTuple):
 
     @classmethod
     def of(cls, samples: np.ndarray) -> "Encoding":
-        """From typical states, [count, entries]."""
+        """Fits an encoding to typical states, which are [count, entries]."""
         low, centre, high = np.quantile(samples, [0.16, 0.5, 0.84], axis=0)
         # Quantiles ignore states that have run away. They can't measure an entry that seldom changes.
         scale = np.where(high > low, (high - low) / 2, np.ptp(samples, axis=0) / 2)
@@ -53,19 +53,19 @@ class Encoding(NamedTuple):
         return cls(*(np.asarray(part, jnp.result_type(float)) for part in parts))
 
     def __call__(self, entries: Array) -> tuple[Array, Array]:
-        """The standardised entries, and the knots."""
+        """Returns the standardised entries, and the knots."""
         centred = entries - self.centre
         away = jnp.matmul(centred, self.slopes, precision="highest") + self.shifts
         return squash(centred / self.scale), jnp.maximum(1 - jnp.abs(jnp.minimum(away, self.caps)), 0)
 
 
 def squash(values: Array) -> Array:
-    """Nearly the identity up to 2, and never beyond 8."""
+    """Bounds the values smoothly: it is nearly the identity up to 2, and never goes beyond 8."""
     return values * jax.lax.rsqrt(1 + jnp.square(jnp.clip(values, -1e9, 1e9) / 8))
 
 
 def entries_of(states: State, axes: tuple[int, ...] = ()) -> Array:
-    """[*axes, entries], of states whose leaves end in those axes or broadcast to them."""
+    """Returns [*axes, entries], from states whose leaves end in those axes or broadcast to them."""
     leaves = real_leaves([leaf for leaf in jax.tree.leaves(states) if not is_key(leaf)])
     shapes = [leaf.shape[: leaf.ndim - len(axes)] for leaf in leaves]
     rows = [

@@ -198,6 +198,6 @@ def _change(measured: dict[str, Any]) -> str:
 
 
 def _warn(differences: list[str]) -> None:
-    """From one place, so that Python shows it once however often the guide is used."""
+    """Warns from one place, so that Python shows it once however often the guide is used."""
     message = f"the guide was learned on another version of the problem, and may mislead: {'; '.join(differences)}"
     warnings.warn(message, AdvtWarning, stacklevel=1)

@@ -23,7 +23,7 @@ class Network(NamedTuple):
         return fresh
 
     def hidden(self, inputs: Array) -> Array:
-        """The last hidden layer."""
+        """Returns the last hidden layer."""
         for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
             inputs = inputs @ weight + bias
             inputs *= jnp.clip(inputs / 4 + 0.5, 0, 1)  # Nearly as smooth as SiLU, without its exponential.
@@ -36,6 +36,6 @@ class Network(NamedTuple):
         return self.read(self.hidden(inputs))
 
     def rescaled(self, scale: Array) -> "Network":
-        """The same function under another scale."""
+        """Returns the same function under another scale."""
         weights, biases = ((*part[:-1], part[-1] * (self.scale / scale)) for part in (self.weights, self.biases))
         return Network(weights, biases, scale)

@@ -22,7 +22,7 @@ class Offset(NamedTuple):
     trend: Any  # [2] The part of the heuristic that time alone explains: a constant, and a factor on `weight_left`.
 
     def weight_left(self, problem: Problem, steps_left: Any) -> Array:
-        """The sum of the discounts of the steps that are still to come."""
+        """Returns the sum of the discounts of the steps that are still to come."""
         unused = jnp.maximum(step_limit(problem) - self.length, 0)
         steps = jnp.maximum(jnp.minimum(steps_left, step_limit(problem)) - unused, 0)
         logarithm = jnp.log(jnp.clip(problem.discount, 1e-9, 1))
@@ -31,12 +31,12 @@ class Offset(NamedTuple):
 
 
 def worth(offset: Offset | None, problem: Problem, steps_left: Any) -> Array | float:
-    """What the usual reward adds up to from here on."""
+    """Returns what the usual reward adds up to from here on."""
     return 0.0 if offset is None else offset.rate * offset.weight_left(problem, steps_left)
 
 
 def detrended(offset: Offset | None, problem: Problem, estimates: Any, steps_left: Any) -> Any:
-    """The heuristic's estimates, less what any state would have at this step."""
+    """Returns the heuristic's estimates, less what any state would have at this step."""
     if offset is None:
         return estimates
     return estimates - offset.trend[0] - offset.trend[1] * offset.weight_left(problem, steps_left)

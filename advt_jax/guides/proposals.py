@@ -55,7 +55,7 @@ class Mixture(NamedTuple):
         return _chosen(space, self.means, self.log_options)[order], self.deviations[order]
 
     def sample(self, space: Space, key: Array, count: int, widening: Array | np.ndarray) -> Array:
-        """[count, size], with the deviations multiplied by `widening`. For one mixture."""
+        """Draws [count, size] from one mixture, with its deviations multiplied by `widening`."""
         keys = jax.random.split(key, 2 + len(self.log_options))
         picked = jax.random.categorical(keys[0], self.log_weights / 2, shape=(count,))
         noise = jax.random.normal(keys[1], (count, space.size)) * widening * self.deviations[picked] * space.width

@@ -28,7 +28,7 @@ class View(NamedTuple):
     weights: Any  # [entries + 1, objects] What each counts for: 1, or one of its attributes.
 
     def __call__(self, entries: Array) -> Array:
-        """[..., cells]. An object is shared among the four cells around it."""
+        """Counts the objects in each cell, as [..., cells]. An object is shared among the four cells around it."""
         places, weights = (jnp.matmul(entries, part[:-1], precision="highest") + part[-1] for part in self)
         near = jnp.clip(places, 1 - REACH, REACH - 1)
         warped = barrier(lambda: near + jnp.clip((places - near) / (FAR - REACH + 1), -1, 1))

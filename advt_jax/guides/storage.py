@@ -32,7 +32,7 @@ def parts_from(arrays: dict[str, np.ndarray]) -> Parts:
 
 
 def _layout(names: list[str]) -> Parts:
-    """With a 0 for each array that the names promise."""
+    """Returns parts with a 0 for each array that the names promise."""
 
     def found(pattern: str) -> list[str]:
         return [match[1] for name in names if (match := re.match(rf"guide\.{pattern}", name))]

@@ -39,7 +39,7 @@ class Parts(NamedTuple):
 
 
 class StateValues(NamedTuple):
-    """Of one state or an array of them."""
+    """What a guide says of one state, or of an array of them."""
 
     inputs: Array  # [..., features] The standardised entries come first.
     base: Array  # The heuristic's and the offset's share of the value.
@@ -55,7 +55,7 @@ def state_value(parts: Parts, problem: Problem, key: Array, state: State, steps_
 def state_values(
     parts: Parts, problem: Problem, keys: Array, states: State, steps_left: Array, shape: tuple[int, ...]
 ) -> StateValues:
-    """For keys and states that end in two axes, which broadcast to `shape`."""
+    """Values states whose leaves, like the keys, end in two axes that broadcast to `shape`."""
     estimates = jnp.zeros(shape)
     if parts.heuristic is not None:
         estimates += vmap_last(lambda key, state: calls.heuristic(problem, key, state, steps_left), keys, states)
@@ -75,7 +75,7 @@ def values_of_entries(
 
 
 def inputs_of(parts: Parts, problem: Problem, entries: Array, estimates: Array, steps_left: Array) -> Array:
-    """The parameters that vary come last."""
+    """Returns the networks' inputs. The parameters that vary come last."""
     left = jnp.clip(steps_left, 1, step_limit(problem)).astype(float)
     discount = jnp.clip(problem.discount, 1e-3, 1 - 1e-3 / min(step_limit(problem), 1000))
     # The share of the whole horizon's discounted weight that is gone, and a finer measure for the last few steps.

@@ -27,7 +27,7 @@ class Budget:
 
     @property
     def deadline(self) -> float | None:
-        """On `time.monotonic`."""
+        """Returns when the time is up, on the clock of `time.monotonic`."""
         return None if self.seconds is None else self._started + self.seconds
 
     def meter(self, share: float, kept: float) -> Callable[[int], float]:

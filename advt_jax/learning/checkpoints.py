@@ -85,7 +85,7 @@ class Checkpoints:
         return returns
 
     def _counted(self, first: int, end: int) -> np.ndarray:
-        """The returns of the episodes that began in this range of iterations, as far as they count."""
+        """Gives the returns of the episodes that began in this range of iterations, as far as they count."""
         whole = self._returns[first : min(end, self._began.min())]
         return np.concatenate([np.zeros(0), *whole])
 

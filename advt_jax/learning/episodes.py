@@ -119,13 +119,13 @@ class Episodes:
         return self._seconds[name] / self._played[name]
 
     def breaks_limit(self, name: str) -> bool:
-        """Whether the whole interval of a mean cost is above its limit."""
+        """Tells whether the whole interval of a mean cost is above its limit."""
         limit = plain_limit(self._problems[0])
         costs = [] if limit is None else cost_figures(np.stack(self._records[name]), limit)
         return any(cost["verdict"] == "broken" for cost in costs)
 
     def returns(self, name: str, count: int | None = None) -> np.ndarray:
-        """Of the first `count` episodes, or of all that have been played."""
+        """Gives the returns of the first `count` episodes, or of all that have been played."""
         rows, returns = _joined(self._totals[name]), np.zeros(self._played[name])
         counted = rows.steps <= self.steps
         returns[rows.episodes[counted]] = rows.totals[counted]  # An episode's last row is the one that stays.

@@ -38,7 +38,7 @@ def epsilons(lanes: int) -> np.ndarray:
 
 
 def repeat_length(key: Array) -> Array:
-    """Mostly 1, but long repeats go where dithering never does."""
+    """Draws a number of steps. It is mostly 1, but long repeats go where dithering never does."""
     return (1 / jax.random.uniform(key, minval=1 / LONGEST_REPEAT)).astype(jnp.int32)
 
 
@@ -58,7 +58,7 @@ class Runaway(NamedTuple):
         return growing_cost | jnp.any(jnp.abs(entries) > GREATEST_ENTRY)
 
     def is_hopeless(self, entries: Array, previous_reward: Array, reward: Array) -> Array:
-        """Whether even an episode that is only measured must stop, before the model overflows."""
+        """Tells whether even an episode that is only measured must stop, before the model overflows."""
         return self.has_begun(entries, previous_reward, reward, HOPELESS_FACTOR)
 
     def within_limit(self, rewards: Any) -> Any:

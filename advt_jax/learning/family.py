@@ -22,7 +22,7 @@ OVERREACH = 0.1
 
 
 class Family(NamedTuple):
-    """As compiled code holds it."""
+    """The problems, in the form that compiled code holds."""
 
     first: Packed
     tables: dict[int, Any]  # For each leaf that differs between the members, all their values.

@@ -28,7 +28,10 @@ BELIEF_SCALE_SHARE = 1 / 4
 
 
 def fresh_parts(problem: Problem, survey: Survey, ranges: Ranges, random: np.random.Generator) -> Parts:
-    """With the networks for states. The values build on a heuristic that gives the same estimate twice."""
+    """Returns parts with fresh networks for states.
+
+    The values build on a heuristic that gives the same estimate twice.
+    """
     scene, entries = find_scene(problem, survey), survey.typical.entries.astype(float)
     encoding = Encoding.of(entries if scene is None else entries @ scene.others)
     offset, heuristic = _offset(problem, survey), None
@@ -42,7 +45,7 @@ def fresh_parts(problem: Problem, survey: Survey, ranges: Ranges, random: np.ran
 
 
 def with_state_proposals(problem: Problem, parts: Parts, random: np.random.Generator) -> Parts:
-    """Fresh ones, unless it has them."""
+    """Adds fresh proposals for known states, unless the parts have them."""
     if parts.state_proposals is not None:
         return parts
     sizes = len(parts.states.weights[0]), STATE_WIDTH, STATE_WIDTH, proposals.output_size(problem.action_space)
@@ -50,7 +53,7 @@ def with_state_proposals(problem: Problem, parts: Parts, random: np.random.Gener
 
 
 def with_beliefs(problem: Problem, parts: Parts, random: np.random.Generator) -> Parts:
-    """With fresh networks for beliefs, unless it has them."""
+    """Adds fresh networks for beliefs, unless the parts have them."""
     if parts.beliefs is not None:
         return parts
     hidden = beliefs.feature_count(parts), BELIEF_WIDTH, BELIEF_WIDTH
@@ -98,7 +101,7 @@ def require_readable(parts: Parts, ranges: Ranges) -> None:
 
 
 def detrended_estimates(problem: Problem, survey: Survey, offset: Offset | None) -> np.ndarray:
-    """The heuristic's, for the typical states."""
+    """Returns the heuristic's estimates for the typical states."""
     assert survey.estimates is not None
     estimates = survey.estimates.mean(axis=0)
     return np.asarray(jax.jit(detrended)(offset, problem, estimates, steps_left(problem, survey.typical.steps)), float)
@@ -106,7 +109,7 @@ def detrended_estimates(problem: Problem, survey: Survey, offset: Offset | None)
 
 @repeatable
 def state_features(problem: Problem, parts: Parts, starts: Starts) -> jax.Array:
-    """As if any heuristic that the values build on were 0."""
+    """Returns the networks' inputs, as if any heuristic that the values build on were 0."""
     return values.inputs_of(
         parts, problem, starts.entries, jnp.zeros(len(starts.steps)), steps_left(problem, starts.steps)
     )

@@ -127,7 +127,7 @@ class Learner:
         return guide
 
     def train(self) -> Guide:
-        """The best guide so far, before any trial."""
+        """Trains, and returns the best guide before any trial."""
         self.say("playing without a guide, exploring the model, and compiling")
         found = survey(self._family, self._trial.open(), self._random)
         parts = self._first_parts(found)
@@ -207,7 +207,7 @@ class Learner:
         return [stage for stage in self._stages if stage.iterations][-1].best()
 
     def _best_guide(self) -> Guide:
-        """Before the trial, a guide is judged by its returns in training. Those with the state known don't count.
+        """Judges the guide by its returns in training, for want of a trial. Those with the state known don't count.
 
         The start's file may be the one that is written, so only a clearly better guide is used in its place.
         """
@@ -266,7 +266,7 @@ def _writable(out: Path) -> Path:
 
 @contextlib.contextmanager
 def _in_background(task: Callable[[], None]) -> Iterator[None]:
-    """For a task that only saves time. Whoever needs its work does it again, and meets any error then."""
+    """Runs a task that only saves time. Whoever needs its work does it again, and meets any error then."""
     settings, pool = JaxSettings.current(), concurrent.futures.ThreadPoolExecutor(1)
 
     def run() -> None:

@@ -25,7 +25,7 @@ WIDENINGS = np.array([[0.7], [1.0], [1.4], [3.0]])
 
 
 class Features(NamedTuple):
-    """Of a belief. Its value is `base` plus the network's output for `inputs`, plus the offset's worth."""
+    """A belief's features. Its value is `base` plus the network's output for `inputs`, plus the offset's worth."""
 
     inputs: Array
     base: Array
@@ -55,7 +55,7 @@ class GreedyPolicy:
         return Features(inputs, base - worth(self.parts.offset, self.problem, steps_left), one_state)
 
     def candidates(self, key: Array, features: Features) -> Array:
-        """[candidates, size]: two modes of the proposals, two uniform actions, and draws from the proposals."""
+        """Returns [candidates, size]: two modes of the proposals, two uniform actions, and draws from the proposals."""
         space = self.problem.action_space
         if _tries_every_action(space):
             return jnp.asarray(_every_action(space))

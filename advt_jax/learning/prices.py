@@ -19,7 +19,7 @@ def first_prices(problem: Problem, earlier: np.ndarray | None, reward_scale: flo
 
 
 class DualAscent:
-    """For one stage.
+    """The prices during one stage.
 
     With the state known, a cost that buys information is never paid, and its price would fall to nothing. So in that
     stage prices may not `fall` below their first.

@@ -84,7 +84,7 @@ class _Role(NamedTuple):
 
 
 class _Keys(NamedTuple):
-    """Of one step."""
+    """The keys of one step."""
 
     candidates: Array
     values: Array
@@ -200,7 +200,7 @@ class Collector:
         return select(goes_on, next_lane, fresh), (experience, log)
 
     def _ending(self, lane: Lane, moved: BeliefStep, evaluates: Array) -> tuple[Array, Array]:
-        """Whether the system is running away, and whether to leave the episode although it would go on."""
+        """Tells whether the system is running away, and whether to leave the episode although it would go on."""
         runaway, step = self.limits.runaway, (entries_of(take(moved.particles, 0)), lane.reward, moved.reward)
         ran_away = runaway.has_begun(*step) & (moved.survival > 0)
         negligible = evaluates & (lane.step + 1 >= self.limits.counted_steps)
@@ -209,7 +209,7 @@ class Collector:
     def _as_learned(
         self, problem: Problem, moved: BeliefStep, steps_left: Array, ran_away: Array
     ) -> tuple[Array, Array]:
-        """The step's reward and discount, with the offset's worth taken out of the values before and after it.
+        """Returns the step's reward and discount, with the offset's worth taken out of the values before and after it.
 
         The costs come off the reward at their prices.
         """

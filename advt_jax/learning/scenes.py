@@ -31,7 +31,7 @@ UNITS_PER_SPACING = 3
 
 
 class _Set(NamedTuple):
-    """Each is an array of indices of entries."""
+    """A set of objects. Each field is an array of indices of entries."""
 
     places: np.ndarray  # [objects, 2]
     attributes: np.ndarray  # [objects, attributes] Those that vary.
@@ -59,7 +59,7 @@ def find_scene(problem: Problem, survey: Survey) -> Scene | None:
 
 
 def _leaf_entries(state: State) -> list[np.ndarray]:
-    """For each array that `entries_of` reads, the indices of its entries, in its shape."""
+    """Returns the indices of the entries of each array that `entries_of` reads, in its shape."""
     shapes = jax.eval_shape(lambda state: real_leaves([x for x in jax.tree.leaves(state) if not is_key(x)]), state)
     starts = np.cumsum([0, *(leaf.size for leaf in shapes)])
     return [start + np.arange(leaf.size).reshape(leaf.shape) for start, leaf in zip(starts, shapes, strict=False)]
@@ -85,7 +85,7 @@ def _holds_places(leaf: np.ndarray, first: np.ndarray) -> bool:
 
 
 def _points(reached: np.ndarray, places: np.ndarray, free: np.ndarray) -> list[int]:
-    """The first entry of each, the best match first. Only `free` entries can be part of one."""
+    """Returns the first entry of each, the best match first. Only `free` entries can be part of one."""
     ground = np.quantile(reached[:, places], RANGE_QUANTILES, axis=(0, 1))
     ranges = np.quantile(reached, RANGE_QUANTILES, axis=0)
     overlaps = {}
@@ -100,7 +100,7 @@ def _points(reached: np.ndarray, places: np.ndarray, free: np.ndarray) -> list[i
 
 
 def _unit(places: np.ndarray) -> np.ndarray:
-    """[2], from [samples, objects, 2]. On a grid it is a whole number of cells."""
+    """Returns a view's unit along both axes, from [samples, objects, 2]. On a grid it is a whole number of cells."""
     unit: np.ndarray = np.ptp(places, axis=(0, 1)) / math.sqrt(places.shape[1]) / UNITS_PER_SPACING
     return np.maximum(unit.round(), 1) if np.all(places == places.round()) else unit
 
@@ -117,7 +117,10 @@ def _view(
 
 
 def _order_is_idle(problem: Problem, typical: Starts, entries: np.ndarray) -> bool:
-    """Whether a step comes out the same with the objects in another order. If not, views alone would lose something."""
+    """Tells whether a step comes out the same with the objects in another order.
+
+    If not, views alone would lose something.
+    """
     leaves, structure = jax.tree.flatten(typical.states)
     if any(is_key(leaf) or np.iscomplexobj(leaf) for leaf in leaves):
         return False
@@ -130,7 +133,7 @@ def _order_is_idle(problem: Problem, typical: Starts, entries: np.ndarray) -> bo
 
 @repeatable
 def _outcomes(problem: Problem, states: State) -> Array:
-    """Of a random action in each state: the next state's entries, then the reward and whether it ends."""
+    """Plays a random action in each state. Returns the next state's entries, then the reward and whether it ends."""
 
     def outcome(keys: Array, state: State) -> Array:
         moved, reward, ended = calls.step(problem, keys[0], state, problem.action_space.sample(keys[1]))

@@ -110,7 +110,7 @@ class Stage:
 
     @property
     def steps(self) -> int:
-        """How many steps its lanes have played."""
+        """Returns how many steps its lanes have played."""
         return self.iterations * SHARDS * self._sizes.lanes * SEGMENT_STEPS
 
     @property
@@ -231,7 +231,7 @@ class Stage:
         return None if self._controller is None else Teacher(self._controller, np.bool_(progress < LEADING_SHARE))
 
     def _draw_starts(self) -> Starts | None:
-        """One for each lane: half from the archive's frontier, and half typical."""
+        """Draws a start for each lane: half from the archive's frontier, and half typical."""
         if self._archive is None:
             return None
         half = self._sizes.lanes // 2

@@ -39,7 +39,7 @@ class Starts(NamedTuple):
         return starts
 
     def delayed(self, random: np.random.Generator, horizon: int) -> "Starts":
-        """Half of them at a later step, since a state can always be reached later, but not sooner."""
+        """Moves half of the starts to a later step, since a state can always be reached later, but not sooner."""
         delays = np.maximum(random.uniform(-1, 1, len(self.steps)), 0) * (horizon - self.steps)
         return self._replace(steps=self.steps + delays.astype(np.int32))
 
@@ -58,7 +58,7 @@ class Starts(NamedTuple):
         return self.take(random.choice(len(cells), count, p=1 / np.bincount(cells)[cells] / len(firsts)))
 
     def _grid(self, random: np.random.Generator, most: int, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The number of each state's cell, and the first state in each cell."""
+        """Returns the number of each state's cell, and the first state in each cell."""
         low, high = np.quantile(self.entries[:: len(order) // RANGE_SAMPLES + 1], RANGE_QUANTILES, axis=0)
         points = (self.entries[order] - low) / np.where(high > low, high - low, 1)
         shifts, factors = random.random((2, len(low)))
@@ -75,7 +75,7 @@ class Starts(NamedTuple):
 
 
 def counted_steps(problem: Problem) -> int:
-    """Those of an episode before its horizon, or before the discount has made the rest negligible."""
+    """Returns the steps of an episode before its horizon, or before the discount has made the rest negligible."""
     return discounted_steps(problem, NEGLIGIBLE)
 
 

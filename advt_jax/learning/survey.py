@@ -81,7 +81,7 @@ class _Explorer:
         self.runaway = Runaway(*np.array([0, math.inf, 0], np.float32))
 
     def explore(self, origins: Starts, steps: int | None = None) -> Starts:
-        """The origins, and the useful states of the first `steps` of a walk from each."""
+        """Returns the origins, and the useful states of the first `steps` of a walk from each."""
         arguments = self._family, draw_seed(self._random), origins, self.runaway
         walks = jax.tree.map(lambda leaf: leaf[:, :steps], on_host(compiled(random_walks, *arguments)(*arguments)))
         raise_first_fault(walks.faults, walks.actions)
@@ -126,7 +126,7 @@ def occupancy(episodes: np.ndarray, steps: np.ndarray, discount: float) -> np.nd
 
 
 def _runaway(problem: Problem, first_rewards: np.ndarray, trajectories: list[Trajectory]) -> Runaway:
-    """From the trajectories' rewards, as far as they had not run away themselves."""
+    """Sets the limits from the trajectories' rewards, as far as they had not run away themselves."""
     first_usual = _median(first_rewards)
     least, most = _mean_size(first_rewards - first_usual, otherwise=math.inf) * np.array(LIMIT_FACTORS)
     planned = np.concatenate([each.rewards for each in trajectories])
@@ -147,7 +147,7 @@ def _median(rewards: np.ndarray, otherwise: float = 0.0) -> float:
 
 
 def _mean_size(rewards: np.ndarray, otherwise: float) -> float:
-    """Of those that are not 0."""
+    """Returns the mean size of the rewards that are not 0."""
     return float(np.abs(rewards[rewards != 0]).mean(dtype=float)) if rewards.any() else otherwise
 
 

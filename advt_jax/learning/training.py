@@ -52,7 +52,7 @@ class TrainState(NamedTuple):
 
 
 class Hyperparameters(NamedTuple):
-    """Of one call's updates."""
+    """The settings of one call's updates."""
 
     seed: Any
     updates: Any

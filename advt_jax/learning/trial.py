@@ -66,7 +66,7 @@ class Trial:
         return self._episodes.returns(way)
 
     def earlier_returns(self, guide: Guide) -> np.ndarray:
-        """Of the guide that learning starts from, on the episodes so far."""
+        """Plays the guide that learning starts from on the episodes so far, and gives its returns."""
         self._episodes.play(EARLIER, _guided(guide), len(self.returns(UNGUIDED)))
         return self.returns(EARLIER)
 
@@ -78,12 +78,15 @@ class Trial:
         return min(max(self._closing_episodes * COST_OF_ALL_WAYS * self._episode_seconds, least), most)
 
     def compile(self, guide: Guide) -> None:
-        """For any guide of these shapes."""
+        """Compiles the trial of any guide with these shapes."""
         for way in _ways(guide).values():
             self._episodes.batch(_guided(way))
 
     def close(self, guide: Guide, earlier: Guide | None, deadline: float | None) -> Guide:
-        """The better of the two guides, under its best use and with its report. The deadline is `time.monotonic`'s."""
+        """Returns the better of the two guides, under its best use and with its report.
+
+        The deadline is `time.monotonic`'s.
+        """
         ways = ({EARLIER: earlier} if earlier else {}) | _ways(guide)
         solvers: dict[str, Planner] = {UNGUIDED: self._unguided}
         solvers |= {} if self._controller is None else {CONTROLLER: self._controller}
@@ -148,7 +151,7 @@ class Trial:
 
 
 def unguided_rival(problem: Problem) -> WideSolver:
-    """The planner that a user gets without a guide."""
+    """Returns the planner that a user gets without a guide."""
     return WideSolver().with_default_budget(problem)
 
 

@@ -43,7 +43,7 @@ class Fault(enum.IntFlag):
 
 
 def fault_error(fault: Any, action: Any) -> ModelError | None:
-    """The error for the fault that comes first in a step, since it explains the later ones."""
+    """Returns the error for the fault that comes first in a step, since it explains the later ones."""
     faults = Fault(int(fault)) & ~Fault.OVER_LIMIT
     if not faults:
         return None
@@ -160,13 +160,13 @@ def random_rollout(problem: Problem, key: Array, state: State, steps_left: Array
 
 @_traced_once
 def first_action(problem: Problem, key: Array, particles: State) -> tuple[Array, Array]:
-    """The action, and its fault. The search goes on with an action of the space in either case."""
+    """Returns the action, and its fault. The search goes on with an action of the space in either case."""
     action = jnp.asarray(problem.first_action(key, particles), float).reshape(problem.action_space.size)
     return problem.action_space.clip(jnp.nan_to_num(action)), Fault.FIRST_ACTION.unless(is_finite(action))
 
 
 def as_belief(state: State, count: int = 1) -> State:
-    """The shapes of a belief of so many states."""
+    """Returns the shapes of a belief of so many states."""
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((count, *leaf.shape), leaf.dtype), state)
 
 
@@ -189,7 +189,7 @@ def observe(problem: Problem, key: Array, state: State, action: Array, next_stat
 
 @_traced_once
 def log_likelihood(problem: Problem, observation: Array, state: State, action: Array, next_state: State) -> Array:
-    """For a problem that has one. `belief.readings.score` serves any."""
+    """Calls the problem's own `log_likelihood`. `belief.readings.score` also serves a problem without one."""
     own = observations.unpack(problem, observation)
     return jnp.asarray(problem.log_likelihood(own, state, action, next_state)).astype(float)
 
@@ -207,12 +207,12 @@ def is_finite(values: Any) -> Array:
 
 
 def shapes(problem: Problem) -> tuple[State, jax.ShapeDtypeStruct]:
-    """The shapes and types of a state and of an observation."""
+    """Returns the shapes and types of a state and of an observation."""
     return jax.eval_shape(_first_draws, problem)
 
 
 def own_observation(problem: Problem) -> Any:
-    """The shapes of an observation as `log_likelihood` is given it."""
+    """Returns the shapes of an observation as `log_likelihood` is given it."""
     return jax.eval_shape(observations.unpack, problem, shapes(problem)[1])
 
 

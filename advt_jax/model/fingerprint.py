@@ -88,19 +88,19 @@ def trace_model(problem: Problem) -> Fingerprint:
 
 
 def constant_digests(owner: Parameters, names: Iterable[str]) -> Digests:
-    """For those of the named attributes whose values `plain` would not record in full."""
+    """Returns digests of those named attributes whose values `plain` would not record in full."""
     values = {name: getattr(owner, name) for name in sorted(names)}
     return {name: value_digest(value) for name, value in values.items() if name[0] == "_" or not _is_plain(value)}
 
 
 def value_digest(value: Any) -> str:
-    """Of a pytree's numbers, whatever their types."""
+    """Returns a digest of a pytree's numbers, whatever their types."""
     arrays = (np.asarray(unwrapped(leaf)) for leaf in jax.tree.leaves(value))
     return _digest(token for array in arrays for token in (array.shape, array.astype(complex).tobytes()))
 
 
 def real_valued(owner: Parameters) -> list[str]:
-    """The attribute behind each of the owner's leaves."""
+    """Returns the attribute behind each of the owner's leaves."""
     return [path[0].name for path, _ in jax.tree.leaves_with_path(owner)]
 
 
@@ -132,7 +132,7 @@ def _digest(tokens: Iterable[Any], also: Any = None) -> str:
 
 
 def _read(owner: Parameters, program: jaxprs.Program) -> set[str]:
-    """The attributes that a program uses, whose first argument is their owner."""
+    """Returns the attributes that a program uses, whose first argument is their owner."""
     jaxpr = jaxprs.body(program)
     atoms = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
     used = {atom for atom in atoms if not isinstance(atom, Literal)}

@@ -20,28 +20,31 @@ def step_limit(problem: Problem) -> int:
 
 
 def steps_left(problem: Problem, steps: Any) -> Any:
-    """After so many steps, which are within the horizon."""
+    """Returns how many steps remain after `steps`, which must be within the horizon."""
     return 0 * steps + NO_HORIZON if problem.horizon is None else problem.horizon - steps
 
 
 def steps_to_horizon(problem: Problem, step: Array) -> Array:
-    """The steps that a planner counts on. It expects no end that nobody has named, nor one that it has outlived."""
+    """Returns the steps that a planner counts on.
+
+    It expects no end that nobody has named, nor one that it has outlived.
+    """
     left = steps_left(problem, step)
     return jnp.where((left > 0) & (not has_default_horizon(problem)), left, NO_HORIZON).astype(jnp.int32)
 
 
 def discounted_steps(problem: Problem, negligible: float) -> int:
-    """Those before the horizon, or before the discount has fallen to `negligible`."""
+    """Returns the steps before the horizon, or before the discount has fallen to `negligible`."""
     return min(step_limit(problem), steps_until(float(np.max(problem.discount)), negligible))
 
 
 def steps_until(discount: float, negligible: float) -> int:
-    """How many steps a discount takes to fall to `negligible`."""
+    """Returns how many steps a discount takes to fall to `negligible`."""
     return NO_HORIZON if discount == 1 else math.ceil(math.log(negligible) / math.log(max(discount, negligible)))
 
 
 def with_an_end(world: Problem) -> Problem:
-    """The world in which to play whole episodes. An endless one is cut where the rest has become negligible."""
+    """Returns the world in which to play whole episodes. An endless one is cut where the rest has become negligible."""
     if world.horizon is not None:
         return world
     if world.discount == 1:
@@ -52,12 +55,12 @@ def with_an_end(world: Problem) -> Problem:
 
 
 def has_default_horizon(problem: Problem) -> bool:
-    """Whether neither the problem's class nor its caller has said how long it lasts."""
+    """Tells whether neither the problem's class nor its caller has said how long it lasts."""
     return isinstance(problem.horizon, DefaultHorizon)
 
 
 def with_named_horizon(problem: Problem) -> Problem:
-    """The planner's problem in episodes that do end at the horizon, even if that is only the default."""
+    """Returns the planner's problem in episodes that do end at the horizon, even if that is only the default."""
     if not has_default_horizon(problem):
         return problem
     named = copy.copy(problem)

@@ -36,7 +36,10 @@ def changes(stored: dict[str, Any], problem: Problem, file: object) -> list[str]
 
 
 def changed_values(stored: dict[str, Any], problem: Problem) -> list[str]:
-    """The part of `changes` that traces nothing. A value that is being traced can't be compared, and is left out."""
+    """Returns the part of `changes` that traces nothing.
+
+    A value that is being traced can't be compared, and is left out.
+    """
     old, new = stored["parameters"], problem.parameters()
     found = {
         name: f"{name} was {old.get(name)} and is {_brief(new.get(name))}"

@@ -15,7 +15,7 @@ _RANGE = re.compile(r"\S+ to [^\s;]+")
 
 
 def layout(problem: Problem) -> dict[str, str]:
-    """In text, as files hold it."""
+    """Describes the problem's shapes in text, as files hold them."""
     return {name: describe(tree) for name, tree in _shapes(problem).items()} | {"action space": _actions(problem)}
 
 
@@ -48,7 +48,10 @@ def _leaf(leaf: Any) -> str:
 
 
 def _printed(tree: Any) -> str:
-    """The tree as its own classes print it. That may show an address and no leaf, or fail on leaves that are text."""
+    """Returns the tree as its own classes print it.
+
+    That may show an address and no leaf, or fail on leaves that are text.
+    """
     with contextlib.suppress(Exception):
         return str(jax.tree.map(_leaf, tree)).replace("'", "")
     return ""
@@ -65,7 +68,7 @@ def _actions(problem: Problem) -> str:
 
 
 def _takes_actions(wanted: str, problem: Problem) -> bool:
-    """Where parameters set the bounds, other bounds are only other parameter values."""
+    """Tells whether the actions fit. Where parameters set the bounds, other bounds are only other parameter values."""
     if isinstance(getattr(type(problem), "action_space", None), property):
         return _RANGE.sub("range", wanted) == _RANGE.sub("range", _actions(problem))
     return wanted == _actions(problem)

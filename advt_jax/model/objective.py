@@ -38,7 +38,7 @@ def is_constrained(problem: Problem) -> bool:
 
 
 def extensions(problem: Problem) -> list[str]:
-    """The names of all that the problem asks for beyond an expected reward of states."""
+    """Returns the names of all that the problem asks for beyond an expected reward of states."""
     used = {
         "information_weight": pays_for_information(problem),
         "belief_reward": defines(problem, "belief_reward"),
@@ -48,23 +48,23 @@ def extensions(problem: Problem) -> list[str]:
 
 
 def limit_shape(problem: Problem) -> tuple[int, ...]:
-    """Of the limit and of a cost, as the user writes them. The library holds both as vectors."""
+    """Returns the shape of the limit and of a cost, as the user writes them. The library holds both as vectors."""
     limit: Any = problem.cost_limit
     return (len(limit),) if isinstance(limit, tuple | list) else np.shape(limit)
 
 
 def plain_limit(problem: Problem) -> float | list[float] | None:
-    """As results hold it."""
+    """Returns the limit on cost as results hold it."""
     return np.asarray(problem.cost_limit, float).tolist() if is_constrained(problem) else None
 
 
 def limits(problem: Problem) -> Array:
-    """[costs]"""
+    """Returns the limits on cost as a vector."""
     return jnp.asarray(problem.cost_limit, float).reshape(-1)
 
 
 def costs(problem: Problem, state: State, action: Array, next_state: State) -> Array:
-    """[costs], of one step."""
+    """Returns the costs of one step as a vector."""
     return jnp.asarray(problem.constraint_cost(state, action, next_state), float).reshape(-1)
 
 
@@ -108,13 +108,13 @@ def condition(prior: Array, scores: Array) -> tuple[Array, Array]:
 
 
 def _total(values: Array) -> Array:
-    """Along the last axis, and never 0. As a product it is faster on a CPU than as a sum."""
+    """Sums along the last axis, and never gives 0. As a product it is faster on a CPU than as a sum."""
     total = long_sum(values, axis=-1)
     return jnp.where(total == 0, LEAST_WEIGHT, total)
 
 
 def reading_reward(problem: Problem, states: State, weights: Array, nats: Array) -> Array:
-    """For one reading that told so many nats, and left weights of any sum on the stacked `states`."""
+    """Returns what a reading earns that told so many `nats`, and left `weights` of any sum on the stacked `states`."""
     reward = problem.information_weight * nats if pays_for_information(problem) else jnp.zeros(())
     if defines(problem, "belief_reward"):
         weights = jnp.maximum(weights, LEAST_WEIGHT)
@@ -136,7 +136,7 @@ def utilities(returns: Any, risk: Any, xp: Any = jnp) -> Any:
 
 
 def risk_premium(returns: Array, risk: Any) -> Array:
-    """By how much the mean along the last axis is above that of the worst share."""
+    """Returns by how much the mean along the last axis is above that of the worst share."""
     return jnp.mean(returns - utilities(returns, risk), axis=-1)
 
 

@@ -69,13 +69,13 @@ def conform(problem: Problem, observation: Any, leading: int = 0) -> Array:
 
 
 def discrete_entries(problem: Problem) -> np.ndarray:
-    """Which entries of a packed observation are integers or flags."""
+    """Returns which entries of a packed observation are integers or flags."""
     flags = jax.tree.map(lambda leaf: np.full(leaf.shape, not _is_real(leaf)), own_shapes(problem))
     return np.asarray(pack(flags, numpy=np), bool)
 
 
 def own_shapes(problem: Problem) -> Any:
-    """What the problem's `observe` returns."""
+    """Returns what the problem's `observe` returns."""
     return jax.eval_shape(_first_observation, problem)
 
 

@@ -79,7 +79,7 @@ class Parameters:
 
 
 def settable(owner: Parameters) -> list[str]:
-    """The names that `replace` takes. An optional one that is unset is not among `parameters`."""
+    """Returns the names that `replace` takes. An optional one that is unset is not among `parameters`."""
     return list(owner.parameters() | dict(owner._optional))
 
 
@@ -119,7 +119,7 @@ def coerce(name: str, value: Any, kind: str) -> Any:
 
 
 def _unquoted(text: str, kind: str) -> Any:
-    """The number or flag that a file has in quotes. As a count, "1.000" may mean 1 or 1000, and stays text."""
+    """Returns the number or flag that a file has in quotes. As a count, "1.000" may mean 1 or 1000, and stays text."""
     if re.fullmatch(r"[+-]?\d{1,400}", text):
         return int(text)
     if kind == "float" and re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", text):
@@ -193,7 +193,7 @@ def _declared_by(cls: type) -> dict[str, str]:
 
 @functools.cache
 def _unset(cls: Any) -> set[str]:
-    """The optional parameters that only their first class mentions."""
+    """Returns the optional parameters that only their first class mentions."""
     return {name for name in cls._optional if sum(name in vars(base) for base in cls.__mro__) == 1}
 
 

@@ -45,12 +45,12 @@ def make_problem(name: str | os.PathLike[str], *, variant: str | None = None, **
 
 @functools.cache
 def registered() -> dict[str, importlib.metadata.EntryPoint]:
-    """The problems that installed packages offer."""
+    """Returns the problems that installed packages offer."""
     return {entry.name: entry for entry in importlib.metadata.entry_points(group=ENTRY_POINTS)}
 
 
 def identify(problem: Problem) -> tuple[str, str]:
-    """The name and the variant under which results are filed."""
+    """Returns the name and the variant under which results are filed."""
     kind = type(problem)
     names = (
         name for name, entry in registered().items() if (entry.module, entry.attr) == (kind.__module__, kind.__name__)
@@ -59,7 +59,7 @@ def identify(problem: Problem) -> tuple[str, str]:
 
 
 def find(name: str) -> Any:
-    """What a registered name, "module:name" or "file.py:name" refers to."""
+    """Returns what a registered name, "module:name" or "file.py:name" refers to."""
     if ":" not in name:
         if name.endswith(".py"):
             raise InputError(f"name the class as well as the file, as in {name}:MyProblem")

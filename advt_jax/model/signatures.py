@@ -144,7 +144,7 @@ def trace_method(owner: Parameters, method: str, function: Callable[..., Any], *
 
 
 def _place(error: Exception) -> str:
-    """The innermost line of the traceback that is the user's own."""
+    """Returns the innermost line of the traceback that is the user's own."""
     frames = traceback.extract_tb(error.__traceback__)
     own = [frame for frame in frames if not re.search(r"site-packages|advt_jax|contextlib", frame.filename)]
     return f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""

@@ -263,7 +263,7 @@ class Agent:
     def _filtered(
         self, belief: Belief, action: np.ndarray, observation: np.ndarray, use: Counted
     ) -> tuple[Belief, np.ndarray, BeliefStatus]:
-        """The updated belief, the action as it lies in the space, and how the update went."""
+        """Returns the updated belief, the action as it lies in the space, and how the update went."""
         programs, step_keys = self._programs, self._step_keys()
         belief, outputs = programs.filter(
             belief, programs.model, programs.refresh_below, step_keys, action, observation, np.int32(use)
@@ -342,7 +342,7 @@ class Agent:
 
 
 def _with_spending(belief: Belief, earlier: Spending | None) -> Belief:
-    """What has been spent still counts under another model, if that has as many costs."""
+    """Keeps what has been spent under another model, if that has as many costs."""
     if earlier is None or belief.spending is None or earlier.balance.shape != belief.spending.balance.shape:
         return belief
     return belief._replace(spending=on_host(earlier))

@@ -113,7 +113,7 @@ def _belief_key(step_keys: StepKeys) -> Array:
 
 
 def _begin(size: Array, model: Packed, step_keys: StepKeys, known: Any) -> tuple[Belief, Array]:
-    """The first belief, and whether it can be planned from."""
+    """Returns the first belief, and whether it can be planned from."""
 
     def draw(problem: Problem, step_keys: StepKeys, known: Any) -> tuple[Belief, Array]:
         belief = initial_belief(problem, _belief_key(step_keys), len(size), known)

@@ -30,14 +30,14 @@ MEMORY_SHARE = 0.5
 
 
 def full_batch(batching: str, is_sequential: bool) -> int:
-    """How many episodes fill this machine's devices under such a solver, if memory allows."""
+    """Returns how many episodes fill this machine's devices under such a solver, if memory allows."""
     with settings_for(is_sequential).applied():
         serial = is_serial(batching)
         return len(workers(serial)) * (1 if serial else LOCKSTEP_LANES)
 
 
 def lane_count(problem: Problem, solver: Planner, episodes: int, batch_size: int | None) -> tuple[int, list[Any]]:
-    """How many lanes each shard runs, and the device of each shard, by an estimate that compiles nothing.
+    """Returns how many lanes each shard runs, and the device of each shard, by an estimate that compiles nothing.
 
     By default the lanes are a power of 2, so that runs of about the same size share their programs.
     """
@@ -62,7 +62,7 @@ def _memories(devices: list[Any]) -> int:
 
 
 def _fitting(lane_bytes: float, devices: list[Any]) -> int:
-    """The greatest default batch for these devices together."""
+    """Returns the greatest default batch for these devices together."""
     return max(int(MEMORY_SHARE * device_memory() / lane_bytes), 1) * _memories(devices)
 
 
@@ -72,7 +72,9 @@ def _require_room(lane_bytes: float, lanes: int, devices: list[Any]) -> None:
 
 
 def _compile_to_fit(setup: Setup, episodes: int, batch_size: int | None, varied: Varied) -> tuple[list[Programs], bool]:
-    """The programs of each shard, and whether any had to compile. A default batch shrinks until XLA says that it fits.
+    """Returns the programs of each shard, and whether any had to compile.
+
+    A default batch shrinks until XLA says that it fits.
 
     The estimate knows nothing of the model's own work, such as a network's activations.
     """
@@ -127,7 +129,7 @@ class Batch:
 
     @property
     def steps(self) -> int:
-        """How many steps its episodes have played so far."""
+        """Returns how many steps its episodes have played so far."""
         return sum(shard.live_steps for shard in self.shards)
 
     @property
@@ -165,7 +167,7 @@ class Batch:
                 stop.set()
 
     def _dealt(self, jobs: Iterator[Job]) -> list[Iterator[Job]]:
-        """The jobs of each shard. A core takes the next one whenever it is free.
+        """Returns the jobs of each shard. A core takes the next one whenever it is free.
 
         Lanes in lockstep get theirs in turn. Their neighbours decide which program rebuilds a belief, and so how that
         rounds, which must not depend on the clock.

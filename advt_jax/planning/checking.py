@@ -25,7 +25,7 @@ def check(problem: Problem, *, seed: int = 0) -> Findings:
 
 
 def _slow_operations(problem: Problem) -> list[str]:
-    """The warnings that the recommended sequential solver would give. Tracing its search finds them."""
+    """Returns the warnings that the recommended sequential solver would give. Tracing its search finds them."""
     solver = make_solver("advt" if needs_kernel(problem) else "advt-plus", problem, batching="serial")
     particles = calls.as_belief(calls.shapes(problem)[0], solver.particles)
     situation = Situation(particles, jax.eval_shape(jax.numpy.int32, 0), jax.eval_shape(jax.random.key, 0))

@@ -42,7 +42,7 @@ class StepKeys(NamedTuple):
 
     @classmethod
     def on_device(cls, seeds: Array, step: Array) -> "StepKeys":
-        """The same keys within a compiled program. The `seeds` are the seed and the episode."""
+        """Returns the same keys within a compiled program. The `seeds` are the seed and the episode."""
         return cls(seed_words(jnp.append(seeds, step.astype(jnp.uint32)), len(STREAMS)), step)
 
     def key(self, stream: int) -> Array:

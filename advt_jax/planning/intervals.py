@@ -24,12 +24,15 @@ MOST_EPISODES = 2**32
 
 
 def half_width(values: np.ndarray) -> float:
-    """The half-width of the mean's interval, or NaN for a single value. Of a lopsided one, it is the longer side."""
+    """Returns the half-width of the mean's interval, or NaN for a single value.
+
+    Of a lopsided one, it is the longer side.
+    """
     return max(sides(values))
 
 
 def sides(values: np.ndarray) -> tuple[float, float]:
-    """How far the mean's interval reaches below the mean, and above it."""
+    """Returns how far the mean's interval reaches below the mean, and above it."""
     if len(values) < 2:
         return math.nan, math.nan
     student = _student(values, len(values))
@@ -45,7 +48,7 @@ def is_above_zero(values: np.ndarray) -> bool:
 
 
 def binomial_interval(rate: float, count: int) -> tuple[float, float]:
-    """The exact interval of a rate, by Clopper and Pearson."""
+    """Returns the exact interval of a rate, by Clopper and Pearson."""
     hits = round(rate * count)
     low = scipy.special.betaincinv(hits, count - hits + 1, TAIL) if hits else 0
     high = scipy.special.betaincinv(hits + 1, count - hits, 1 - TAIL) if hits < count else 1
@@ -71,7 +74,7 @@ def worst_share(returns: np.ndarray, risk: float) -> tuple[float, float]:
 
 
 def cost_figure(costs: np.ndarray, limit: float, rare_cost: float = 0.0) -> dict[str, Any]:
-    """The entry of `Result.cost_figures` for these episodes' costs.
+    """Returns the entry of `Result.cost_figures` for these episodes' costs.
 
     `rare_cost` is what chance is known to add to an episode's cost, though it may have in none of these. If nothing is
     known and nothing was spent, it is 1, as for the chance of a crash.
@@ -111,7 +114,7 @@ def describe_cost(cost: dict[str, Any]) -> str:
 
 
 def _student(values: np.ndarray, count: int) -> float:
-    """The half-width for so many values like these."""
+    """Returns the half-width for so many values like these."""
     return float(scipy.special.stdtrit(count - 1, 1 - TAIL) * np.std(values, ddof=1)) / math.sqrt(count)
 
 
@@ -123,7 +126,7 @@ def _is_skewed(values: np.ndarray, count: int) -> bool:
 
 
 def _reach(values: np.ndarray, count: int, end: float) -> float:
-    """How far Gaffke's bound lies from the mean toward `end`, for so many values like these.
+    """Returns how far Gaffke's bound lies from the mean toward `end`, for so many values like these.
 
     The mean under random weights is taken to have the beta distribution of its first two moments.
     """

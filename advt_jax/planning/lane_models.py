@@ -60,7 +60,7 @@ def arrays_named(setup: Setup, names: Iterable[str]) -> Varied:
 
 
 def lane_shapes(setup: Setup, lanes: int, varied: Varied) -> Models:
-    """The shapes of the parameters of so many lanes. A single lane has no axis."""
+    """Returns the shapes of the parameters of so many lanes. A single lane has no axis."""
 
     def shape(place: int, kind: Any) -> Any:
         own = jax.ShapeDtypeStruct(kind.shape, kind.dtype)

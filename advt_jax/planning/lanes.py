@@ -29,7 +29,7 @@ MOST_ROUNDS = 128
 
 
 class Counts(NamedTuple):
-    """Of an episode's steps. They have the names of the fields of its record."""
+    """How often each thing has happened in an episode. The fields are named as in its record."""
 
     refreshes: Array
     recoveries: Array

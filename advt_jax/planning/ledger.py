@@ -13,7 +13,7 @@ from advt_jax.planning.results import episode_type
 
 
 class Ledger:
-    """For worlds with the costs of this one.
+    """The records of the running episodes, for worlds with the costs of this one.
 
     Attributes:
       records: Each lane's, so far. The counts and the success come in only with `closed`.
@@ -29,7 +29,7 @@ class Ledger:
         self._weights[lanes] = 1
 
     def add_rounds(self, lanes: np.ndarray, rows: Row) -> None:
-        """Of `rows` [rounds, these lanes]. They are added in order, so a sum is the same however calls divide them."""
+        """Adds `rows` [rounds, these lanes] in order, so that a sum is the same however calls divide them."""
         records, rounds = self.records, len(rows.reward)
         weights = np.cumprod(np.vstack([self._weights[lanes], np.tile(self._discounts[lanes], (rounds, 1))]), axis=0)
         self._weights[lanes] = weights[-1]
@@ -50,7 +50,7 @@ class Ledger:
     def closed(
         self, lanes: np.ndarray, counts: np.ndarray, successes: np.ndarray, spending: Spending | None
     ) -> np.ndarray:
-        """The records of these lanes, given their stacked `Counts`."""
+        """Returns the records of these lanes, given their stacked `Counts`."""
         records: np.ndarray = self.records[lanes]
         records["success"] = successes
         for name, column in zip(Counts._fields, counts.T, strict=True):

@@ -48,7 +48,7 @@ class Pace:
         self.recent.append(seconds)
 
     def has_room(self, seconds_left: float, seconds: float) -> bool:
-        """For another slice, in a call that was given so many `seconds`."""
+        """Tells whether another slice fits, in a call that was given so many `seconds`."""
         spare = SPARE_SHARE * seconds
         return seconds_left > max(spare, SAFETY * self.shortest - spare)
 

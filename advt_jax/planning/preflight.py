@@ -40,7 +40,7 @@ class Setup(NamedTuple):
         return cls(problem, solver, problem if world is None else world)
 
     def with_an_end(self) -> "Setup":
-        """To play whole episodes, even of an endless task."""
+        """Returns a setup whose episodes end, even if the task is endless."""
         return self._replace(world=horizon.with_an_end(self.world))
 
 

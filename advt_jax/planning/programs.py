@@ -56,7 +56,10 @@ class Programs:
 
     @property
     def rebuilt_lanes(self) -> int:
-        """The most lanes that one call rebuilds. That is all of them, unless their rebuild has proved too large."""
+        """Returns the most lanes that one call rebuilds.
+
+        That is all of them, unless their rebuild has proved too large.
+        """
         return max(self.rebuilds)
 
     def rebuild_for(self, thin: int) -> tuple[Compiled, int, float]:
@@ -74,7 +77,7 @@ class Programs:
             self.rebuilds = {other: each for other, each in self.rebuilds.items() if other < width}
 
     def memory_bytes(self) -> int:
-        """The most that a call holds on the device, by XLA's own figures, apart from a rebuild."""
+        """Returns the most that a call holds on the device, by XLA's own figures, apart from a rebuild."""
         return self._held_bytes() + max(self.advance.memory_bytes()[1], self.begin.memory_bytes()[1])
 
     def blank(self) -> tuple[Episode, Search]:

@@ -39,7 +39,7 @@ class Saved(NamedTuple):
 
     @property
     def spending(self) -> Spending | None:
-        """As it was saved, whatever the problem's costs are now."""
+        """Returns the spending as it was saved, whatever the problem's costs are now."""
         parts = [self.arrays.get(f"belief.spending.{name}") for name in ("spent", *Spending._fields[1:])]
         return None if parts[0] is None else Spending(*(jnp.asarray(part, float) for part in parts))
 
@@ -91,7 +91,7 @@ def load(path: File, problem: Problem, solver: Planner | None) -> Saved:
 
 
 def _added_in_format_3(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """With a balance of 0, what was stored as spent counts as it did."""
+    """Returns the arrays that earlier formats lack. With a balance of 0, what was stored as spent counts as it did."""
     added = dict.fromkeys(("belief.watch.has_moved", "belief.watch.evidence"), np.zeros(0))
     if (spent := arrays.get("belief.spending.spent")) is not None:
         added |= dict.fromkeys(("belief.spending.balance", "belief.spending.rare_cost"), np.zeros_like(spent))

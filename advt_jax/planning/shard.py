@@ -225,6 +225,6 @@ class Shard:
 
 
 def _error_of(lane: Lanes) -> ModelError | None:
-    """The error of a single lane. The search's fault comes first, since it may explain the world's."""
+    """Returns the error of a single lane. The search's fault comes first, since it may explain the world's."""
     of_search = fault_error(lane.infos.fault, lane.infos.fault_action) if lane.steps else None
     return of_search or fault_error(lane.outcomes.update.fault, lane.actions)

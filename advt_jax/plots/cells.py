@@ -15,7 +15,7 @@ PIXELS = 240
 
 
 def owners(explanation: Explanation, actions: np.ndarray) -> np.ndarray:
-    """For each action, the candidate whose cell holds it, found by replaying the splits in order.
+    """Returns the candidate whose cell holds each action, by replaying the splits in order.
 
     Candidates that came from no split compete everywhere, which gives a plain Voronoi diagram for widening.
     """
@@ -58,7 +58,7 @@ def draw_cells(axes: "Axes", explanation: Explanation) -> None:
 
 
 def _in_half(explanation: Explanation, index: int, actions: np.ndarray) -> np.ndarray:
-    """Which actions are on a new candidate's side of the cut that added it."""
+    """Returns which actions are on a new candidate's side of the cut that added it."""
     space, origins = explanation.space, explanation.origins
     cuts, end, own = 0, index, origins[index]
     while own >= 0:  # Count the earlier cuts above the origin's cell.

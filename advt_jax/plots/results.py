@@ -103,7 +103,10 @@ def _draw_parameter(axes: Axes, cells: list[StoredCell]) -> None:
 
 
 def _parameter(cell: StoredCell) -> str:
-    """The name of the one number, beside the budget, that the grid gave this cell. It is empty without such a one."""
+    """Returns the name of the one number, beside the budget, that the grid gave this cell.
+
+    It is empty without such a one.
+    """
     names = [name for name in cell.result.grid if name != "simulations"]
     return names[0] if len(names) == 1 and type(cell.result.grid[names[0]]) in (int, float) else ""
 

@@ -59,13 +59,13 @@ class PlanInfo(NamedTuple):
 
     @classmethod
     def blank(cls, action: Any) -> "PlanInfo":
-        """Of no search."""
+        """Returns the info of a planner that does not search."""
         zero = np.int32(0)
         return cls(np.asarray(np.nan, action.dtype), zero, zero, zero, np.False_, zero, action)  # type: ignore[arg-type]
 
     @property
     def over_limit(self) -> Array:
-        """Whether no plan was found that keeps the problem's `cost_limit`, so that the action spends least."""
+        """Tells whether no plan was found that keeps the problem's `cost_limit`, so that the action spends least."""
         return (self.fault & Fault.OVER_LIMIT.value) != 0
 
 

@@ -61,7 +61,10 @@ class Explanation:
         return dataclasses.replace(self, below=below, action_names=names.get("action", ()))
 
     def branches(self, candidate: int | None = None) -> list[Branch]:
-        """What the search has tried after a candidate, by default the chosen one. The most visited come first."""
+        """Returns what the search has tried after a candidate, by default the chosen one.
+
+        The most visited come first.
+        """
         found = self.below.get(self.chosen if candidate is None else candidate, ())
         return sorted(found, key=lambda branch: -branch.explanation.visits.sum())
 

@@ -35,17 +35,17 @@ class Leaves(NamedTuple):
         return self.weight * value
 
     def random_steps(self, problem: Problem) -> int | None:
-        """The length of the random rollout that gives the estimate, or None if a heuristic or a guide does."""
+        """Returns the length of the random rollout that gives the estimate, or None if a heuristic or a guide does."""
         if self.random_rollout is None and self.guide is None and not defines(problem, "heuristic"):
             return problem.rollout_steps
         return self.random_rollout
 
     def tries_first_action(self, problem: Problem) -> bool:
-        """Whether the root tries the problem's `first_action`. With `random_rollout` it does without."""
+        """Tells whether the root tries the problem's `first_action`. With `random_rollout` it does without."""
         return defines(problem, "first_action") and self.random_rollout is None
 
     def fault(self, problem: Problem) -> Fault:
-        """What is to blame for an estimate that is not finite."""
+        """Returns what is to blame for an estimate that is not finite."""
         if self.guide is not None:
             return Fault.GUIDE
         return Fault.HEURISTIC if self.random_steps(problem) is None else Fault.ROLLOUT

@@ -55,7 +55,7 @@ class Mppi(Planner):
         return self.rounds * self.plans * self.scenarios
 
     def initial_memory(self, problem: Problem) -> Array:
-        """The plan, [horizon, size]."""
+        """Returns the plan, [horizon, size]."""
         space = problem.action_space
         return jnp.tile((space.low + space.high) / 2, (self.horizon, 1))
 
@@ -80,7 +80,7 @@ class Mppi(Planner):
         return jnp.where(jnp.isfinite(plan[0]), actions[jnp.argmax(ranking)], jnp.nan), plan
 
     def _perturbed(self, problem: Problem, key: Array, plan: Array) -> Array:
-        """[plans, horizon, size]. The first is the plan itself."""
+        """Returns variations of the plan, as [plans, horizon, size]. The first is the plan itself."""
 
         def correlate(previous: Array, fresh: Array) -> tuple[Array, Array]:
             noise = self.correlation * previous + jnp.sqrt(1 - self.correlation**2) * fresh

@@ -66,7 +66,7 @@ def vectorised(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def one_of(values: Any) -> Any:
-    """The shapes without the last two axes."""
+    """Returns the shapes without the last two axes."""
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-2], leaf.dtype), values)
 
 
@@ -171,7 +171,10 @@ def _widened(value: Any, shape: tuple[int, ...], lanes: tuple[int, ...]) -> Any:
 
 
 def gather(values: Array, indices: Any, kept: int = 0) -> Array:
-    """The entries at these indices of the array, flattened but for its first `kept` axes. It checks no bounds."""
+    """Returns the entries at these indices of the array, flattened but for its first `kept` axes.
+
+    It checks no bounds.
+    """
     starts = np.arange(math.prod(values.shape[:kept]), dtype=np.int32) * math.prod(values.shape[kept:])
     indices = starts.reshape(*values.shape[:kept], *[1] * indices.ndim) + indices
     return values.ravel().at[indices].get(**UNCHECKED)

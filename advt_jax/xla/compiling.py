@@ -39,13 +39,13 @@ Signature = tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]
 
 
 def signature(tree: Any) -> Signature:
-    """What a compiled program depends on: a pytree's structure, and its leaves' shapes and types."""
+    """Returns what a compiled program depends on: a pytree's structure, and its leaves' shapes and types."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, tuple(jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in map(jax.typeof, leaves))
 
 
 def abstract(tree: Any) -> Any:
-    """The pytree with shapes for leaves, as a program sees it: without weak types."""
+    """Returns the pytree with shapes for leaves, as a program sees it: without weak types."""
     return jax.tree.unflatten(*signature(tree))
 
 
@@ -166,7 +166,10 @@ class Compiled:
 def compiled(
     function: Callable[..., Any], *arguments: Any, donated: tuple[int, ...] = (), device: Any = None
 ) -> Compiled:
-    """The program for arguments like these, which all callers share. Its `donated` arguments change in place."""
+    """Returns the program for arguments like these, which all callers share.
+
+    Its `donated` arguments change in place.
+    """
     return _compiled(function, signature(arguments), donated, device, JaxSettings.current())
 
 

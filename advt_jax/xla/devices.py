@@ -22,7 +22,7 @@ def is_serial(batching: str) -> bool:
 
 
 def usable_cores() -> int:
-    """The cores that this process may run on, within its container's quota."""
+    """Returns the cores that this process may run on, within its container's quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     with contextlib.suppress(OSError, ValueError):
         quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
@@ -31,7 +31,7 @@ def usable_cores() -> int:
 
 
 def backend() -> str:
-    """The platform that programs are for. `jax.default_backend` alone would ignore `jax.default_device`."""
+    """Returns the platform that programs are for. `jax.default_backend` alone would ignore `jax.default_device`."""
     chosen = jax.default_device.value
     if chosen is None:
         return jax.default_backend()
@@ -51,7 +51,7 @@ def settings_for(is_sequential: bool) -> JaxSettings:
 
 
 def local_devices() -> list[Any]:
-    """The one that `jax.default_device` names, or else all of the platform."""
+    """Returns the device that `jax.default_device` names, or else all of the platform."""
     chosen = jax.default_device.value
     if chosen is None or isinstance(chosen, str):
         return list(jax.local_devices(backend=chosen))
@@ -88,13 +88,13 @@ def _synchronous_cpu() -> Any:
 
 
 def placement(device: Any) -> Any:
-    """The sharding that keeps an array whole on `device`."""
+    """Returns the sharding that keeps an array whole on `device`."""
     make = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
     return make(device)
 
 
 def device_memory() -> int:
-    """The bytes of one accelerator, or of the whole machine on a CPU."""
+    """Returns the bytes of one accelerator, or of the whole machine on a CPU."""
     return _memory_of(local_devices()[0])
 
 

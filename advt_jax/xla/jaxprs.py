@@ -28,7 +28,7 @@ def constants(program: Program) -> dict[Any, Any]:
 
 
 def nested(equation: JaxprEqn) -> Iterator[JaxprEqn]:
-    """The equation, and all those in its loops, branches and calls."""
+    """Returns the equation, and all those in its loops, branches and calls."""
     yield equation
     for inner in jaxprs_in_params(equation.params):
         for each in inner.eqns:
@@ -44,7 +44,7 @@ def shape_of(variable: Any) -> jax.ShapeDtypeStruct:
 
 
 def scan_counts(equation: JaxprEqn) -> tuple[int, int]:
-    """How many of a scan's inputs are constants, and how many are carried."""
+    """Returns how many of a scan's inputs are constants, and how many are carried."""
     if "ft_in" not in equation.params:
         return equation.params["num_consts"], equation.params["num_carry"]
     fixed, carried, _ = equation.params["ft_in"].update(equation.invars).unpack()
@@ -76,7 +76,7 @@ def variables(atoms: Any) -> list[Any]:
 
 
 def needed(equations: list[JaxprEqn], outputs: Any) -> tuple[list[JaxprEqn], list[Any]]:
-    """The equations that lead to `outputs`, and the variables on the way, in a repeatable order."""
+    """Returns the equations that lead to `outputs`, and the variables on the way, in a repeatable order."""
     kept, live = [], dict.fromkeys(variables(outputs))
     for equation in reversed(equations):
         if equation.effects or any(variable in live for variable in equation.outvars):
@@ -90,7 +90,7 @@ def is_jaxs(file: str) -> bool:
 
 
 def users_line(enclosing: Sequence[JaxprEqn]) -> str | None:
-    """The user's file and line behind the last of these equations, each of which holds the next."""
+    """Returns the user's file and line behind the last of these equations, each of which holds the next."""
     frames = [
         frame
         for equation in reversed(enclosing)

@@ -15,7 +15,7 @@ class Launches(NamedTuple):
 
 
 def count_launches(text: str) -> Launches:
-    """One for each fusion, product, copy and the like, times the known lengths of the loops around it."""
+    """Counts a launch for each fusion, product, copy and the like, times the known lengths of the loops around it."""
     computations = {match[2]: match for match in _COMPUTATION.finditer(text)}
 
     def count(name: str) -> Launches:

@@ -25,7 +25,7 @@ def wrapped(words: Any, dtype: Any) -> Any:
 
 
 def real_leaves(tree: Any) -> list[Any]:
-    """The leaves, with a key as its words and a complex leaf as two."""
+    """Returns the leaves, with a key as its words and a complex leaf as two."""
     found = []
     for leaf in map(unwrapped, jax.tree.leaves(tree)):
         found += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]

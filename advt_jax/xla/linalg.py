@@ -40,7 +40,7 @@ def dot_general(lhs: Array, rhs: Array, *, dimension_numbers: Any, preferred_ele
 
 
 def _sum_of_outer_products(left: Array, right: Array) -> Array:
-    """From [terms, batch, rows] and [terms, batch, columns]."""
+    """Multiplies [terms, batch, rows] by [terms, batch, columns], and sums over the terms."""
 
     def add(total: Array, left: Array, right: Array) -> Array:
         for term in range(len(left)):

@@ -72,7 +72,7 @@ def draw_ahead(draw: Callable[[Array], Any], key: Array, first: Array, count: in
     shapes: list[tuple[int, ...]] = []
 
     def flat() -> Any:
-        """Only a flat array is sure to be computed as vectors."""
+        """Draws flat arrays, since only those are sure to be computed as vectors."""
         draws = jax.vmap(draw)(keys)
         shapes.extend(leaf.shape for leaf in jax.tree.leaves(draws))
         return jax.tree.map(jnp.ravel, draws)
@@ -85,7 +85,10 @@ def draw_ahead(draw: Callable[[Array], Any], key: Array, first: Array, count: in
 
 
 def _branches(equation: JaxprEqn) -> bool:
-    """Under `vmap` every key would pay for both branches, or for the longest loop of rejections."""
+    """Tells whether an equation branches.
+
+    Under `vmap` every key would pay for both branches, or for the longest loop of rejections.
+    """
     return any(inner.primitive.name in ("while", "cond", "random_gamma") for inner in jaxprs.nested(equation))
 
 

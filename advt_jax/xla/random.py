@@ -22,7 +22,10 @@ _BITS, _SPLIT, _FOLD, _LOW_BITS = map(np.uint32, (0x243F6A88, 0x85A308D3, 0x1319
 
 
 def _mix(word: Array) -> Array:
-    """In `lax`, which traces several times as fast as the operators. Every draw of every program is traced."""
+    """Scrambles a word.
+
+    It is written in `lax`, which traces several times as fast as the operators, since every draw is traced.
+    """
     for shift, factor in (16, 0x7FEB352D), (15, 0x846CA68B):
         word = lax.mul(xorshift(word, shift), np.uint32(factor))
     return xorshift(word, 16)

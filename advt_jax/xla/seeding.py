@@ -36,7 +36,7 @@ def seed_words(entropy: Array, count: int) -> Array:
 
 
 def _constants(first: int, factor: int, uses: int) -> np.ndarray:
-    """[uses, 2]. The constant before and after each use."""
+    """Returns the constant before and after each use, as [uses, 2]."""
     values = np.array([first * factor**power % 2**32 for power in range(uses + 1)], np.uint32)
     return np.stack([values[:-1], values[1:]], axis=1)
 

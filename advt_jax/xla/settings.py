@@ -24,7 +24,7 @@ class JaxSettings(NamedTuple):
 
     @classmethod
     def current(cls) -> "JaxSettings":
-        """Those of the calling thread."""
+        """Returns the settings of the calling thread."""
         return cls(*(getattr(jax, name).value for name in cls._fields))
 
     @contextlib.contextmanager

@@ -21,19 +21,19 @@ _HALF, _ONE = np.float32(0.5), np.float32(1)
 
 @jax.jit
 def sin(angle: Array) -> Array:
-    """Of float32 angles."""
+    """Returns the sine of float32 angles."""
     return _sine(*_reduced(angle))
 
 
 @jax.jit
 def cos(angle: Array) -> Array:
-    """Of float32 angles."""
+    """Returns the cosine of float32 angles."""
     quarters, rest = _reduced(angle)
     return _sine(lax.add(quarters, _ONE), rest)
 
 
 def _reduced(angle: Array) -> tuple[Array, Array]:
-    """The nearest number of quarter turns, and the rest. The clamp matters only for enormous angles."""
+    """Returns the nearest number of quarter turns, and the rest. The clamp matters only for enormous angles."""
     quarters = lax.floor(lax.add(lax.mul(angle, np.float32(2 / math.pi)), _HALF))
     for part in _QUARTER_TURN:
         angle = lax.sub(angle, lax.mul(quarters, part))

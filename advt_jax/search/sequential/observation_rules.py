@@ -92,7 +92,7 @@ class ObservationWidening(ObservationRule):
 
 
 def matching_child(tree: Tree, action: Array, observation: Array) -> Array:
-    """The child of `action` whose observation is equal or, if continuous, nearest within `tree.delta`."""
+    """Returns the child of `action` whose observation is equal or, if continuous, nearest within `tree.delta`."""
     nodes, newest = tree.nodes, tree.actions[action].child
     if not is_continuous(observation):
         return jax.lax.while_loop(

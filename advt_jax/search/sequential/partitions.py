@@ -97,7 +97,7 @@ class VoronoiTree(Partition):
         return Split(action, diameters[0], origin, diameters[1])
 
     def _site(self, key: Array, node: NodeView) -> tuple[Array, Array, Cell]:
-        """The action whose cell to split, the new action, and that cell."""
+        """Returns the action whose cell to split, the new action, and that cell."""
         cell = self._cell(node, node.last_played)
         return node.last_played, self._sample(key, cell, node[node.last_played].action), cell
 

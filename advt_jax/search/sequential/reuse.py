@@ -18,7 +18,7 @@ Relocations = Table[Relocation]
 
 
 def current_node(space: Space, tree: Tree) -> Array:
-    """The node that the real steps lead to, or NONE if the search never took them."""
+    """Returns the node that the real steps lead to, or NONE if the search never took them."""
     trail = tree.trail
     root = NodeView(space, tree, jnp.where(trail.steps == 1, ROOT, NONE).astype(jnp.int32))
 

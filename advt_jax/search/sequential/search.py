@@ -147,7 +147,7 @@ def final_choice(root: NodeView, min_visits: float, allows: Callable[[Array], Ar
 
 
 def suggest(settings: Settings, scenarios: Scenarios, steps_left: Array, key: Array, wanted: Array) -> Array | None:
-    """The action rule's suggestion for the root, if it makes any."""
+    """Returns the action rule's suggestion for the root, if it makes any."""
     space = scenarios.problem.action_space
 
     @functools.partial(jax.jit, inline=True)  # So that it is traced once.

@@ -25,5 +25,5 @@ class Settings(NamedTuple):
 
     @property
     def keeps_particles(self) -> bool:
-        """Whether nodes hold weighted particles. Scenarios carry weights of their own."""
+        """Tells whether nodes hold weighted particles. Scenarios carry weights of their own."""
         return self.observations.weighted and self.scenarios == 1

@@ -110,7 +110,7 @@ class Simulator:
             return NodeView(space, tree, node, self.suggestion, suggested)
 
         def select_action(node: Array, key: Array) -> tuple[Array, Array]:
-            """The action with the highest bound, or NONE for a new one, and whether room ran out."""
+            """Returns the action with the highest bound, or NONE for a new one, and whether room ran out."""
             view = view_of(node)
             widens = (view.action_count == 0) | rule.widens(jax.random.fold_in(key, 0), view)
             if restricted:

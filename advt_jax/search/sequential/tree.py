@@ -133,7 +133,7 @@ def empty_tree(problem: Problem, capacity: int, particle_capacity: int) -> Tree:
 
 
 def standings(tree: Tree, node: Array) -> Seat:
-    """The top of a node's tournament."""
+    """Returns the top of a node's tournament."""
     return tree.seats[2 * tree.nodes[node].first]
 
 
@@ -185,7 +185,7 @@ class NodeView:
         return self._node.last_played
 
     def __getitem__(self, index: Array) -> Action:
-        """The `action`, `visits`, `value` and `diameter` at an index."""
+        """Returns the `action`, `visits`, `value` and `diameter` at an index."""
         return self._tree.actions[index]
 
     def fold(self, visit: Callable[[T, Array], T], start: T) -> T:

@@ -79,7 +79,7 @@ class OneState:
         return calls.allowed(self.problem, state, action)
 
     def idle_reward(self, state: State, action: Array) -> Array:
-        """What a forbidden step earns."""
+        """Returns what a forbidden step earns."""
         return calls.reward(self.problem, state, action, state)
 
     def play(self, tree: Tree, state: State, turn: Turn) -> Move:
@@ -170,7 +170,7 @@ class Scenarios:
         return self._bundle(visits)
 
     def score(self, number: Array, action: Array, steps_left: Array) -> Array:
-        """The value of `action`, one step ahead, on the bundle of its `number`-th visit."""
+        """Returns the value of `action`, one step ahead, on the bundle of its `number`-th visit."""
         bundle = self._bundle(number)
         return jnp.where(self.allows(bundle, action), self._advance(bundle, action, steps_left).reward, -jnp.inf)
 
@@ -179,7 +179,7 @@ class Scenarios:
         return jnp.all(allowed | (bundle.weights == 0))
 
     def idle_reward(self, bundle: _Bundle, action: Array) -> Array:
-        """The shaped reward of a forbidden step, which leaves every state as it is."""
+        """Returns the shaped reward of a forbidden step, which leaves every state as it is."""
         rewards = jax.vmap(lambda state: calls.reward(self.problem, state, action, state), -1)(bundle.states)
         shaped = rewards + (self.problem.discount - 1) * bundle.estimates
         return jnp.sum(jnp.where(bundle.weights > 0, bundle.weights * shaped, 0))

@@ -63,11 +63,11 @@ class WaveSolver(TreeSolver):
 
     @property
     def round_size(self) -> int:
-        """The simulations of one round, which is the least that `plan` can do."""
+        """Returns the simulations of one round, which is the least that `plan` can do."""
         raise NotImplementedError
 
     def extent(self, problem: Problem) -> tuple[int, int]:
-        """The simulations in flight, and their depth."""
+        """Returns the simulations in flight, and their depth."""
         raise NotImplementedError
 
     @property

@@ -42,7 +42,7 @@ class _Beliefs(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class BeliefRewards:
-    """From the belief of these `particles`. The `risk` is the solver's."""
+    """Estimates them from the belief of these `particles`. The `risk` is the solver's."""
 
     problem: Problem
     particles: State
@@ -50,11 +50,11 @@ class BeliefRewards:
     risk: Any
 
     def after(self, drawn: Scenarios, actions: Array, particles: int) -> Array:
-        """[candidates, scenarios], for the one step of `actions` [size, candidates]."""
+        """Returns what one step of `actions` [size, candidates] earns, as [candidates, scenarios]."""
         return self._play(drawn, actions[None], particles)[0]
 
     def along(self, drawn: Scenarios, plans: Array) -> Array:
-        """[steps, plans, scenarios], discounted, for `plans` [steps, size, plans]."""
+        """Returns what `plans` [steps, size, plans] earn, discounted, as [steps, plans, scenarios]."""
         count = drawn[0].shape[1]
         wanted = count if self.risk is not None else min(max(count // SCENARIOS_PER_READING, FEWEST_READINGS), count)
         sources = (2 * np.arange(wanted) + 1) * count // (2 * wanted)

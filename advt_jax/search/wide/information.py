@@ -78,7 +78,9 @@ def gains_over(best: Array, worths: Array, survivals: Array) -> Array:
 
 
 def value_of_information(values: Array, posteriors: Array, chances: Array) -> Array:
-    """From `values` [actions, states], `posteriors` [readings, states] and each reading's relative chance.
+    """Returns what choosing after a reading adds to choosing blind.
+
+    It takes `values` [actions, states], `posteriors` [readings, states] and each reading's relative chance.
 
     An action whose values are not all finite is left out.
     """

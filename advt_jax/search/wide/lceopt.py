@@ -142,7 +142,7 @@ class Lceopt(WaveSolver):
         return Fit(means, variances, jnp.int32(0), Faults.none(space, self.candidates), codebook)
 
     def _value(self, simulator: Simulator, number: Array, fit: Fit, action: Array) -> Array:
-        """The return of `action` and then of the Gaussians' means, on scenarios that no round has met."""
+        """Gives the return of `action` and then of the Gaussians' means, on scenarios that no round has met."""
         actions = diagram.clip(simulator.problem.action_space, fit.means.at[:, 0].set(action)[..., None])
         simulator = dataclasses.replace(simulator, scenarios=min(self.round_size, VALUE_SCENARIOS))
         rollouts = simulator.play(number, Policies.of(actions, BRANCHES), fit.codebook)[0]
@@ -180,7 +180,7 @@ class Lceopt(WaveSolver):
 
 
 def _visited(steps: Rollouts, elites: Array) -> Array:
-    """[rows, elites]. Whether any of a tree's simulations reached each row."""
+    """Marks the rows that any of a tree's simulations reached, as [rows, elites]."""
     assert steps.branches is not None
     reached = steps.alive[1:, None, elites] & (steps.branches[1:, None, elites] == np.arange(BRANCHES)[:, None, None])
     return jnp.concatenate([jnp.ones((1, len(elites)), bool), reached.any(axis=-1).reshape(-1, len(elites))])

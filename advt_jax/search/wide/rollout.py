@@ -106,7 +106,7 @@ def _next_discounts(problem: Problem, before: Frontier, moved: State, has_steps_
 
 
 def _draws(transition: Parted, keys: Array, numbers: Array) -> tuple[Any, Callable[[Any], Any]]:
-    """The noise of all these steps, since that of one is too little to fill vector registers.
+    """Returns the noise of all these steps, since that of one is too little to fill vector registers.
 
     Each step has a flat row. Also returns the function that gives a row its shape, which ends in that of the keys.
     """
@@ -123,7 +123,9 @@ def _draws(transition: Parted, keys: Array, numbers: Array) -> tuple[Any, Callab
 
 
 def _rewards(problem: Problem, before: Frontier, actions: Array, moved: State) -> tuple[Array, Array | None]:
-    """Also marks the forbidden steps. Each earns `reward(state, action, state)`, as it does in the world.
+    """Returns the rewards, and marks the forbidden steps.
+
+    Each of those earns `reward(state, action, state)`, as it does in the world.
 
     If the state allows the rest action and that pays less, it earns that. A planner that knew the state would have to
     play an allowed action, and so can't count on the pay of this one.

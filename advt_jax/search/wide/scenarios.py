@@ -26,7 +26,7 @@ def draw_scenarios(key: Array, belief: State, shape: tuple[int, int]) -> tuple[A
 
 
 def leaf_keys(keys: Array) -> Array:
-    """For the heuristic."""
+    """Returns the keys for the heuristic."""
     return _stream(keys, 0)
 
 
@@ -40,7 +40,7 @@ def transition_keys(keys: Array, step: Any) -> Array:
 
 
 def observation_keys(keys: Array, step: Any) -> Array:
-    """For the observation after this step."""
+    """Returns the keys for the observation after this step."""
     return _stream(keys, 2 * step + 2)
 
 

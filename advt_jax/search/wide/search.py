@@ -31,7 +31,7 @@ T = TypeVar("T")
 
 
 class SearchMemory(NamedTuple):
-    """Only the plans and their lead last from step to step."""
+    """What a search holds. Only the plans and their lead last from step to step."""
 
     tree: Tree
     plans: Plans | None
@@ -54,7 +54,7 @@ class SearchMemory(NamedTuple):
 
     @property
     def ranked_sites(self) -> Array:
-        """The root's sites [cells, size], with the best first."""
+        """Returns the root's sites [cells, size], with the best first."""
         return self.tree.cells.sites[..., 0].T[jnp.argsort(-self.verdict.ranking)]
 
 

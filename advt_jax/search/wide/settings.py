@@ -29,7 +29,7 @@ RISK_FACTOR = 4
 
 
 class Settings(NamedTuple):
-    """Those of `WideSolver`, resolved for one problem."""
+    """The settings of `WideSolver`, resolved for one problem."""
 
     shape: Shape
     round_size: int
@@ -44,12 +44,12 @@ class Settings(NamedTuple):
 
     @property
     def plan_leaves(self) -> Leaves | None:
-        """What values the end of a long plan, if anything."""
+        """Returns what values the end of a long plan, if anything."""
         return self.leaves if self.has_heuristic else None
 
     @property
     def population(self) -> tuple[int, int]:
-        """The variations of each plan in an iteration, and the scenarios of a run. Both grow with the waves."""
+        """Returns the variations of each plan in an iteration, and the scenarios of a run. Both grow with the waves."""
         growth = self.round_size / WAVES_PER_ROUND / WAVE_PER_SET[self.has_heuristic]
         least = 1 if self.risk is None else RISK_FACTOR
         sets, runs = max(round(math.sqrt(growth / least)), 1), self.horizons[-1] // self.horizons[0]

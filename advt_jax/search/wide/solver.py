@@ -66,7 +66,7 @@ class WideSolver(WaveSolver):
 
     @property
     def learned(self) -> Parts | None:
-        """Those of the guide's parts that are used."""
+        """Returns those of the guide's parts that are used."""
         if self.guide is None or self._use == Use.NOTHING:
             return None
         return self.guide.parts._replace(beliefs=None) if self._use == Use.PLANS else self.guide.parts
@@ -100,14 +100,17 @@ class WideSolver(WaveSolver):
         return super().working_bytes(problem) + 16 * (weights * self._wave_size + planned)
 
     def horizons(self, problem: Problem) -> tuple[int, ...]:
-        """Of the long plans. There are none if the settings give the leaves, or if nothing lies beyond them."""
+        """Returns the long plans' horizons.
+
+        There are none if the settings give the leaves, or if nothing lies beyond them.
+        """
         steps = Problem.rollout_steps if self._has_heuristic(problem) else problem.rollout_steps
         if not self._may_have_plans or not steps or step_limit(problem) <= self.shape(problem).levels:
             return ()
         return horizons(DEPTH_BEFORE_ROLLOUT + steps, step_limit(problem))
 
     def with_default_budget(self, problem: Problem) -> Self:
-        """The smaller one, if long plans will value the leaves. The budget follows any later change of that."""
+        """Takes the smaller budget if long plans will value the leaves. The budget follows any later change of that."""
         if not (self._plans_value_leaves(problem) or objective.rewards_beliefs(problem)):
             return self
         solver = self.replace(simulations=self._budget_with_plans)
@@ -223,7 +226,7 @@ class WideSolver(WaveSolver):
 
     @property
     def _trusts_guide(self) -> bool:
-        """Whether the search does without screening and long plans."""
+        """Tells whether the search does without screening and long plans."""
         return self._use in (Use.VALUES, Use.PROPOSALS)
 
     def _assign(self, values: dict[str, Any]) -> None:

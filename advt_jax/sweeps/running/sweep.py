@@ -93,7 +93,7 @@ def require_same_default(specification: Specification, out: Path) -> None:
 
 
 def missing_work(cells: list[Cell], episodes: int, finished: dict[str, set[int]]) -> list[Work]:
-    """For each cell, the episodes that have no record yet."""
+    """Returns the episodes of each cell that have no record yet."""
     work = []
     for number, cell in enumerate(cells):
         done = finished.get(cell.id)

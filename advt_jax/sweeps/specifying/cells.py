@@ -58,7 +58,7 @@ class Cell:
 
     @functools.cached_property
     def settings(self) -> dict[str, Any]:
-        """The seed and every parameter, as plain values."""
+        """Returns the seed and every parameter, as plain values."""
         solver = self.solver
         name, variant = identify(self.problem)
         settings = {"problem": name, "variant": variant, "solver": solver.name, "seed": self.seed}
@@ -77,7 +77,7 @@ class Cell:
 
     @functools.cached_property
     def defaults(self) -> dict[str, Any]:
-        """The solver's parameters as they are for this problem when a user sets none."""
+        """Returns the solver's parameters as they are for this problem when a user sets none."""
         name = self.solver.name
         with contextlib.suppress(AdvtError):  # A broken problem is reported when its cell runs.
             if name in SOLVERS:
@@ -86,7 +86,7 @@ class Cell:
 
     @property
     def digests(self) -> Digests:
-        """What the problem and the user's rules compute."""
+        """Returns what the problem and the user's rules compute."""
         return self.model_digests | self._shared(_solver_digests, self.problem, self.solver)
 
     @property
@@ -95,14 +95,14 @@ class Cell:
 
     @functools.cached_property
     def constants(self) -> Digests:
-        """The values that the problem and the user's rules read, and that `settings` doesn't hold in full."""
+        """Returns the values that the problem and the user's rules read, and that `settings` doesn't hold in full."""
         found = {"problem": constant_digests(self.problem, self._shared(trace_model, self.problem).read)}
         found["solver"] = _solver_constants(self.solver)
         return {f"{owner}.{name}": value for owner, digests in found.items() for name, value in digests.items()}
 
     @functools.cached_property
     def runnable(self) -> Setup:
-        """What to run, for which no earlier trace of other code can stand in."""
+        """Returns a setup for which no earlier trace of other code can stand in."""
         problem = stamped(self.problem, self.model_digests)
         solver = stamped(self.solver, self._shared(_solver_digests, self.problem, self.solver))
         return Setup(problem, solver, problem.replace(**self.world) if self.world else problem).with_an_end()
@@ -114,7 +114,7 @@ class Cell:
         return cast(T, self.traces[key])
 
     def describe(self) -> dict[str, Any]:
-        """The cell as a results folder stores it."""
+        """Returns the cell as a results folder stores it."""
         published = self.problem.published(self.solver.name) if self.solver.name in SOLVERS and not self.world else ()
         limit = plain_limit(self.problem.replace(**self.world))
         return ({} if limit is None else {"cost_limit": limit}) | {
@@ -145,7 +145,7 @@ class Cell:
 
 
 def parameter_names(problem: Problem, solver: Planner) -> list[str]:
-    """The names that `resolve` takes: each parameter's, bare or after "problem.", "solver." or "world."."""
+    """Returns the names that `resolve` takes: each parameter's, bare or after "problem.", "solver." or "world."."""
     owners = {"problem": settable(problem), "solver": settable(solver)}
     names = [f"{prefix}{name}" for owner, names in owners.items() for name in names for prefix in ("", f"{owner}.")]
     return names + [f"world.{name}" for name in owners["problem"]]
@@ -171,7 +171,7 @@ def resolve(problem: Problem, solver: Planner, spelling: str) -> tuple[str, str]
 
 
 def axis_of(key: str) -> str:
-    """The name under which a setting stands in a grid."""
+    """Returns the name under which a setting stands in a grid."""
     return key.removeprefix("problem.").removeprefix("solver.")
 
 
@@ -183,7 +183,10 @@ def hashable(value: Any) -> Hashable:
 
 
 def _solver_digests(problem: Problem, solver: Planner) -> Digests:
-    """Of the solver's code that is not the library's. Empty if that can't be traced, when the cell fails."""
+    """Returns digests of the solver's code that is not the library's.
+
+    There are none if that can't be traced, and the cell then fails.
+    """
     try:
         parts = engine(abstract(solver)).users_code(abstract(problem))
         return {name: digest(function, *arguments) for name, (function, *arguments) in parts.items()}

@@ -45,7 +45,7 @@ def write_settings(path: Path, settings: Settings) -> None:
 
 
 def settings_for(settings: Settings, problem: str, solver: str) -> dict[str, Any]:
-    """The values for one pair, which are none if the file doesn't mention it."""
+    """Returns the values for one pair, which are none if the file doesn't mention it."""
     return next(
         (solvers.get(solver, {}) for name, solvers in settings.items() if canonical(name) == canonical(problem)), {}
     )

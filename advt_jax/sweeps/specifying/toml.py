@@ -40,7 +40,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def _words(value: Any, path: Path, depth: int = 0) -> list[str]:
-    """The keys and strings in a parsed value."""
+    """Returns the keys and strings in a parsed value."""
     if depth > DEEPEST:
         raise InputError(f"{path} has a value that is nested too deeply")
     if isinstance(value, str):

@@ -35,7 +35,7 @@ MANIFEST, EPISODES = "cells.json", "episodes.jsonl"
 
 
 def environment(device: str, devices: int, compile_seconds: float) -> dict[str, Any]:
-    """Where and with what this process runs episodes."""
+    """Describes where and with what this process runs episodes."""
     return {
         "versions": {"advt-jax": VERSION, "python": platform.python_version()}
         | {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")},
@@ -48,7 +48,7 @@ def environment(device: str, devices: int, compile_seconds: float) -> dict[str, 
 
 
 def made_with(run: dict[str, Any]) -> str:
-    """What of an `environment` can change results."""
+    """Returns what of an `environment` can change results."""
     versions = run["versions"]
     return f"advt-jax {versions['advt-jax']}, jax {versions['jax']}, float{64 if run['float64'] else 32}"
 
@@ -178,7 +178,7 @@ class Writer:
             os.fsync(file.fileno())
 
     def _run(self, details: dict[str, Any]) -> int:
-        """The number by which records refer to an `environment`."""
+        """Returns the number by which records refer to an `environment`."""
         key = json.dumps(details)
         if key not in self._runs:
             started = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
@@ -202,7 +202,7 @@ class Writer:
 
 
 def existing_manifest(folder: Path) -> dict[str, Any]:
-    """The folder's manifest, or an empty one for a new folder."""
+    """Returns the folder's manifest, or an empty one for a new folder."""
     if (folder / MANIFEST).exists() or (folder / EPISODES).exists():
         return read_manifest(folder)
     return {"format": FORMAT, "cells": {}, "runs": []}

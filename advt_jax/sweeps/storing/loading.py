@@ -62,7 +62,7 @@ def _by_release(records: list[dict[str, Any]], runs: list[Any]) -> list[list[dic
 
 
 def _told_apart(cells: list[StoredCell]) -> list[StoredCell]:
-    """Where several releases have played a problem under a solver, the earlier ones are named beside the solver."""
+    """Names the earlier releases beside the solver, where several have played a problem under it."""
     latest = {(cell.result.problem, cell.result.variant, cell.result.solver): cell.release for cell in cells}
 
     def labelled(cell: StoredCell) -> StoredCell:

@@ -109,13 +109,18 @@ def resume(entry: Entry, cell: Cell, what: str, axes: set[str]) -> tuple[Cell, l
 
 
 def _is_on_grid(key: str, cell: Cell, axes: set[str]) -> bool:
-    """Where the problem and the solver share a name, the grid's is the one whose value it shows."""
+    """Tells whether the grid varies this key.
+
+    Where the problem and the solver share a name, the grid's is the one whose value it shows.
+    """
     name = key if key in axes else axis_of(key)
     return name in axes and cell.grid.get(name, cell.settings.get(key)) == cell.settings.get(key)
 
 
 def _at_stored_values(entry: Entry, cell: Cell) -> Cell | None:
-    """The cell with the stored one's parameter values, which then must compute the same. None if one can't be restored.
+    """Returns the cell with the stored one's parameter values, which then must compute the same.
+
+    None if one can't be restored.
 
     A new grid value may change the traced program, as a size does, and so would hide any other change.
     """
@@ -154,7 +159,7 @@ def _changed_functions(before: Digests, now: Digests) -> list[str]:
 
 
 def _compare_sources(entry: Entry, cell: Cell, what: str) -> list[str]:
-    """What is left to compare between versions. The library's own files are expected to change."""
+    """Compares the user's sources between versions. The library's own files are expected to change."""
     if _SOURCE in cell.settings and entry["settings"].get(_SOURCE) not in (None, cell.settings[_SOURCE]):
         raise InputError(f"the folder holds {what}, and the problem's file has changed since; {_WAYS_OUT}")
     if type(cell.problem).__module__.startswith("advt_problems."):
@@ -180,7 +185,7 @@ def _other_models(stored: _Index, cell: Cell) -> list[str]:
 
 
 def problem_digests(digests: Digests) -> Digests:
-    """Without those of the solver's code."""
+    """Returns the digests without those of the solver's code."""
     return {name: digest for name, digest in digests.items() if hasattr(Problem, name) or name == "action_space"}
 
 
@@ -201,7 +206,7 @@ def _is_default(cell: Cell, name: str) -> bool:
 
 
 def _former_defaults(entry: Entry, cell: Cell) -> dict[str, Any]:
-    """The stored values of the parameters that the user sets neither now nor, as far as is known, then."""
+    """Returns the stored values of the parameters that the user sets neither now nor, as far as is known, then."""
     before = {key.removeprefix("solver."): value for key, value in entry["settings"].items()}
     then = entry.get("defaults", before)
     return {

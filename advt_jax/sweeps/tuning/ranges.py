@@ -100,7 +100,7 @@ def _around_own_values(solver: Planner) -> dict[str, tuple[float, float]]:
 
 @jax.jit
 def _first_step_scales(problem: Problem, solver: Solver) -> dict[str, jax.Array]:
-    """The C, L and δ that a search from the initial belief would use."""
+    """Returns the C, L and δ that a search from the initial belief would use."""
     key = jax.random.key(0)
     particles = initial_belief(problem, key, solver.particles).particles
     bound, delta = calibrate(

@@ -122,7 +122,7 @@ def tune(
 
 
 def _confirmed(start: Cell, choices: list[dict[str, Any]], episodes: int, out: Path, progress: bool | None) -> Tuned:
-    """The first of the choices that breaks no limit on fresh seeds."""
+    """Returns the first of the choices that breaks no limit on fresh seeds."""
     for values in choices:
         solver = start.solver.replace(**values)
         cell = dataclasses.replace(start, solver=solver, seed=start.seed + 1, grid=values, given=frozenset(values))
@@ -138,7 +138,10 @@ def _confirmed(start: Cell, choices: list[dict[str, Any]], episodes: int, out: P
 def _resumed(
     study: Any, start: Cell, episodes: int, space: dict[str, Range], own_ranges: bool
 ) -> tuple[Cell, dict[str, Range]]:
-    """The starting point and the ranges to go on with. Ranges that the library chose stay as they first were."""
+    """Returns the starting point and the ranges to go on with.
+
+    Ranges that the library chose stay as they first were.
+    """
     if not _complete(study):
         study.set_user_attr("settings", start.settings | {"format": FORMAT, "episodes": episodes, "ranges": space})
         study.set_user_attr("cell", {key: start.describe()[key] for key in ("defaults", "constants", "computation")})
@@ -195,12 +198,12 @@ def _run_trials(
 
 
 def _ranked(study: Any) -> list[Any]:
-    """The finished trials, the best first. Those of releases that knew no limits have no slack."""
+    """Returns the finished trials, the best first. Those of releases that knew no limits have no slack."""
     return sorted(_complete(study), key=lambda trial: (-trial.user_attrs.get("slack", 0), -trial.value))
 
 
 def _final_round(study: Any, start: Cell, episodes: int, advance: Callable[[int], None]) -> dict[str, float] | None:
-    """The best trial's values, or None if the given solver is as good.
+    """Returns the best trial's values, or None if the given solver is as good.
 
     Each entrant plays the trials' episodes and as many more, all under this release, whichever ran its trial.
     """
@@ -225,7 +228,7 @@ def _final_round(study: Any, start: Cell, episodes: int, advance: Callable[[int]
 def _played(
     start: Cell, candidates: list[dict[str, float]], episodes: range, advance: Callable[[int], None]
 ) -> np.ndarray:
-    """The records [candidates, episodes]."""
+    """Returns the records [candidates, episodes]."""
     cells = [dataclasses.replace(start, solver=start.solver.replace(**values)) for values in candidates]
     records = np.zeros((len(cells), len(episodes)), episode_type(plain_limit(start.problem)))
     for index, result, _ in run_locally(Work(index, cell, episodes) for index, cell in enumerate(cells)):

@@ -35,7 +35,7 @@ def top_k(operand: Array, *, k: int, axis: int = -1, **_: Any) -> tuple[Array, A
 
 
 def _order(keys: list[Array], descending: bool = False) -> Array:
-    """The indices that sort along the first axis. An entry's place is the number of those that precede it."""
+    """Returns the indices that sort along the first axis. An entry's place is the number of those that precede it."""
     index = jax.lax.broadcasted_iota(jnp.int32, keys[0].shape, 0)
 
     def less(first: Array, second: Array) -> Array:

@@ -29,7 +29,7 @@ TRIAL_SECONDS = 300
 
 @functools.cache
 def _verdict() -> tuple[str | None, Path]:
-    """Why the marked call can't be used, or None if it can, and the file that remembers the answer."""
+    """Returns why the marked call can't be used, or None if it can, and the file that remembers the answer."""
     cores = f"{usable_cores()}cores"  # XLA may heed the mark on one core, and not on several.
     versions = jax.__version__, jaxlib.__version__, VERSION, platform.machine(), cores
     path = cache_folder() / f"probe-{'-'.join(versions)}.json"

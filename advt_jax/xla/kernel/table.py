@@ -76,7 +76,7 @@ class Table(Generic[Record]):
         return self.end <= self.capacity
 
     def __getitem__(self, index: Any) -> Record:
-        """The record at `index`. A field is read only where it is used."""
+        """Returns the record at `index`. A field is read only where it is used."""
         return cast(Record, _Row(self, jnp.asarray(index, jnp.int32)))
 
     def column(self, name: str) -> Array:

@@ -53,7 +53,10 @@ def _fill(rows: tuple[Array, ...]) -> tuple[Array, ...]:
 
 
 def most_dispatches(run: Callable[[], Any]) -> int:
-    """How often XLA's runtime starts any one operation during `run`. It doesn't see the loops inside a kernel."""
+    """Returns how often XLA's runtime starts any one operation during `run`.
+
+    It doesn't see the loops inside a kernel.
+    """
     with tempfile.TemporaryDirectory() as folder:
         with jax.profiler.trace(folder):
             jax.block_until_ready(run())

@@ -98,7 +98,7 @@ def run_within_limits(
 
 @dataclasses.dataclass(frozen=True)
 class Constraints:
-    """At one step, with so much `left` of each limit."""
+    """The limits at one step, with so much `left` of each."""
 
     problem: Problem
     particles: State
@@ -108,7 +108,7 @@ class Constraints:
     key: Array
 
     def begun(self, limits: Limits, learned_prices: Array | None) -> Limits:
-        """With the prices for this step's search. A guide's are the least, since its values assume them."""
+        """Sets the prices for this step's search. A guide's are the least, since its values assume them."""
         surprise = self._audit(0, limits).costs[0] - limits.expected
         surprise = limits.surprise + jnp.where(limits.stepped & jnp.isfinite(surprise), surprise, 0)
         was_foreseen = limits.stepped & jnp.isfinite(limits.expected)
@@ -138,7 +138,7 @@ class Constraints:
         return limits._replace(expected=growth * found.later_costs[0], growth=growth), fault
 
     def charge(self, limits: Limits, steps: Array) -> Array:
-        """About what the search has taken off a return for the costs of its first `steps`."""
+        """Returns about what the search has taken off a return for the costs of its first `steps`."""
         favoured = limits.pool.costs[jnp.argmax(jnp.nan_to_num(limits.pool.lagrangian(limits.prices), nan=-jnp.inf))]
         log_discount = jnp.log(jnp.clip(self.problem.discount, 1e-3, 1 - 1e-7))
         share = jnp.expm1(steps * log_discount) / jnp.expm1(self.steps_left * log_discount)

@@ -47,24 +47,24 @@ class Pool(NamedTuple):
         return self.returns - jnp.sum(prices * self.costs, axis=1)
 
     def best_within(self, left: Array) -> Array:
-        """The number of the best plan among those that keep the limits, or that come nearest."""
+        """Returns the number of the best plan among those that keep the limits, or that come nearest."""
         return jnp.argmax(jnp.where(least_over(self.costs, left), self.returns, -jnp.inf))
 
     def safest(self, left: Array) -> Array:
-        """The number of the plan that stays furthest within its nearest limit."""
+        """Returns the number of the plan that stays furthest within its nearest limit."""
         return jnp.argmin(jnp.max((self.costs - left) / cost_scales(self.costs, left), axis=1))
 
 
 @dataclasses.dataclass(frozen=True)
 class Pricing:
-    """At one step, with so much `left` of each limit. The `search` is of the problem without prices."""
+    """Prices one step, with so much `left` of each limit. The `search` is of the problem without prices."""
 
     search: PlanSearch
     left: Array
     key: Array
 
     def solve(self, plans: Array) -> tuple[Pool, Array]:
-        """The improved pool, and the prices to search at."""
+        """Returns the improved pool, and the prices to search at."""
 
         def extend(pool: Pool, inputs: tuple[Array, Array]) -> tuple[Pool, None]:
             return self._with_new_plan(pool, *inputs), None
@@ -103,7 +103,7 @@ class Pricing:
         return changed
 
     def _miss(self, pool: Pool, prices: Array) -> Array:
-        """How far from the limits the plan is that these prices favour."""
+        """Returns how far from the limits the plan is that these prices favour."""
         pool = _finite(pool)
         costs = pool.costs[jnp.argmax(pool.lagrangian(prices))]
         return jnp.sum(prices * jnp.abs(costs - self.left)) / jnp.maximum(prices.sum(), 1e-30)
@@ -114,7 +114,10 @@ def pool_size(costs: int) -> int:
 
 
 def _price_factors(costs: int) -> Array:
-    """[new plans, costs]. The first third are 1, and the rest go through the combinations of less and greater."""
+    """Returns [new plans, costs].
+
+    The first third are 1, and the rest go through the combinations of less and greater.
+    """
     numbers = np.arange(PLANS_PER_COST * costs)[:, None]
     signs = 1 - 2 * (numbers >> (np.arange(costs) % 3) & 1)
     return jnp.asarray(BRACKET ** (signs * (numbers >= len(numbers) // 3)), float)
@@ -141,13 +144,13 @@ def dual_prices(pool: Pool, left: Array) -> Array:
 
 
 def cost_scales(costs: Array, left: Array) -> Array:
-    """[costs]. How far apart the finite `costs` [plans, costs] and the limits lie."""
+    """Returns how far apart the finite `costs` [plans, costs] and the limits lie, for each cost."""
     distances = jnp.where(jnp.isfinite(costs), jnp.abs(costs - left), 0).max(axis=0)
     return jnp.maximum(distances, jnp.maximum(TOLERANCE * jnp.abs(left), 1e-12))
 
 
 def overshoot(costs: Array, left: Array) -> Array:
-    """[plans]. It is 0 where all the limits are kept."""
+    """Returns how far each plan is over the limits, which is 0 where all are kept."""
     over = jnp.maximum(costs - left - TOLERANCE * jnp.abs(left), 0) / cost_scales(costs, left)
     return jnp.nan_to_num(over.sum(axis=1), nan=jnp.inf, posinf=jnp.inf)
 
@@ -159,7 +162,7 @@ def least_over(costs: Array, left: Array) -> Array:
 
 
 def blends(space: Space, start: Array, end: Array, count: int) -> Array:
-    """[count, ..., size]. Actions at even steps between `start` and `end`, all with the first's choices."""
+    """Returns [count, ..., size]: actions at even steps between `start` and `end`, all with the first's choices."""
     start, end = jnp.moveaxis(start, -1, 0), jnp.moveaxis(end, -1, 0)
     move = diagram.offset(space, start, end) * diagram.per_entry(space.width * space.continuous, start)
     shares = np.arange(1, count + 1, dtype=np.float32) / (count + 1)
@@ -167,7 +170,7 @@ def blends(space: Space, start: Array, end: Array, count: int) -> Array:
 
 
 def _finite(pool: Pool) -> Pool:
-    """With the plans that overflowed as bad as the worst of the others."""
+    """Makes the plans that overflowed as bad as the worst of the others."""
     fine = jnp.isfinite(pool.returns)
     returns = jnp.where(fine, pool.returns, jnp.min(jnp.where(fine, pool.returns, jnp.inf)))
     costs = jnp.where(fine[:, None], pool.costs, jnp.max(jnp.where(fine[:, None], pool.costs, -jnp.inf), axis=0))

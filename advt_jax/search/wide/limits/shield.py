@@ -40,7 +40,7 @@ class Ruling(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Shield:
-    """At one step, with so much `left` of each limit. The `search` is of the problem without prices.
+    """Guards one step, with so much `left` of each limit. The `search` is of the problem without prices.
 
     Costs that pass what is left by no more than `excused` are due to bad luck, and are not reported.
     `rare_cost` is the most that chance has been seen to add to a step's cost, and `unforeseen` what the account has
@@ -55,7 +55,10 @@ class Shield:
     key: Array
 
     def choose(self, action: Array, sites: Array, recovery: Array, pool: Pool, prices: Array) -> Ruling:
-        """The search's `action` if it passes. The root's `sites` [count, size] are its next choices, the best first."""
+        """Returns the search's `action` if it passes.
+
+        The root's `sites` [count, size] are its next choices, the best first.
+        """
         best = pool.plans[pool.best_within(self.left)]
         plans = self._recoveries(action, recovery, pool).at[:, 0].set(action)
         found = audit(self.search, jax.random.fold_in(self.key, 0), plans, self.rare_cost)
@@ -70,7 +73,7 @@ class Shield:
         return when(~passes, lambda: self._stand_in(chosen, sites, others, goes_on), chosen)
 
     def _recoveries(self, action: Array, last: Array, pool: Pool) -> Array:
-        """The plans that might follow `action` most cheaply. Of those that tie, the first is taken.
+        """Returns the plans that might follow `action` most cheaply. Of those that tie, the first is taken.
 
         That is the `last` recovery, moved further from the plan that earns most. A limit binds only where reward comes
         with cost, so a cost that is too rare to show more likely lies on that plan's side. Last come two actions that
@@ -122,6 +125,6 @@ def _foreseen(found: Audit) -> Array:
 
 
 def _with_margin(found: Audit) -> Array:
-    """[plans, costs]. What each plan is taken to need."""
+    """Returns what each plan is taken to need, as [plans, costs]."""
     reserves = jnp.where(found.costs > 0, RESERVES[1], RESERVES[0]) * found.resolution
     return found.costs + STANDARD_ERRORS * found.errors + reserves

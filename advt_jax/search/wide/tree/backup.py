@@ -33,7 +33,7 @@ RANKED_AT_ONCE, RANKING_PASSES = 32, 8
 def back_up(
     problem: Problem, shape: Shape, candidates: Candidates, rollouts: Rollouts, risk: Any = None
 ) -> tuple[Statistics, Array]:
-    """Also returns each candidate's mean return."""
+    """Returns the wave's statistics, and each candidate's mean return."""
     chex.assert_shape([rollouts.rewards, rollouts.alive], (shape.levels, shape.candidates, shape.scenarios))
     returns = lambda_returns(problem, rollouts, risk)
     counted = rollouts.alive & candidates.on_policy[..., None]
@@ -48,7 +48,10 @@ def back_up(
 
 
 def lambda_returns(problem: Problem, rollouts: Rollouts, risk: Any = None) -> Array:
-    """From each level on. The worst share is of whole returns, so with a `risk` every level gets their utilities."""
+    """Gives the returns from each level on.
+
+    The worst share is of whole returns, so with a `risk` every level gets their utilities.
+    """
     returns, levels = rollouts.estimates[-1], np.arange(len(rollouts.rewards))[:, None, None]
     for level in reversed(range(len(levels))):
         future = returns
@@ -59,13 +62,13 @@ def lambda_returns(problem: Problem, rollouts: Rollouts, risk: Any = None) -> Ar
 
 
 def _advantages(returns: Array, counted: Array) -> Array:
-    """Less the mean over the candidates on the same scenario, a return shows merit and not luck."""
+    """Takes off the mean over the candidates on the same scenario, so that a return shows merit and not luck."""
     total, count = jnp.sum(returns * counted, axis=1, keepdims=True), jnp.sum(counted, axis=1, keepdims=True)
     return jnp.where(counted, returns - total / jnp.maximum(count, 1), 0)
 
 
 def _sum_by_row(shape: Shape, branches: Array, values: Array) -> Array:
-    """[rows, candidates]. Sums over each candidate's scenarios, by the row that they were in."""
+    """Sums over each candidate's scenarios by the row that they were in, as [rows, candidates]."""
     root = long_sum(values[0].astype(float), axis=-1)[None]
     if shape.levels == 1:
         return root
@@ -113,7 +116,10 @@ def _elite_weights(shape: Shape, groups: Array, visits: Array, advantages: Array
 
 
 def _ranks(scores: Array, groups: Array) -> Array:
-    """How many of its row and group score higher than each candidate. An equal one, such as itself, counts as half."""
+    """Returns how many of its row and group score higher than each candidate.
+
+    An equal one, such as itself, counts as half.
+    """
     if scores.shape[1] <= RANKED_AT_ONCE:
         rivals, own = scores[:, None], scores[..., None]
         halves = (rivals > own).astype(jnp.int32) + (rivals >= own)
@@ -129,5 +135,5 @@ def _ranks(scores: Array, groups: Array) -> Array:
 
 
 def _sum_by_cell(shape: Shape, groups: Array, values: Array) -> Array:
-    """[..., rows, groups], from [rows, candidates] and [..., rows, candidates]."""
+    """Sums `values` [..., rows, candidates] by their `groups` [rows, candidates], as [..., rows, groups]."""
     return sum_by_group(values.astype(float), jnp.broadcast_to(groups, values.shape), shape.cells**2)

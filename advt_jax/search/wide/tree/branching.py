@@ -31,12 +31,12 @@ def branch_of(history: Array, codes: Array, branches: int) -> Array:
 
 
 def history_after(branch: Array, cell: Array) -> Array:
-    """The hash of a history that has reached this branch, and taken an action from this cell."""
+    """Returns the hash of a history that has reached this branch, and taken an action from this cell."""
     return ((branch + CELL_FACTOR * cell + 1) * LEVEL_FACTOR).astype(jnp.uint32)
 
 
 def all_finite(values: object) -> Array:
-    """For each scenario, of a pytree whose leaves end in [candidates, scenarios]."""
+    """Marks the scenarios in which a pytree is finite. Its leaves end in [candidates, scenarios]."""
     total = jnp.zeros(())
     for leaf in jax.tree.leaves(values):
         if calls.is_continuous(leaf) and leaf.size:

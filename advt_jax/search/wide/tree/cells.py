@@ -71,7 +71,7 @@ def first_cells(key: Array, space: Space, count: int, nodes: int, spread: float)
 
 
 def middles(space: Space, count: int) -> np.ndarray:
-    """[size, count]. The middle of the space, with each combination of choices in turn."""
+    """Returns the middle of the space with each combination of choices in turn, as [size, count]."""
     sites, combination = np.tile((space.low + space.high)[:, None] / 2, count), np.arange(count)
     for entry, axis in enumerate(space.axes):
         if axis.options:
@@ -127,13 +127,13 @@ def best(cells: Cells) -> Array:
 
 
 def regrets(cells: Cells) -> Array:
-    """How much greater the value of the node's best cell is. An untried cell may be as good."""
+    """Returns how much greater the value of the node's best cell is. An untried cell may be as good."""
     best_value = jnp.sum(best(cells) * cells.values, axis=0)
     return jnp.where(cells.weights > 0, jnp.maximum(best_value - cells.values, 0), 0)
 
 
 def upper_bounds(cells: Cells, lipschitz: float) -> Array:
-    """The bound of the paper's equation 2, less the best value, in units of the node's scale."""
+    """Returns the bound of the paper's equation 2, less the best value, in units of the node's scale."""
     exploration = jax.lax.rsqrt(jnp.maximum(cells.weights, 1))
     return exploration + lipschitz * cells.diameters - regrets(cells) / jnp.maximum(cells.scales, 1e-30)
 

@@ -69,7 +69,7 @@ def _least_promising(space: Space, cells: Cells, bounds: Array) -> Array:
 
 
 def _site_within(space: Space, cells: Cells, split: Array, draws: _Draws) -> Array:
-    """[size, nodes]. An action from the marked cell of each node, by hit-and-run."""
+    """Draws an action from the marked cell of each node by hit-and-run, as [size, nodes]."""
     site = jnp.sum(split * cells.sites, axis=1)
     if space.continuous.any():
         directions = (draws.directions.reshape(WALK_STEPS, *site.shape) - 0.5) * space.continuous[:, None]

@@ -50,7 +50,10 @@ def screened(key: Array, loop: OpenLoop, tail: Array, tree: Tree, round_size: in
 
 
 def _actions(key: Array, space: Space, wanted: int) -> Array:
-    """[size, count]. The combinations of choices take turns, and each comes at least once, unless they are too many."""
+    """Draws [size, count].
+
+    The combinations of choices take turns, and each comes at least once, unless they are too many.
+    """
     if space.choice_count > MOST_SCREENED:
         return jax.vmap(space.sample, out_axes=1)(jax.random.split(key, MOST_SCREENED))
     count = max(wanted, space.choice_count) if space.continuous.any() else space.choice_count
@@ -72,7 +75,10 @@ def _values(key: Array, loop: OpenLoop, actions: Array, tail: Array, count: int)
 
 
 def _peaks_first(space: Space, actions: Array, values: Array) -> Array:
-    """The shortlist, by each action's distance from the nearest better one. This is Preuss's nearest-better rule."""
+    """Returns the shortlist, by each action's distance from the nearest better one.
+
+    This is Preuss's nearest-better rule.
+    """
     shortlist = jnp.argsort(-values)[:SHORTLIST]
     actions, values = actions[:, shortlist], values[shortlist]
     pairs = actions[:, :, None], actions[:, None]

@@ -58,7 +58,7 @@ def ending_with_plan(shape: Shape, candidates: Candidates, plan: Array) -> Candi
 
 
 def _explored_levels(key: Array, space: Space, shape: Shape) -> Array:
-    """The later level at which each candidate explores, or 0 for none."""
+    """Returns the later level at which each candidate explores, or 0 for none."""
     epsilon = EPSILON if space.choice_count == 1 else EPSILON_WITH_CHOICES
     explores = (jax.random.uniform(key, (shape.candidates,)) < epsilon) & ~shape.greedy
     return jnp.where(explores, 1 + np.arange(shape.candidates) % max(shape.levels - 1, 1), 0)
@@ -74,7 +74,7 @@ def _probabilities(shape: Shape, cells: Cells, lipschitz: float) -> Array:
 def _choose_cells(
     shape: Shape, cells: Cells, lipschitz: float, normals: Array, explored_level: Array
 ) -> tuple[Array, Array, Array]:
-    """For each row of each candidate: whose subtree it is in, its cell, and its node."""
+    """Returns whose subtree each row of each candidate is in, its cell, and its node."""
     numbers, row_levels = np.arange(shape.candidates), shape.row_levels[:, None]
     is_root = row_levels == 0
     probabilities, is_best = barrier(lambda: (_probabilities(shape, cells, lipschitz), best(cells)))

@@ -37,5 +37,5 @@ class Shape(NamedTuple):
         return np.arange(self.candidates) < self.cells
 
     def enumerates(self, space: Space) -> bool:
-        """Whether every action of the space has a cell of its own."""
+        """Tells whether every action of the space has a cell of its own."""
         return not space.continuous.any() and space.choice_count <= self.cells

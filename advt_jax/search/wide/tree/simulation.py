@@ -41,7 +41,10 @@ class Policies(NamedTuple):
 
     @classmethod
     def of(cls, actions: Array, branches: int, cells: Array | None = None) -> "Policies":
-        """From arrays that end in [rows, candidates]. The rows are the root, and then each level's branches."""
+        """Makes policies from arrays that end in [rows, candidates].
+
+        The rows are the root, and then each level's branches.
+        """
         size, rows, count = actions.shape
         cells = jnp.zeros((rows, count), jnp.int32) if cells is None else cells
         chex.assert_shape(cells, (rows, count))
@@ -50,7 +53,7 @@ class Policies(NamedTuple):
 
 
 class Rollouts(NamedTuple):
-    """Each is [levels, candidates, scenarios]."""
+    """What a wave's simulations met. Each field is [levels, candidates, scenarios]."""
 
     branches: Array | None
     rewards: Array
@@ -86,13 +89,13 @@ class Simulator:
 
     @functools.cached_property
     def references(self) -> int:
-        """How many reference scenarios come before the others."""
+        """Returns how many reference scenarios come before the others."""
         return branching.REFERENCES * (self.levels > 1 and calls.is_continuous(calls.shapes(self.problem)[1]))
 
     def play(
         self, wave: Array | int, policies: Policies, codebook: Codebook | None = None
     ) -> tuple[Rollouts, Array, Codebook | None]:
-        """Also returns each candidate's faults, and the codebook with any new observations."""
+        """Returns the rollouts, each candidate's faults, and the codebook with any new observations."""
         chex.assert_shape(policies.later, (self.levels - 1, self.problem.action_space.size, None, None))
         keys, states = self._draw(wave, policies.first.shape[1])
         start = Frontier(states, jnp.ones((policies.first.shape[1], keys.shape[1])))
