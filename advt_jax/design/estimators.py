@@ -57,7 +57,7 @@ class Chooser:
 
     @property
     def batches(self) -> int:
-        """Returns the fewest episodes that all the slopes take."""
+        """Returns the fewest batches that all the slopes take."""
         return 1 + 4 * sum(self._estimators[name].name != REPLAY for name in self._player.entries.owners)
 
     def replayed(self, point: np.ndarray, episodes: range) -> tuple[np.ndarray, np.ndarray, dict[str, Estimator]]:

@@ -35,6 +35,18 @@ class Network(NamedTuple):
     def __call__(self, inputs: Array) -> Array:
         return self.read(self.hidden(inputs))
 
+    def containing(self, smaller: "Network") -> "Network":
+        """Returns this fresh network with `smaller` in its first units, so that it gives that one's outputs.
+
+        `smaller` reads the first inputs. The other units keep their random weights, and don't yet reach the outputs.
+        """
+        weights, biases = [np.array(each) for each in self.weights], [np.array(each) for each in self.biases]
+        for layer, (weight, bias) in enumerate(zip(smaller.weights, smaller.biases, strict=True)):
+            rows, columns = weight.shape
+            weights[layer][:, :columns] = 0
+            weights[layer][:rows, :columns], biases[layer][:columns] = weight, bias
+        return Network(tuple(weights), tuple(biases), smaller.scale)
+
     def rescaled(self, scale: Array) -> "Network":
         """Returns the same function under another scale."""
         weights, biases = ((*part[:-1], part[-1] * (self.scale / scale)) for part in (self.weights, self.biases))

@@ -64,7 +64,7 @@ class Episodes:
     def batch(self, solver: Planner) -> Batch:
         """It compiles, once for each kind of solver."""
         varied = varied_arrays(Setup(problem, solver, problem) for problem in self._problems)
-        return Batch(Setup.checked(self._problems[0], solver), self._most, varied=varied)
+        return Batch(Setup.checked(self._problems[0], solver), self._most, varied=varied, in_halves=True)
 
     def trajectories(self, name: str, solver: Planner, count: int, seconds_each: float) -> list[Trajectory]:
         """Plays on up to so many episodes. If one takes longer than `seconds_each`, all are cut to its length."""

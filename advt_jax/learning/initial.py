@@ -53,14 +53,17 @@ def with_state_proposals(problem: Problem, parts: Parts, random: np.random.Gener
 
 
 def with_beliefs(problem: Problem, parts: Parts, random: np.random.Generator) -> Parts:
-    """Adds fresh networks for beliefs, unless the parts have them."""
+    """Adds networks for beliefs, unless the parts have them.
+
+    They start by ignoring the uncertainty: it costs nothing, and the proposals are those for the belief's mean inputs.
+    """
     if parts.beliefs is not None:
         return parts
+    assert parts.state_proposals is not None
     hidden = beliefs.feature_count(parts), BELIEF_WIDTH, BELIEF_WIDTH
-    return parts._replace(
-        beliefs=Network.fresh(random, (*hidden, 1), BELIEF_SCALE_SHARE * float(parts.states.scale)),
-        proposals=Network.fresh(random, (*hidden, proposals.output_size(problem.action_space))),
-    )
+    values = Network.fresh(random, (*hidden, 1), BELIEF_SCALE_SHARE * float(parts.states.scale))
+    wider = Network.fresh(random, (*hidden, proposals.output_size(problem.action_space)))
+    return parts._replace(beliefs=values, proposals=wider.containing(parts.state_proposals))
 
 
 def with_ranges(parts: Parts, ranges: Ranges, problem: Problem) -> Parts:

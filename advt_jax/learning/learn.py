@@ -1,12 +1,12 @@
 """`learn`: the opening episodes, the survey, the two stages and the closing trial, in their order."""
 
-import concurrent.futures
 import contextlib
+import functools
 import math
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +26,8 @@ from advt_jax.learning.prices import first_prices
 from advt_jax.learning.signals import before_termination
 from advt_jax.learning.stages import Stage
 from advt_jax.learning.survey import Survey, survey
-from advt_jax.learning.trial import CONTROLLER, UNGUIDED, Trial
+from advt_jax.learning.threads import in_threads
+from advt_jax.learning.trial import CONTROLLER, EARLIER, UNGUIDED, Trial
 from advt_jax.model.identity import identity
 from advt_jax.model.parameters import LAST_SEED, whole_number
 from advt_jax.model.problem import Problem
@@ -34,10 +35,11 @@ from advt_jax.planning.preflight import preflight
 from advt_jax.search.catalog import as_controller
 from advt_jax.search.wide.controller.solver import check_controller
 from advt_jax.search.wide.solver import WideSolver
-from advt_jax.xla.settings import JaxSettings
 
 FIRST_STAGE = 0.3
 """Its share of the time that is left for training."""
+HURRIED_SHARE = 1 / 4
+"""If more of the budget is gone before the first stage, training needs the time more than the trial does."""
 REPORTS = 5
 """Lines of progress for each stage."""
 
@@ -114,7 +116,7 @@ class Learner:
         # Far from the small seeds that results are reported on.
         self._trial = Trial(problems, int(self._random.integers(2**31, 2**32)), budget.seconds, self._controller)
         self._stages: list[Stage] = []
-        self._earlier: tuple[Guide, np.ndarray] | None = None  # The start and its returns, if it is worth using.
+        self._earlier: Guide | None = None  # The start, if it is worth using.
         self.interrupted = False
 
     def run(self) -> Guide:
@@ -146,8 +148,8 @@ class Learner:
             return self._best_guide()
         try:
             self.say("measuring the planner with and without the guide")
-            latest, earlier = self._guide(self._best_checkpoint().parts), self._earlier and self._earlier[0]
-            return self._trial.close(latest, earlier or None, None if self.interrupted else self._budget.deadline)
+            latest = self._guide(self._best_checkpoint().parts)
+            return self._trial.close(latest, self._earlier, None if self.interrupted else self._budget.deadline)
         except KeyboardInterrupt:
             self.interrupted = True
             return self._best_guide()
@@ -162,30 +164,34 @@ class Learner:
         parts = initial.with_ranges(self._start.parts, self._ranges, self._problem)
         parts = initial.with_state_proposals(self._problem, parts, self._random)
         if not self._start.use.is_left_out:
-            earlier = self._guide(parts, self._start.use)
-            self._earlier = earlier, self._trial.earlier_returns(earlier)
+            self._earlier = self._guide(parts, self._start.use)
+            self._trial.play_earlier(self._earlier)
         return parts
 
     def _run_stages(self, found: Survey, parts: Parts) -> None:
-        start = Checkpoint(parts._replace(beliefs=None, proposals=None), np.zeros(0))
-        states = Stage(self._family, found, self._random, start, self._controller)
-        with _in_background(lambda: self._compile_the_rest(found, parts)):
-            if self._start is None and found.estimates is not None and parts.heuristic is None:
-                states.imitate_heuristic()
-            self._run(states, FIRST_STAGE)
-            learned, returns = states.best()
-            learned = learned._replace(beliefs=parts.beliefs, proposals=parts.proposals)
-            learned = initial.with_beliefs(self._problem, learned, self._random)
-            self._run(Stage(self._family, found, self._random, Checkpoint(learned, returns), self._controller), 1)
+        self._trial.is_hurried = self._budget.spent > HURRIED_SHARE * (self._budget.seconds or math.inf)
+        self._compile(found, parts)
+        states = Stage(self._family, found, self._random, Checkpoint(_for_states(parts), np.zeros(0)), self._controller)
+        if self._start is None and found.estimates is not None and parts.heuristic is None:
+            states.imitate_heuristic()
+        self._run(states, FIRST_STAGE)
+        learned, returns = states.best()
+        learned = learned._replace(beliefs=parts.beliefs, proposals=parts.proposals)
+        learned = initial.with_beliefs(self._problem, learned, self._random)
+        self._run(Stage(self._family, found, self._random, Checkpoint(learned, returns), self._controller), 1)
 
-    def _compile_the_rest(self, found: Survey, parts: Parts) -> None:
-        """The second stage and the trial, on stand-ins of the right shapes, while a core would otherwise idle."""
-        random = np.random.default_rng(0)
-        parts = initial.with_beliefs(self._problem, parts, random)
-        Stage(self._family, found, random, Checkpoint(parts, np.zeros(0)), self._controller)
-        self._trial.compile(self._guide(parts))
+    def _compile(self, found: Survey, parts: Parts) -> None:
+        """Compiles both stages and the trial side by side, so that training has the cores to itself."""
+        whole = initial.with_beliefs(self._problem, parts, np.random.default_rng(0))
+
+        def stage(parts: Parts) -> None:
+            Stage(self._family, found, np.random.default_rng(0), Checkpoint(parts, np.zeros(0)), self._controller)
+
+        stages = [functools.partial(stage, each) for each in (whole, _for_states(parts))]
+        in_threads([*self._trial.compilations(self._guide(whole)), *stages])
 
     def _run(self, stage: Stage, share: float) -> None:
+        """Trains for this share of the time that is left, apart from the trial's."""
         self._stages.append(stage)
         meter, progress = self._budget.meter(share, kept=self._trial.closing_seconds()), 0.0
         while progress < 1:
@@ -213,15 +219,14 @@ class Learner:
         """
         parts, returns = self._best_checkpoint()
         comparable = parts.beliefs is not None and len(returns) > 0
-        unguided = self._trial.returns(UNGUIDED)
         if self._controller is not None and not (
             comparable and clearly_better(returns, self._trial.returns(CONTROLLER))
         ):
             return self._start or self._guide(parts, Use.CONTROLLER)
         if self._start is None:
-            caught_up = comparable and returns.mean() >= unguided.mean()
+            caught_up = comparable and returns.mean() >= self._trial.returns(UNGUIDED).mean()
             return self._guide(parts, Use.VALUES if caught_up else Use.NOTHING)
-        if comparable and clearly_better(returns, self._earlier[1] if self._earlier else unguided):
+        if comparable and clearly_better(returns, self._trial.returns(EARLIER if self._earlier else UNGUIDED)):
             return self._guide(parts)
         if self._earlier or self._lacks_what_start_has(parts):
             return self._start
@@ -248,6 +253,10 @@ class Learner:
             self._best_guide().save(self._out)
 
 
+def _for_states(parts: Parts) -> Parts:
+    return parts._replace(beliefs=None, proposals=None)
+
+
 def _checked_start(start: Guide | File | None, problem: Problem) -> Guide | None:
     if start is None:
         return None
@@ -262,19 +271,3 @@ def _writable(out: Path) -> Path:
     if out.is_dir() or not (out.parent.is_dir() and os.access(out.parent, os.W_OK)):
         raise InputError(f"can't write {out}: it must name a file in a folder that exists and is writable")
     return out
-
-
-@contextlib.contextmanager
-def _in_background(task: Callable[[], None]) -> Iterator[None]:
-    """Runs a task that only saves time. Whoever needs its work does it again, and meets any error then."""
-    settings, pool = JaxSettings.current(), concurrent.futures.ThreadPoolExecutor(1)
-
-    def run() -> None:
-        with settings.applied():
-            task()
-
-    pool.submit(run)
-    try:
-        yield
-    finally:
-        pool.shutdown(wait=False)

@@ -1,6 +1,5 @@
 """A stage of learning is fitted value iteration with an actor and a critic: it collects experience while it trains."""
 
-import concurrent.futures
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -20,6 +19,7 @@ from advt_jax.learning.rollouts import UNSTARTED, Collector, Cutoffs, Lane, Log,
 from advt_jax.learning.starts import Starts, counted_steps, useful_starts
 from advt_jax.learning.survey import Survey, draw_seed, raise_first_fault
 from advt_jax.learning.teacher import LEADING_SHARE, Teacher
+from advt_jax.learning.threads import in_threads
 from advt_jax.learning.training import Hyperparameters, TrainState
 from advt_jax.model.calls import key_shape
 from advt_jax.model.horizon import step_limit
@@ -27,7 +27,6 @@ from advt_jax.model.spaces import Space
 from advt_jax.search.contract import Planner
 from advt_jax.xla.compiling import Compiled, OutOfMemoryError, compiled, on_host, zeros
 from advt_jax.xla.devices import backend, device_memory, local_devices, placement, workers
-from advt_jax.xla.settings import JaxSettings
 
 SHARDS = 2
 """The batches of lanes. Their number is fixed, so that the result doesn't depend on the machine's cores."""
@@ -36,7 +35,7 @@ ACCELERATOR_WIDTH, MEMORY_SHARE = 16, 0.25
 take over this share of its memory. Each iteration then does what it does on a CPU, from more experience."""
 LEARNING_RATE, LAST_RATE_SHARE = 3e-3, 1 / 30
 """At the start of a stage, and the share of that which is left at its end."""
-BELIEF_LEARNING_RATE = 6e-4
+BELIEF_LEARNING_RATE = 1e-3
 """For the values of beliefs. Their targets are few and noisy, and a network that follows them closely drowns what the
 values of states say about the actions."""
 BUFFER_SEGMENTS, BUFFER_BYTES = 1024, 2**27
@@ -53,7 +52,8 @@ untrained proposals lose the way to a goal that lies among hazards, and settle o
 
 class Config(NamedTuple):
     sizes: Sizes
-    updates: int  # Of the critic in one iteration. The actor gets half as many.
+    updates: int  # Of the critic in one iteration,
+    actor_updates: int  # and of the actor.
     least_trace_decay: float
     first_expectile: float
     critic_learning_rate: float
@@ -64,6 +64,7 @@ class Config(NamedTuple):
 STATES = Config(
     Sizes(lanes=256, particles=1, scenarios=2, summarised=1),
     updates=96,
+    actor_updates=48,
     least_trace_decay=0.0,
     first_expectile=0.95,
     critic_learning_rate=LEARNING_RATE,
@@ -73,6 +74,7 @@ STATES = Config(
 BELIEFS = Config(
     Sizes(lanes=32, particles=1024, scenarios=64, summarised=128),
     updates=64,
+    actor_updates=64,
     least_trace_decay=0.5,
     first_expectile=0.5,
     critic_learning_rate=BELIEF_LEARNING_RATE,
@@ -123,13 +125,13 @@ class Stage:
             self.checkpoints.keep(on_host(self._current_parts()))
         updates = self._config.updates if self._stored else 0
         for_critic = self._hyper(updates, progress, self._config.critic_learning_rate)
-        for_actor = self._hyper(updates // 2, progress)
+        for_actor = self._hyper(self._config.actor_updates if self._stored else 0, progress)
         tasks = [
             functools.partial(self._collect, *self._collector_arguments(shard, progress)) for shard in range(SHARDS)
         ]
         tasks.append(functools.partial(self._fit_values, self._critic, self._buffer, for_critic))
         tasks.append(functools.partial(self._fit_proposals, self._actor, self._buffer, for_actor))
-        *collected, self._critic, self._actor = _in_threads(tasks, len(self._devices))
+        *collected, self._critic, self._actor = in_threads(tasks, len(self._devices))
 
         returns, costs = [], []
         for shard, (lanes, experience, log) in enumerate(collected):
@@ -288,14 +290,3 @@ def _fitters(space: Space, width: int) -> tuple[Callable[..., Any], Callable[...
     steps = width * training.BATCH_STEPS
     fit_values = functools.partial(training.fit_values, batch_steps=steps)
     return fit_values, functools.partial(training.fit_proposals, space, batch_steps=steps)
-
-
-def _in_threads(tasks: list[Any], threads: int) -> list[Any]:
-    settings = JaxSettings.current()
-
-    def run(task: Callable[[], Any]) -> Any:
-        with settings.applied():
-            return task()
-
-    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(run, tasks))

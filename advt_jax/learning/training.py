@@ -38,7 +38,8 @@ Loss = Callable[[Network, tuple[Array, ...]], Array]
 def _optimiser() -> Any:
     import optax  # It is slow to import, and only learning needs it.
 
-    return optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99), optax.add_decayed_weights(0.01))
+    steps = optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99), optax.add_decayed_weights(0.01)
+    return optax.flatten(optax.chain(*steps))  # One vector takes fewer kernels than an array for each layer.
 
 
 class TrainState(NamedTuple):

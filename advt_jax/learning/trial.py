@@ -1,7 +1,9 @@
 """Measures the ways to use a guide against playing without it, on the same fresh episodes, and keeps the best."""
 
+import functools
 import math
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -37,7 +39,11 @@ Returns = dict[str, np.ndarray]
 
 
 class Trial:
-    """`seconds` is the whole budget of learning. Without one, the same seed gives the same trial."""
+    """`seconds` is the whole budget of learning. Without one, the same seed gives the same trial.
+
+    Attributes:
+      is_hurried: Whether to leave out the search on the guide's values, which is slow to compile and to play.
+    """
 
     def __init__(
         self, problems: list[Problem], seed: int, seconds: float | None, controller: Planner | None = None
@@ -45,6 +51,7 @@ class Trial:
         self._episodes, self._seconds = Episodes(problems, seed, timed=seconds is not None), seconds
         self._problem, self._unguided, self._controller = problems[0], unguided_rival(problems[0]), controller
         self._episode_seconds, self._closing_episodes = 0.0, ENOUGH_EPISODES
+        self.is_hurried = False
 
     def open(self) -> list[Trajectory]:
         """Plays the first episodes without a guide, before learning, which starts from where they went."""
@@ -65,29 +72,28 @@ class Trial:
     def returns(self, way: str) -> np.ndarray:
         return self._episodes.returns(way)
 
-    def earlier_returns(self, guide: Guide) -> np.ndarray:
-        """Plays the guide that learning starts from on the episodes so far, and gives its returns."""
+    def play_earlier(self, guide: Guide) -> None:
+        """Plays the guide that learning starts from, on the episodes so far."""
         self._episodes.play(EARLIER, _guided(guide), len(self.returns(UNGUIDED)))
-        return self.returns(EARLIER)
 
     def closing_seconds(self) -> float:
         """The time to keep for `close`."""
         least, most = (share * (self._seconds or 0) for share in CLOSING_SHARES)
         if self._controller is not None:  # Beating it takes the whole interval.
             return most
-        return min(max(self._closing_episodes * COST_OF_ALL_WAYS * self._episode_seconds, least), most)
+        cost = 1 if self.is_hurried else COST_OF_ALL_WAYS
+        return min(max(self._closing_episodes * cost * self._episode_seconds, least), most)
 
-    def compile(self, guide: Guide) -> None:
-        """Compiles the trial of any guide with these shapes."""
-        for way in _ways(guide).values():
-            self._episodes.batch(_guided(way))
+    def compilations(self, guide: Guide) -> list[Callable[[], Any]]:
+        """Returns tasks that compile the trial of any guide with these shapes."""
+        return [functools.partial(self._episodes.batch, _guided(way)) for way in self._ways(guide).values()]
 
     def close(self, guide: Guide, earlier: Guide | None, deadline: float | None) -> Guide:
         """Returns the better of the two guides, under its best use and with its report.
 
         The deadline is `time.monotonic`'s.
         """
-        ways = ({EARLIER: earlier} if earlier else {}) | _ways(guide)
+        ways = ({EARLIER: earlier} if earlier else {}) | self._ways(guide)
         solvers: dict[str, Planner] = {UNGUIDED: self._unguided}
         solvers |= {} if self._controller is None else {CONTROLLER: self._controller}
         solvers |= {name: _guided(way) for name, way in ways.items()}
@@ -96,6 +102,15 @@ class Trial:
         guided = best_guided({way: returns[way] for way in ways})
         best = ways.get(name) or ways[guided].replaced(use=Use.CONTROLLER if name == CONTROLLER else Use.NOTHING)
         return best.replaced(report=guide.report | {"trial": self._report(returns, name, guided)})
+
+    def _ways(self, guide: Guide) -> dict[str, Guide]:
+        if guide.parts.beliefs is None:
+            uses = [Use.PLANS]
+        elif guide.parts.prices is not None:  # A limit on cost needs a search.
+            uses = [Use.VALUES]
+        else:
+            uses = [Use.PROPOSALS] if self.is_hurried else [Use.VALUES, Use.PROPOSALS]
+        return {WAYS[use]: guide.replaced(use=use) for use in uses}
 
     def _controllers_trajectories(self, allowance: float) -> list[Trajectory]:
         if self._controller is None:
@@ -176,8 +191,10 @@ def best_way(returns: Returns) -> str:
     best = best_guided(guided) if guided else next(iter(returns))
     if guided and UNGUIDED in returns:
         gains = _gains(returns, best, UNGUIDED)
-        # An earlier guide has been measured before, and needn't convince again.
-        least = half_width(gains) if len(gains) < CONVINCING_EPISODES and best != EARLIER else 0
+        # No search checks the proposals, so they may be far worse, and must win by a standard error.
+        least = _standard_error(gains) if best == WAYS[Use.PROPOSALS] else 0
+        if len(gains) < CONVINCING_EPISODES and best != EARLIER:  # That one has been measured before.
+            least = half_width(gains)
         best = best if gains.mean() >= least else UNGUIDED
     if CONTROLLER not in returns:
         return best
@@ -189,7 +206,7 @@ def best_guided(returns: Returns) -> str:
     best, *rivals = returns
     for rival in rivals:
         gains = _gains(returns, rival, best)
-        if gains.mean() > gains.std(ddof=1) / math.sqrt(len(gains)):
+        if gains.mean() > _standard_error(gains):
             best = rival
     return best
 
@@ -200,6 +217,10 @@ def _gains(returns: Returns, way: str, other: str) -> np.ndarray:
     return gains
 
 
+def _standard_error(values: np.ndarray) -> float:
+    return float(values.std(ddof=1) / math.sqrt(len(values)))
+
+
 def _beats(returns: Returns, way: str, other: str) -> bool:
     return is_above_zero(_gains(returns, way, other))
 
@@ -207,13 +228,6 @@ def _beats(returns: Returns, way: str, other: str) -> bool:
 def _gain(returns: Returns, way: str, other: str) -> dict[str, Any]:
     gains = _gains(returns, way, other)
     return {"gain": _interval(gains), "gain_sides": list(sides(gains))}
-
-
-def _ways(guide: Guide) -> dict[str, Guide]:
-    uses = [Use.PLANS] if guide.parts.beliefs is None else [Use.VALUES]
-    if guide.parts.beliefs is not None and guide.parts.prices is None:  # A limit on cost needs a search.
-        uses.append(Use.PROPOSALS)
-    return {WAYS[use]: guide.replaced(use=use) for use in uses}
 
 
 def _guided(guide: Guide) -> WideSolver:

@@ -71,7 +71,9 @@ def _require_room(lane_bytes: float, lanes: int, devices: list[Any]) -> None:
     require_memory(lane_bytes * size / _memories(devices), f"a batch of {size:,} episodes")
 
 
-def _compile_to_fit(setup: Setup, episodes: int, batch_size: int | None, varied: Varied) -> tuple[list[Programs], bool]:
+def _compile_to_fit(
+    setup: Setup, episodes: int, batch_size: int | None, varied: Varied, in_halves: bool
+) -> tuple[list[Programs], bool]:
     """Returns the programs of each shard, and whether any had to compile.
 
     A default batch shrinks until XLA says that it fits.
@@ -80,9 +82,9 @@ def _compile_to_fit(setup: Setup, episodes: int, batch_size: int | None, varied:
     """
     lanes, devices = lane_count(setup.problem, setup.solver, episodes, batch_size)
     # Among many lanes some belief soon runs thin, and the whole accelerator would then wait for the compiler.
-    with_rebuilds = backend() != "cpu" and usable_cores() > 2 and bool(setup.solver.refresh_below)
+    with_rebuilds = (in_halves or (backend() != "cpu" and usable_cores() > 2)) and bool(setup.solver.refresh_below)
     while True:
-        programs = {device: Programs(setup, lanes, device, varied) for device in dict.fromkeys(devices)}
+        programs = {device: Programs(setup, lanes, device, varied, in_halves) for device in dict.fromkeys(devices)}
         try:
             is_new = compile_side_by_side(list(programs.values()), with_rebuilds)
         except OutOfMemoryError:
@@ -102,6 +104,7 @@ class Batch:
     """A batch for about `episodes` jobs. Making it compiles.
 
     Their setups have the structure of `setup`, and may differ from it in any number and in the `varied` arrays.
+    `Programs` describes `in_halves`.
 
     Attributes:
       size: How many episodes run at once.
@@ -111,11 +114,16 @@ class Batch:
     """
 
     def __init__(
-        self, setup: Setup, episodes: int, batch_size: int | None = None, varied: Varied = frozenset()
+        self,
+        setup: Setup,
+        episodes: int,
+        batch_size: int | None = None,
+        varied: Varied = frozenset(),
+        in_halves: bool = False,
     ) -> None:
         started, self._settings = time.perf_counter(), settings_for(engine(setup.solver).uses_kernel)
         with self._settings.applied():
-            self.programs, is_new = _compile_to_fit(setup, episodes, batch_size, varied)
+            self.programs, is_new = _compile_to_fit(setup, episodes, batch_size, varied, in_halves)
         self._first_compile_seconds = time.perf_counter() - started if is_new else 0.0
         self.shards = list(map(Shard, self.programs))
         self.devices, self.size = len(self.programs), sum(each.lanes for each in self.programs)

@@ -22,13 +22,14 @@ Varied = frozenset[int]
 class Models(NamedTuple):
     """The parameters, as each phase takes them."""
 
-    pair: Packed  # The planner's problem, and the solver.
+    pair: Any  # The planner's problem and the solver, packed. Only a search needs them.
     models: Packed  # That problem, and the true one.
+    refresh_below: Any
 
     @classmethod
     def of(cls, setup: Setup) -> "Models":
         problem = with_named_horizon(setup.problem)
-        return cls(Packed.of((problem, setup.solver)), Packed.of((problem, setup.world)))
+        return cls(Packed.of((problem, setup.solver)), Packed.of((problem, setup.world)), setup.solver.refresh_below)
 
 
 class Shared(NamedTuple):

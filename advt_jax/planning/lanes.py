@@ -59,7 +59,7 @@ class Order(NamedTuple):
     """What a call is to do. A round may have only one of its halves, so that they can be timed apart."""
 
     rounds: Any
-    searches: Any  # 1 or 0, as is the next.
+    searches: Any  # 1 or 0, as is the next. With None, the program lacks that half.
     updates: Any
 
 
@@ -118,8 +118,10 @@ def advance(
     def round_(loop: tuple[Array, Any, Row]) -> tuple[Array, Any, Row]:
         number, carried, rows = loop
         # Each half is a loop of one pass or none. Around a branch XLA would copy the tree.
-        carried = jax.lax.fori_loop(0, order.searches, lambda _, carried: search(carried, *arguments)[0], carried)
-        carried = jax.lax.fori_loop(0, order.updates, lambda _, carried: update(carried, *arguments)[0], carried)
+        if order.searches is not None:
+            carried = jax.lax.fori_loop(0, order.searches, lambda _, carried: search(carried, *arguments)[0], carried)
+        if order.updates is not None:
+            carried = jax.lax.fori_loop(0, order.updates, lambda _, carried: update(carried, *arguments)[0], carried)
         rows = jax.tree.map(
             lambda all, one: jax.lax.dynamic_update_index_in_dim(all, one, number, 0), rows, row(carried)
         )
@@ -176,11 +178,11 @@ def _search(carried: tuple[Episode, Search], models: Models) -> tuple[tuple[Epis
 
 
 def _update(carried: tuple[Episode, Search], models: Models) -> tuple[tuple[Episode, Search], None]:
-    (running, search), (problem, solver) = carried, models.pair.open()
+    (running, search), problem = carried, models.models.open()[0]
     keys, action = running.keys, search.action
     if problem.observes_start:
         action = jnp.where(keys.step == FIRST_READING, problem.action_space.rest, action)
-    world, outcome = episode.act(running.world, models.models, solver.refresh_below, keys, action)
+    world, outcome = episode.act(running.world, models.models, models.refresh_below, keys, action)
     no = jnp.bool_(False)
     counts = Counts(refreshes=no, recoveries=no, losses=no, doubts=no, refusals=outcome.refused)
     coming = StepKeys.on_device(running.seeds, keys.step + 1)

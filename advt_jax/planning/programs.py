@@ -28,10 +28,15 @@ class Programs:
 
     Attributes:
       models: The shapes of the lanes' parameters.
+      advance: Plays whole rounds.
+      searching: Plays the search of a round, and `updating` the rest. Both are `advance`, unless they were asked for
+        `in_halves`. All solvers then share `updating`, which suits a caller who watches the rounds of several.
       rebuilds: The programs that rebuild beliefs, by how many lanes each takes.
     """
 
-    def __init__(self, setup: Setup, count: int, device: Any, varied: Varied = frozenset()) -> None:
+    def __init__(
+        self, setup: Setup, count: int, device: Any, varied: Varied = frozenset(), in_halves: bool = False
+    ) -> None:
         self.lanes, self.sharding = count, placement(device)
         self.models = models = lane_shapes(setup, count, varied)
         setup, seeds = abstract(setup), np.zeros(2, np.uint32)
@@ -44,6 +49,12 @@ class Programs:
         program = functools.partial(compiled, donated=(0,), device=device)
         order = Order(*np.zeros(3, np.int32))
         self.advance = program(lanes.advance, self._carried, models, live, order)
+        self.searching = self.updating = self.advance
+        if in_halves:
+            self.searching = program(lanes.advance, self._carried, models, live, order._replace(updates=None))
+            self.updating = program(
+                lanes.advance, *_for_update(self._carried, models), live, order._replace(searches=None)
+            )
         if count == 1:
             self.begin = program(lanes.begin, episodes, models.models, seeds)
             self.rebuilds = {1: program(lanes.rebuild, episodes, models.models)}
@@ -53,6 +64,17 @@ class Programs:
                 width: program(lanes.in_some_lanes(lanes.rebuild), episodes, models.models, np.zeros(width, np.int32))
                 for width in (math.ceil(count * share) for share in REBUILT_SHARES)
             }
+
+    def play(self, carried: tuple[Episode, Search], models: Models, live: Any, order: Order) -> Any:
+        """Calls `lanes.advance`, by the program that suits the `order`."""
+        if self.searching is self.advance or (order.searches and order.updates):
+            return self.advance(carried, models, live, order)
+        if order.searches:
+            return self.searching(carried, models, live, order._replace(updates=None))
+        (episodes, searches), outputs = self.updating(
+            *_for_update(carried, models), live, order._replace(searches=None)
+        )
+        return (episodes, searches._replace(memory=carried[1].memory)), outputs
 
     @property
     def rebuilt_lanes(self) -> int:
@@ -78,25 +100,32 @@ class Programs:
 
     def memory_bytes(self) -> int:
         """Returns the most that a call holds on the device, by XLA's own figures, apart from a rebuild."""
-        return self._held_bytes() + max(self.advance.memory_bytes()[1], self.begin.memory_bytes()[1])
+        return self._held_bytes() + max(each.memory_bytes()[1] for each in (self.searching, self.updating, self.begin))
 
     def blank(self) -> tuple[Episode, Search]:
         """New lanes for the programs to carry."""
         return jax.device_put(zeros(self._carried), self.sharding)
 
     def _held_bytes(self) -> int:
-        return max(size_in_bytes(self._carried), self.advance.memory_bytes()[0])
+        return max(size_in_bytes(self._carried), self.searching.memory_bytes()[0])
 
     def _per_lane(self, values: Any) -> Any:
         axis = (self.lanes,) if self.lanes > 1 else ()
         return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((*axis, *leaf.shape), leaf.dtype), abstract(values))
 
 
+def _for_update(carried: tuple[Episode, Search], models: Models) -> tuple[tuple[Episode, Search], Models]:
+    """Leaves out all that depends on the solver."""
+    return (carried[0], carried[1]._replace(memory=None)), models._replace(pair=None)
+
+
 def compile_side_by_side(devices: list[Programs], with_rebuilds: bool = False) -> bool:
     """Makes each device ready to play, and tells whether anything had to compile. Rebuilds are only started."""
-    needed = [each.advance for each in devices] + [each.begin for each in devices]
-    for program in needed:
+    searches, beginnings = [each.searching for each in devices], [each.begin for each in devices]
+    updates = [each.updating for each in devices if each.updating is not each.advance]
+    rebuilds = [program for each in devices if with_rebuilds for program in each.rebuilds.values()]
+    # A search by itself is slow to trace, and the other programs can compile meanwhile.
+    order = updates + beginnings + rebuilds + searches if updates else searches + beginnings + rebuilds
+    for program in order:
         program.start()
-    for program in (program for each in devices if with_rebuilds for program in each.rebuilds.values()):
-        program.start()
-    return sum(program.wait() for program in needed) > 0
+    return sum(program.wait() for program in searches + updates + beginnings) > 0

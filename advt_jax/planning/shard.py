@@ -155,7 +155,7 @@ class Shard:
     def _advance(self, live: np.ndarray, rounds: int, searches: int, updates: int) -> tuple[Row, Report, float]:
         order, started = Order(*np.array([rounds, searches, updates], np.int32)), time.perf_counter()
         carried, models = (self.episodes, self.searches), self._models.on_device
-        (self.episodes, self.searches), outputs = self._programs.advance(carried, models, self._sent(live), order)
+        (self.episodes, self.searches), outputs = self._programs.play(carried, models, self._sent(live), order)
         played = int(outputs[0])
         seconds = time.perf_counter() - started
         wanted = outputs[1]._replace(move=None) if self.log is None else outputs[1]
