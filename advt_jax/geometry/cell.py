@@ -159,7 +159,7 @@ def _chord_of_half_space(
 
 
 def _chord_of_arc(space: Space, origin: Array, direction: Array, own: Array, other: Array) -> tuple[Array, Array]:
-    """On a circle, the side of a wall is the half turn that ends midway between the two sites."""
+    """Returns the chord on a circle, where a wall's side is the half turn that ends midway between the sites."""
     axis = int(np.argmax(space.wraps))
     turn, speed = space.width[axis], direction[axis]
     between = space.offset(own, other)[axis]

@@ -53,7 +53,7 @@ class Runaway(NamedTuple):
     least_cost: Any  # That such an end is charged for each of its steps.
 
     def has_begun(self, entries: Array, previous_reward: Array, reward: Array, factor: float = 1.0) -> Array:
-        """Whether steps cost more than the limit times the `factor` and ever more, or the state is near overflow."""
+        """Tells whether steps cost over `factor` times the limit and ever more, or the state is near overflow."""
         growing_cost = (self.usual_reward - previous_reward > factor * self.cost_limit) & (reward < previous_reward)
         return growing_cost | jnp.any(jnp.abs(entries) > GREATEST_ENTRY)
 

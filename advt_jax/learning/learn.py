@@ -36,6 +36,8 @@ from advt_jax.search.catalog import as_controller
 from advt_jax.search.wide.controller.solver import check_controller
 from advt_jax.search.wide.solver import WideSolver
 
+TRIAL_SHARE = 0.4
+"""The most that is kept for the trial, of the time that compiling has left."""
 FIRST_STAGE = 0.3
 """Its share of the time that is left for training."""
 HURRIED_SHARE = 1 / 4
@@ -171,14 +173,16 @@ class Learner:
     def _run_stages(self, found: Survey, parts: Parts) -> None:
         self._trial.is_hurried = self._budget.spent > HURRIED_SHARE * (self._budget.seconds or math.inf)
         self._compile(found, parts)
+        left = (self._budget.seconds or 0) - self._budget.spent
+        kept = min(self._trial.closing_seconds(), TRIAL_SHARE * max(left, 0))
         states = Stage(self._family, found, self._random, Checkpoint(_for_states(parts), np.zeros(0)), self._controller)
         if self._start is None and found.estimates is not None and parts.heuristic is None:
             states.imitate_heuristic()
-        self._run(states, FIRST_STAGE)
+        self._run(states, FIRST_STAGE, kept)
         learned, returns = states.best()
         learned = learned._replace(beliefs=parts.beliefs, proposals=parts.proposals)
         learned = initial.with_beliefs(self._problem, learned, self._random)
-        self._run(Stage(self._family, found, self._random, Checkpoint(learned, returns), self._controller), 1)
+        self._run(Stage(self._family, found, self._random, Checkpoint(learned, returns), self._controller), 1, kept)
 
     def _compile(self, found: Survey, parts: Parts) -> None:
         """Compiles both stages and the trial side by side, so that training has the cores to itself."""
@@ -190,10 +194,10 @@ class Learner:
         stages = [functools.partial(stage, each) for each in (whole, _for_states(parts))]
         in_threads([*self._trial.compilations(self._guide(whole)), *stages])
 
-    def _run(self, stage: Stage, share: float) -> None:
-        """Trains for this share of the time that is left, apart from the trial's."""
+    def _run(self, stage: Stage, share: float, kept: float) -> None:
+        """Trains for this share of the time that is left, apart from the seconds that are `kept` for the trial."""
         self._stages.append(stage)
-        meter, progress = self._budget.meter(share, kept=self._trial.closing_seconds()), 0.0
+        meter, progress = self._budget.meter(share, kept), 0.0
         while progress < 1:
             had_no_return = math.isnan(stage.checkpoints.recent_return)
             stage.iterate(progress)

@@ -69,7 +69,7 @@ def costs(problem: Problem, state: State, action: Array, next_state: State) -> A
 
 
 def rounds_to_resolve(problem: Problem, rare_cost: Array, events: int, draws: int, most: int) -> Array:
-    """How many rounds of so many `draws` would show a rare cost in so many `events`, if its mean were at its limit.
+    """Returns how many rounds of `draws` would show a rare cost in so many `events`, were its mean at its limit.
 
     An event is taken to cost `rare_cost`, the most that chance was seen to add, and at least 1, as a crash does whose
     chance is limited. There are never many more than `most` draws in all.

@@ -55,6 +55,13 @@ def test_the_values_of_beliefs_make_the_planner_pay_for_information(guide, monke
     assert measured.helps and "The guide helps" in measured.summary()
 
 
+@pytest.mark.slow
+def test_a_budget_that_compiling_has_eaten_tries_only_the_proposals():
+    with warnings.catch_warnings(action="ignore", category=aj.AdvtWarning):
+        hurried = aj.learn(Vault(), minutes=1e-3, progress=False)
+    assert set(hurried.report["trial"]["returns"]) == {"without the guide", "proposals alone", "with the guide"}
+
+
 def misleading(guide):
     """Its parts, with the values upside down."""
     networks = {name: getattr(guide.parts, name) for name in ("states", "beliefs", "proposals")}

@@ -90,3 +90,9 @@ def test_the_way_that_played_best_is_kept(count, values, proposals, best):
     luck, noise = 100 * np.arange(count), np.resize([1.0, -1.0], count)
     returns = {trial.UNGUIDED: luck, "values": luck + values + noise, "proposals": luck + proposals - noise}
     assert trial.best_way(returns) == best
+
+
+@pytest.mark.parametrize(("gain", "best"), [(0.1, trial.UNGUIDED), (0.5, "proposals alone")])
+def test_proposals_alone_must_beat_the_unguided_search_by_a_standard_error(gain, best):
+    luck, noise = 100 * np.arange(32), np.resize([1.0, -1.0], 32)
+    assert trial.best_way({trial.UNGUIDED: luck, "proposals alone": luck + gain + noise}) == best

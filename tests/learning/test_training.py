@@ -20,6 +20,15 @@ def test_a_trace_ends_before_an_exploring_step():
     np.testing.assert_allclose(training.lambda_returns(network, steps, 0.5)[0], wanted, rtol=1e-6)
 
 
+def test_a_wider_network_starts_as_the_smaller_one_and_can_learn_from_further_inputs():
+    random = np.random.default_rng(0)
+    smaller = jax.tree.map(lambda leaf: random.normal(size=leaf.shape), Network.fresh(random, (3, 4, 4, 2)))
+    wider, inputs = Network.fresh(random, (7, 8, 8, 2)).containing(smaller), random.normal(size=(5, 7))
+    np.testing.assert_allclose(wider(inputs), smaller(inputs[:, :3]), rtol=1e-4, atol=1e-5)
+    gradient = jax.grad(lambda network: network(inputs).sum())(wider)
+    assert np.any(gradient.weights[0][3:]) and np.any(gradient.weights[-1][4:])
+
+
 def test_the_encoding_ignores_units_and_flags_whole_numbers():
     random = np.random.default_rng(0)
     samples = np.stack([random.normal(size=500), random.integers(3, 8, 500), np.zeros(500)], axis=1)

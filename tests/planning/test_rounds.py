@@ -51,3 +51,18 @@ def test_an_episode_is_the_same_however_calls_divide_it(batching, monkeypatch):
         earned = rewards[record["episode"]][1:]
         assert record["steps"] == len(earned)
         assert record["return"] == pytest.approx(earned @ 0.999 ** np.arange(len(earned)), rel=1e-12)
+
+
+@pytest.mark.parametrize("batching", ["serial", "lockstep"])
+def test_halves_play_the_same_episodes_and_solvers_share_the_update(batching):
+    problem, filtering = Linear(horizon=6), {"particles": 64, "refresh_below": 0, "batching": batching}
+    setup = Setup.checked(problem, aj.make_solver("mppi", problem, simulations=64, horizon=3, **filtering))
+    whole, halves = Batch(setup, 2, 4), Batch(setup, 2, 4, in_halves=True)
+
+    def returns(batch):
+        finished = batch.run((Job(setup, 0, number) for number in range(4)), lambda lanes: False)
+        return {job.episode: float(record["return"]) for job, record in finished}
+
+    assert returns(halves) == pytest.approx(returns(whole), rel=1e-4)
+    other = Batch(Setup.checked(problem, aj.Policy(**filtering)), 2, 4, in_halves=True).programs[0]
+    assert other.updating is halves.programs[0].updating and other.searching is not halves.programs[0].searching

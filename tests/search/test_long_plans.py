@@ -13,6 +13,7 @@ from advt_jax.search.leaves import Leaves
 from advt_jax.search.wide.plans import blocks, trial
 from advt_jax.search.wide.plans.improvement import Plans, PlanSearch
 from advt_jax.search.wide.tree import cells
+from advt_jax.xla import jaxprs
 from advt_jax.xla.compiling import zeros
 from advt_jax.xla.launches import count_launches
 from advt_jax.xla.random import FAST
@@ -162,6 +163,34 @@ def test_a_plan_of_choices_holds_its_last_and_the_tree_starts_from_it():
     assert np.all(plan == 2)
     started = cells.with_plan(space, cells.first_cells(KEY, space, 3, 3 * 5, 0.1), plan[:5])
     assert np.all(cells.best(started)[2, 3:])
+
+
+def test_a_node_that_no_wave_has_met_still_plays_the_plan():
+    problem = Corridor()
+    solver = aj.make_solver("advt-wide", problem, particles=8, simulations=1024)
+    memory = aj.plan(problem, solver, aj.init(problem, solver, KEY), KEY)[1].tree
+    unmet = (memory.tree.cells.visits.sum(axis=0) == 0) & (np.arange(solver.shape(problem).nodes) >= 3)
+    assert unmet.sum() > 100 and np.all(cells.best(memory.tree.cells)[2, unmet])
+
+
+@pytest.mark.parametrize(
+    ("changes", "most"),
+    [
+        ({}, 7),
+        ({"heuristic": lambda self, key, state: state["saved"]}, 7),
+        ({"constraint_cost": lambda self, state, action, next_state: action[0] ** 2, "cost_limit": 1.0}, 16),
+    ],
+)
+def test_a_decision_holds_few_copies_of_the_model(changes, most):
+    def transition(self, key, state, action):
+        return Saver.transition(self, key, state, action + 1e-9 * jnp.cbrt(action))
+
+    problem = variant(Saver, transition=transition, **changes)
+    solver = aj.make_solver("advt-wide", problem, particles=8)
+    state = jax.eval_shape(lambda key: aj.init(problem, solver, key), KEY)
+    program = jax.make_jaxpr(lambda state, key: aj.plan(problem, solver, state, key))(state, KEY)
+    names = [each.primitive.name for outer in jaxprs.body(program).eqns for each in jaxprs.nested(outer)]
+    assert 0 < names.count("cbrt") <= most
 
 
 @pytest.mark.slow
