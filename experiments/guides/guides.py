@@ -40,7 +40,7 @@ def run(name: str, minutes: float, seed: int, episodes: int, out: Path) -> None:
 
 def row_of(folder: Path) -> dict[str, Any]:
     guide = aj.Guide.read(folder / "guide.npz")
-    row = {"problem": folder.parent.name, "use": guide.use}
+    row: dict[str, Any] = {"problem": folder.parent.name, "use": guide.use}
     row |= {f"learning_{name}": guide.report[name] for name in ("seed", "minutes", "cores")}
     row |= dict(zip(("state_iterations", "belief_iterations"), guide.report["iterations"], strict=True))
     for result in aj.load_results(folder / "guided") if (folder / "guided").exists() else []:
