@@ -17,7 +17,7 @@ import advt_jax as aj
 LADDER = [{"simulations": 2**power, "max_depth": 2} for power in (9, 11, 13, 15)]
 """That depth is the default before a heuristic. Giving it leaves out the long plans and the trials, which would take
 most of so short a step. The whole search comes after."""
-LADDER += [{"simulations": 2**power} for power in (13, 15, 17)]
+LADDER += [{"simulations": 2**power} for power in (13, 14, 15, 17)]
 TUNING, REPORTING = {"seed": 1000, "episodes": 128}, {"seed": 1, "episodes": 256}
 
 
