@@ -36,8 +36,12 @@ def test_a_guide_steps_around_mines_that_it_has_never_seen(tmp_path):
     assert parts.scene.others.shape == (42, 2)
 
     def value(*near):
-        mines = np.array([*near, *np.ndindex(2, 7), *((2, y) for y in (0, 1, 2, 4, 5, 6))][:20], np.int32)
-        return float(state_value(parts, Mines(), None, {"mines": mines, "robot": np.array([2, 3], np.int32)}, 4))
+        """The mean over layouts whose other mines lie anywhere but in the next column."""
+        random, count = np.random.default_rng(0), 20 - len(near)
+        others = np.stack([random.choice([0, 1, 2, 4, 5, 6], (64, count)), random.integers(7, size=(64, count))], -1)
+        layouts = np.concatenate([np.tile(near, (64, 1, 1)), others], axis=1).astype(np.int32)
+        states = {"mines": layouts, "robot": np.tile(np.array([2, 3], np.int32), (64, 1))}
+        return float(jax.vmap(lambda state: state_value(parts, Mines(), None, state, 4))(states).mean())
 
     assert value([3, 2], [3, 3]) == pytest.approx(value([3, 3], [3, 2]), abs=1e-5)
     assert value([3, 2], [3, 3], [3, 4]) < -0.5 < -0.25 < value([3, 0], [3, 1], [3, 6])  # A wall ahead, and none.
