@@ -13,6 +13,9 @@ import time
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import jax
+
+from advt_jax.model import calls
 from advt_jax.model.parameters import whole_number
 from advt_jax.model.problem import Problem
 from advt_jax.planning.lane_models import Varied
@@ -71,18 +74,25 @@ def _require_room(lane_bytes: float, lanes: int, devices: list[Any]) -> None:
     require_memory(lane_bytes * size / _memories(devices), f"a batch of {size:,} episodes")
 
 
+def _expects_rebuilds(setup: Setup, in_halves: bool) -> bool:
+    """Tells whether to compile the belief's rebuild before any episode asks for it."""
+    if not setup.solver.refresh_below:
+        return False
+    if backend() != "cpu":  # Among many lanes some belief soon runs thin, and all would then wait for the compiler.
+        return usable_cores() > 2
+    # A core idles while a search is traced by itself, and real-valued states often run thin.
+    return in_halves and any(map(calls.is_continuous, jax.tree.leaves(calls.shapes(setup.problem)[0])))
+
+
 def _compile_to_fit(
     setup: Setup, episodes: int, batch_size: int | None, varied: Varied, in_halves: bool
 ) -> tuple[list[Programs], bool]:
     """Returns the programs of each shard, and whether any had to compile.
 
-    A default batch shrinks until XLA says that it fits.
-
-    The estimate knows nothing of the model's own work, such as a network's activations.
+    A default batch shrinks until XLA says that it fits, since the estimate knows nothing of the model's own work.
     """
     lanes, devices = lane_count(setup.problem, setup.solver, episodes, batch_size)
-    # Among many lanes some belief soon runs thin, and the whole accelerator would then wait for the compiler.
-    with_rebuilds = (in_halves or (backend() != "cpu" and usable_cores() > 2)) and bool(setup.solver.refresh_below)
+    with_rebuilds = _expects_rebuilds(setup, in_halves)
     while True:
         programs = {device: Programs(setup, lanes, device, varied, in_halves) for device in dict.fromkeys(devices)}
         try:
