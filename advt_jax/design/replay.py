@@ -8,7 +8,6 @@ The first particle follows the true path, which is a draw from the posterior. Th
 (Andrieu, Doucet and Holenstein, 2010), whose estimate has no bias however few the others are. They lower its variance.
 """
 
-import concurrent.futures
 import dataclasses
 import functools
 from typing import Any, NamedTuple
@@ -32,7 +31,7 @@ from advt_jax.planning.episode import StepKeys
 from advt_jax.xla.compiling import Packed, compiled, on_host
 from advt_jax.xla.control import when
 from advt_jax.xla.devices import is_serial, workers
-from advt_jax.xla.settings import JaxSettings
+from advt_jax.xla.threads import in_threads
 
 PARTICLES, LOCKSTEP_EPISODES = 512, 256
 
@@ -57,14 +56,9 @@ def replayed(world: Problem, entries: Entries, logs: Logs, batching: str) -> Rep
         program.start()
 
     def work(number: int) -> Any:
-        with settings.applied():
-            return on_host(programs[number % len(programs)](*model, take(inputs, chunks[number])))
+        return on_host(programs[number % len(programs)](*model, take(inputs, chunks[number])))
 
-    settings, pool = JaxSettings.current(), concurrent.futures.ThreadPoolExecutor(len(programs))
-    try:
-        parts = list(pool.map(work, range(len(chunks))))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    parts = in_threads([functools.partial(work, number) for number in range(len(chunks))], len(programs))
     return Replayed(*(np.concatenate(field, dtype=float)[:count] for field in zip(*parts, strict=True)))
 
 

@@ -26,7 +26,6 @@ from advt_jax.learning.prices import first_prices
 from advt_jax.learning.signals import before_termination
 from advt_jax.learning.stages import Stage
 from advt_jax.learning.survey import Survey, survey
-from advt_jax.learning.threads import in_threads
 from advt_jax.learning.trial import CONTROLLER, EARLIER, UNGUIDED, Trial
 from advt_jax.model.identity import identity
 from advt_jax.model.parameters import LAST_SEED, whole_number
@@ -35,6 +34,7 @@ from advt_jax.planning.preflight import preflight
 from advt_jax.search.catalog import as_controller
 from advt_jax.search.wide.controller.solver import check_controller
 from advt_jax.search.wide.solver import WideSolver
+from advt_jax.xla.threads import in_threads
 
 TRIAL_SHARE = 0.4
 """The most that is kept for the trial, of the time that compiling has left."""

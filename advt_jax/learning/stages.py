@@ -19,7 +19,6 @@ from advt_jax.learning.rollouts import UNSTARTED, Collector, Cutoffs, Lane, Log,
 from advt_jax.learning.starts import Starts, counted_steps, useful_starts
 from advt_jax.learning.survey import Survey, draw_seed, raise_first_fault
 from advt_jax.learning.teacher import LEADING_SHARE, Teacher
-from advt_jax.learning.threads import in_threads
 from advt_jax.learning.training import Hyperparameters, TrainState
 from advt_jax.model.calls import key_shape
 from advt_jax.model.horizon import step_limit
@@ -27,6 +26,7 @@ from advt_jax.model.spaces import Space
 from advt_jax.search.contract import Planner
 from advt_jax.xla.compiling import Compiled, OutOfMemoryError, compiled, on_host, zeros
 from advt_jax.xla.devices import backend, device_memory, local_devices, placement, workers
+from advt_jax.xla.threads import in_threads
 
 SHARDS = 2
 """The batches of lanes. Their number is fixed, so that the result doesn't depend on the machine's cores."""
