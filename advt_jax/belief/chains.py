@@ -1,5 +1,6 @@
 """Markov chains over the random numbers behind trajectories, and the Metropolis moves that keep their posterior."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -40,17 +41,15 @@ class Replay:
     def __init__(self, problem: Problem, key: Array, history: History, first: Array, snapshot: Smoothed) -> None:
         self._problem, self._key, self.first, self._snapshot = problem, key, first, snapshot
         self.from_snapshot = (first > 0) | (history.origin == Origin.SNAPSHOT)
-
-        def start(key: Array) -> State:
-            prior = calls.initial_state(problem, key)
-            if not defines(problem, "known_at_start"):
-                return prior
-            return select(history.origin == Origin.KNOWN, calls.initial_state_given(problem, key, history.known), prior)
+        self._is_known = history.origin == Origin.KNOWN
+        starts = [taped(lambda key: calls.initial_state(problem, key), key)]
+        if defines(problem, "known_at_start"):
+            starts.append(taped(lambda key: calls.initial_state_given(problem, key, history.known), key))
+        self._starts = [start for start, _ in starts]
 
         example = jax.tree.map(lambda leaf: leaf[0], snapshot.states), history.records.action[0]
-        self._start, start_numbers = taped(start, key)
         self._move, self._noise_numbers = taped(lambda *inputs: calls.transition(problem, *inputs), key, *example)
-        self._start_numbers = max(start_numbers, len(snapshot.fit.mean))
+        self._start_numbers = max(len(snapshot.fit.mean), *(numbers for _, numbers in starts))
         self.numbers = self._start_numbers + self._noise_numbers
         self.begin, self.extend = jax.jit(self._begin), jax.jit(self._extend)  # Each is used twice, and traced once.
 
@@ -61,11 +60,11 @@ class Replay:
         )
 
     def _begin(self, tapes: Array, seeds: Array) -> Chains:
-        states = jax.lax.cond(
-            self.from_snapshot,
-            lambda: self._snapshot.draw(seeds[:, -1], tapes),
-            lambda: jax.vmap(self._start)(tapes, self._keys(seeds[:, -1], _NOISE)),
-        )
+        """Draws from the one origin that is in use, since a whole scene may cost more than all the steps."""
+        keys = self._keys(seeds[:, -1], _NOISE)
+        draws = [functools.partial(jax.vmap(start), tapes, keys) for start in self._starts]
+        origin = jnp.where(self.from_snapshot, len(draws), self._is_known)
+        states = jax.lax.switch(origin, [*draws, lambda: self._snapshot.draw(seeds[:, -1], tapes)])
         return Chains(tapes, seeds, states, bootstrap.start_weights(self._problem, states), jnp.zeros(len(tapes)))
 
     def _extend(self, history: History, chains: Chains, step: Array) -> Chains:

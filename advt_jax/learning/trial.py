@@ -51,23 +51,19 @@ class Trial:
         self._episodes, self._seconds = Episodes(problems, seed, timed=seconds is not None), seconds
         self._problem, self._unguided, self._controller = problems[0], unguided_rival(problems[0]), controller
         self._episode_seconds, self._closing_episodes = 0.0, ENOUGH_EPISODES
+        self._episode_allowance = EPISODE_SHARE * (seconds or math.inf)
         self.is_hurried = False
 
     def open(self) -> list[Trajectory]:
         """Plays the first episodes without a guide, before learning, which starts from where they went."""
-        allowance = math.inf if self._seconds is None else EPISODE_SHARE * self._seconds
-        controlled = self._controllers_trajectories(allowance)
+        controlled = self._controllers_trajectories()
+        played = self._first_trajectories(UNGUIDED, self._unguided)
         size = self._episodes.batch(self._unguided).size
         self._closing_episodes = max(ENOUGH_EPISODES, size)  # A part of a batch takes as long as the whole.
-        count = FEWEST_EPISODES if self._seconds is None else max(FEWEST_EPISODES, size)
-        played = self._episodes.trajectories(UNGUIDED, self._unguided, count, allowance)
         self._episode_seconds = self._episodes.seconds_each(UNGUIDED)
         if controlled:
             return controlled + played
-        wanted = ENOUGH_STEPS * count // max(self._episodes.steps_played(UNGUIDED), 1)
-        if self._seconds is not None:
-            wanted = int(OPENING_SHARE * self._seconds / self._episode_seconds)
-        return played + self._episodes.trajectories(UNGUIDED, self._unguided, min(wanted, TRACED_EPISODES), allowance)
+        return played + self._more_trajectories(UNGUIDED, self._unguided)
 
     def returns(self, way: str) -> np.ndarray:
         return self._episodes.returns(way)
@@ -112,13 +108,26 @@ class Trial:
             uses = [Use.PROPOSALS] if self.is_hurried else [Use.VALUES, Use.PROPOSALS]
         return {WAYS[use]: guide.replaced(use=use) for use in uses}
 
-    def _controllers_trajectories(self, allowance: float) -> list[Trajectory]:
+    def _controllers_trajectories(self) -> list[Trajectory]:
         if self._controller is None:
             return []
         try:
-            return self._episodes.trajectories(CONTROLLER, self._controller, TRACED_EPISODES, allowance)
+            played = self._first_trajectories(CONTROLLER, self._controller)
+            return played + self._more_trajectories(CONTROLLER, self._controller)
         except ModelError as error:
             raise ModelError(f"under the controller {self._controller.name}, {error}") from error
+
+    def _first_trajectories(self, name: str, solver: Planner) -> list[Trajectory]:
+        """Plays the fewest episodes or, where time is counted, a whole batch."""
+        count = FEWEST_EPISODES if self._seconds is None else max(FEWEST_EPISODES, self._episodes.batch(solver).size)
+        return self._episodes.trajectories(name, solver, count, self._episode_allowance)
+
+    def _more_trajectories(self, name: str, solver: Planner) -> list[Trajectory]:
+        """Plays on for the opening's share of the budget or, without one, until there are enough steps."""
+        wanted = ENOUGH_STEPS * len(self.returns(name)) // max(self._episodes.steps_played(name), 1)
+        if self._seconds is not None:
+            wanted = int(OPENING_SHARE * self._seconds / self._episodes.seconds_each(name))
+        return self._episodes.trajectories(name, solver, min(wanted, TRACED_EPISODES), self._episode_allowance)
 
     def _race(self, solvers: dict[str, Planner], deadline: float | None) -> tuple[Returns, list[str]]:
         """Doubles the episodes of the ways that may yet be the best. Returns all the returns, and those ways."""

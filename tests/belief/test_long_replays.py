@@ -7,8 +7,10 @@ import pytest
 
 import advt_jax as aj
 from advt_jax.belief import rebuild
+from advt_jax.belief.chains import Replay
 from advt_jax.belief.filter import filter_belief, initial_belief
-from advt_jax.belief.history import Counted
+from advt_jax.belief.history import Counted, Origin
+from advt_jax.belief.smoothing import Smoothed
 from tests.toys import Linear, Needle, kalman
 
 
@@ -52,3 +54,29 @@ def test_replays_are_pooled_for_a_reading_that_only_a_sliver_can_give(monkeypatc
     shares = np.asarray(pooled.states[rescued]) / [0.0015, 1]
     assert shares.max() <= 1
     np.testing.assert_allclose(shares.mean(axis=1), 0.5, atol=3.1 * np.sqrt(1 / 12 / rebuild.FEWEST_RELIABLE))
+
+
+def test_a_replay_from_a_known_start_does_not_pay_for_the_whole_scene():
+    scenes = []
+
+    class Scene(Linear):
+        def initial_state(self, key):
+            return jax.pure_callback(lambda: scenes.append(1) or np.float32(0), jax.ShapeDtypeStruct((), jnp.float32))
+
+        def known_at_start(self, state):
+            return state
+
+        def initial_state_given(self, key, known):
+            return known + jax.random.normal(key)
+
+    problem, key = Scene(), jax.random.key(0)
+
+    @jax.jit
+    def starts(history):
+        replay = Replay(problem, key, history, jnp.int32(0), Smoothed.of(history.snapshot))
+        return replay.begin(jnp.ones((4, replay.numbers)), jnp.zeros((4, 2), jnp.uint32)).states
+
+    history = initial_belief(problem, key, 8, jnp.float32(5)).history
+    scenes.clear()
+    assert starts(history).tolist() == [6] * 4 and not scenes
+    assert starts(history._replace(origin=jnp.int32(Origin.PRIOR))).tolist() == [0] * 4 and scenes

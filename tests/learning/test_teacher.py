@@ -70,3 +70,10 @@ def test_a_controller_that_gives_nan_is_named_before_any_learning():
 
     with pytest.raises(aj.ModelError, match=r"under the controller lost, .* NaN"):
         aj.learn(Vault(), policy=aj.Policy(lost, particles=8), progress=False)
+
+
+def test_a_slow_controller_plays_only_its_share_of_the_budget(monkeypatch):
+    monkeypatch.setattr(trial.Episodes, "seconds_each", lambda self, name: 3.0)
+    opening = trial.Trial([Vault()], 0, 600, aj.Policy(reader))
+    opening._controllers_trajectories()
+    assert len(opening.returns(CONTROLLER)) == trial.OPENING_SHARE * 600 / 3
