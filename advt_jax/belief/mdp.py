@@ -61,13 +61,26 @@ def step_belief(problem: Problem, key: Array, states: State, action: Array) -> B
     return BeliefStep(moved, mean_reward, jnp.mean(alive, dtype=float), costs, reading)
 
 
+def follow_belief(problem: Problem, key: Array, states: State, action: Array, reading: Array) -> State:
+    """Returns the belief after a step whose `reading` came from elsewhere, and which didn't end the episode."""
+    count, (move_key, observe_key, resample_key) = particles.count(states), jax.random.split(key, 3)
+    moved = bootstrap.predict(problem, jax.random.split(move_key, count), states, action)
+    alive = barrier(lambda: ~jax.vmap(lambda state: calls.terminal(problem, state))(moved))
+    moved = jax.vmap(select)(alive, moved, states)
+    scores = _scores(problem, jax.random.split(observe_key, count), states, action, moved, reading)
+    return _resampled(resample_key, moved, scores, alive)
+
+
 def _condition(
     problem: Problem, keys: Array, states: State, action: Array, moved: State, alive: Array
 ) -> tuple[State, Array]:
     """Resamples the `moved` states by the reading of one that is `alive`, and returns them with that reading."""
     _, reading, scores = _read(problem, keys, states, action, moved, alive)
-    scores = jnp.where(alive & (scores < jnp.inf), scores, -jnp.inf)
-    return bootstrap.resample(keys[2], moved, scores, len(alive)), reading
+    return _resampled(keys[2], moved, scores, alive), reading
+
+
+def _resampled(key: Array, moved: State, scores: Array, alive: Array) -> State:
+    return bootstrap.resample(key, moved, jnp.where(alive & (scores < jnp.inf), scores, -jnp.inf), len(alive))
 
 
 def _reading_reward(problem: Problem, keys: Array, states: State, action: Array, moved: State, alive: Array) -> Array:
@@ -84,6 +97,10 @@ def _read(
     observe_keys = jax.random.split(keys[1], len(eligible))
     state, next_state = particles.take((states, moved), truth)
     reading = barrier(lambda: calls.observe(problem, observe_keys[truth], state, action, next_state))
-    bandwidth = bootstrap.bandwidth_for(problem, observe_keys, states, moved, action)
+    return truth, reading, _scores(problem, observe_keys, states, action, moved, reading)
+
+
+def _scores(problem: Problem, keys: Array, states: State, action: Array, moved: State, reading: Array) -> Array:
+    bandwidth = bootstrap.bandwidth_for(problem, keys, states, moved, action)
     record = Record(action, reading, bandwidth, jnp.int32(Counted.WHOLE))
-    return truth, reading, bootstrap.log_likelihoods(problem, observe_keys, states, moved, record)
+    return bootstrap.log_likelihoods(problem, keys, states, moved, record)

@@ -106,3 +106,21 @@ def raises(key, particles):
 def test_a_controller_that_cannot_serve_is_named_at_once(name, settings, message):
     with pytest.raises(aj.InputError, match=message):
         aj.make_solver(name, Doors(), **settings)
+
+
+class Gossip(Doors):
+    """Asking tells only a number that has nothing to do with the prize."""
+
+    def initial_state(self, key):
+        return super().initial_state(key) | {"number": jax.random.randint(jax.random.fold_in(key, 1), (), 0, 1000)}
+
+    def observe(self, key, state, action, next_state):
+        return state["number"]
+
+
+def test_a_reading_that_singles_out_a_particle_does_not_seem_to_tell_everything():
+    key, problem = jax.random.key(0), Gossip()
+    particles = jax.vmap(problem.initial_state)(jax.random.split(key, 1000))
+    improvement = Improvement(problem, aj.Policy(timid), (), Situation(particles, 0, key))
+    choice = jax.jit(improvement.choose)(key, jnp.array([3.0]), jnp.array([[2.0]]))
+    assert (choice.action, choice.value) == (3, 0)

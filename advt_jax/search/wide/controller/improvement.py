@@ -1,7 +1,8 @@
 """One step of policy improvement, by the rollout algorithm of Bertsekas and Castañón (1999).
 
 An action is worth what it earns when the controller plays on after it. A controller reads beliefs, so each rollout
-carries a small one, and filters it by the readings that it draws.
+carries a small one. The readings and rewards come from other states, its *world*. Were the true state among the
+controller's few particles, any reading would soon leave that one alone, and so seem to tell everything.
 """
 
 import dataclasses
@@ -13,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from advt_jax.belief import particles
-from advt_jax.belief.mdp import step_belief
+from advt_jax.belief.mdp import follow_belief, step_belief
 from advt_jax.model import calls
 from advt_jax.model.horizon import steps_to_horizon
 from advt_jax.model.problem import Problem, State
@@ -22,8 +23,8 @@ from advt_jax.search.engine import Event, engine
 
 CONTENDERS = 16, 4, 2
 """The actions in each round of successive halving. The controller's own stays in all of them."""
-ROLLOUTS, PARTICLES = 256, 32
-"""The rollouts of a round, which its contenders share, and the size of the belief in each."""
+ROLLOUTS, PARTICLES, WORLD_STATES = 256, 32, 8
+"""The rollouts of a round, which its contenders share, and the sizes of the belief and the world in each."""
 MOST_STEPS, NEGLIGIBLE = 100, 0.01
 """A rollout stops after so many steps, or once the discount and the chance of going on leave so little."""
 STANDARD_ERRORS = 2
@@ -41,6 +42,7 @@ class Improved(NamedTuple):
 
 class _Rollout(NamedTuple):
     taken: Array
+    world: State
     particles: State
     memory: Memory
     action: Array
@@ -72,7 +74,7 @@ class Improvement:
             totals = jnp.sum(jnp.where(places == np.arange(len(order))[:, None], played.total, 0), axis=1)
             contends = (np.arange(len(order)) < count) & is_eligible[order] & jnp.isfinite(totals)
             scores = jnp.where(contends, totals, -jnp.inf).at[0].set(jnp.inf)
-            return order[jnp.argsort(-scores)], played._replace(particles=None, memory=None)
+            return order[jnp.argsort(-scores)], played._replace(world=None, particles=None, memory=None)
 
         rounds = jnp.array(CONTENDERS), jnp.stack(round_keys)
         order, played = jax.lax.scan(play_round, jnp.arange(len(actions)), rounds)
@@ -96,17 +98,18 @@ class Improvement:
         steps = jnp.minimum(steps_to_horizon(problem, situation.step), MOST_STEPS)
 
         def advance(rollout: _Rollout) -> _Rollout:
-            move_key, act_key = jax.random.split(jax.random.fold_in(key, rollout.taken))
-            moved, taken = step_belief(problem, move_key, rollout.particles, rollout.action), rollout.taken + 1
+            move_key, filter_key, act_key = jax.random.split(jax.random.fold_in(key, rollout.taken), 3)
+            moved, taken = step_belief(problem, move_key, rollout.world, rollout.action), rollout.taken + 1
+            belief = follow_belief(problem, filter_key, rollout.particles, rollout.action, moved.reading)
             memory = controller.follow(problem, rollout.memory, jnp.int32(Event.STEP), rollout.action, moved.reading)
             action, memory, _ = controller.plan(
-                problem, memory, Situation(moved.particles, situation.step + taken, act_key), 0, 0
+                problem, memory, Situation(belief, situation.step + taken, act_key), 0, 0
             )
             total = rollout.total + rollout.weight * moved.reward
             weight = rollout.weight * problem.discount * moved.survival
-            return _Rollout(taken, moved.particles, memory, action, total, weight)
+            return _Rollout(taken, moved.particles, belief, memory, action, total, weight)
 
-        drawn = jax.random.randint(key, (PARTICLES,), 0, particles.count(situation.particles))
-        belief = particles.take(situation.particles, drawn)
-        start = _Rollout(jnp.int32(0), belief, self.memory, first_action, jnp.zeros(()), jnp.ones(()))
+        drawn = jax.random.randint(key, (WORLD_STATES + PARTICLES,), 0, particles.count(situation.particles))
+        world, belief = (particles.take(situation.particles, rows) for rows in jnp.split(drawn, [WORLD_STATES]))
+        start = _Rollout(jnp.int32(0), world, belief, self.memory, first_action, jnp.zeros(()), jnp.ones(()))
         return jax.lax.while_loop(lambda each: (each.taken < steps) & (each.weight > NEGLIGIBLE), advance, start)
