@@ -36,6 +36,8 @@ from advt_jax.search.wide.controller.solver import check_controller
 from advt_jax.search.wide.solver import WideSolver
 from advt_jax.xla.threads import in_threads
 
+SURVEY_SHARE = 0.15
+"""The most that a survey which finds no goal takes, of the time that the first episodes have left."""
 TRIAL_SHARE = 0.4
 """The most that is kept for the trial, of the time that compiling has left."""
 FIRST_STAGE = 0.3
@@ -133,7 +135,8 @@ class Learner:
     def train(self) -> Guide:
         """Trains, and returns the best guide before any trial."""
         self.say("playing without a guide, exploring the model, and compiling")
-        found = survey(self._family, self._trial.open(), self._random)
+        trajectories = self._trial.open()
+        found = survey(self._family, trajectories, self._random, self._budget.meter(SURVEY_SHARE, kept=0))
         parts = self._first_parts(found)
         parts = parts._replace(prices=first_prices(self._problem, parts.prices, found.reward_scale))
         try:

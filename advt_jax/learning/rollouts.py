@@ -69,7 +69,7 @@ class Log(NamedTuple):
 
     returns: Array  # Where an episode of an evaluation lane has just ended, and otherwise NaN.
     costs: Array | None  # Of that episode.
-    stable: Array  # Whether the step's cost was within the limit.
+    rewards: Array
     faults: Array
     fault_actions: Array
     visited: Starts | None  # In the first stage.
@@ -225,7 +225,7 @@ class Collector:
         return Log(
             returns=jnp.where(evaluated, lane.total, jnp.nan),
             costs=lane.costs,
-            stable=self.limits.runaway.within_limit(lane.reward),
+            rewards=lane.reward,
             faults=faults.max() | calls.Fault.REWARD.unless(jnp.isfinite(lane.reward)),
             fault_actions=candidates[jnp.argmax(faults)],
             visited=Starts(state, lane.step, entries_of(state)) if self.parts.beliefs is None else None,

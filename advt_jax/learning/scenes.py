@@ -45,7 +45,7 @@ def find_scene(problem: Problem, survey: Survey) -> Scene | None:
     views: list[View] = []
     pairs: dict[tuple[int, int], np.ndarray] = {}
     for each in sets:
-        if not (points := _points(survey.archive.entries, each.places, free)):
+        if not (points := _points(survey.archive.starts.entries, each.places, free)):
             continue
         unit = _unit(samples[:, each.places])
         for point, attribute in itertools.product(points, [None, *each.attributes.T[:MOST_ATTRIBUTES]]):

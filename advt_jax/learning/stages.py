@@ -10,13 +10,14 @@ import numpy as np
 from advt_jax.guides.offset import worth
 from advt_jax.guides.values import Parts
 from advt_jax.learning import initial, replay, training
+from advt_jax.learning.archive import shelves_of
 from advt_jax.learning.checkpoints import Checkpoint, Checkpoints
 from advt_jax.learning.exploration import epsilons
 from advt_jax.learning.family import Family
 from advt_jax.learning.prices import DualAscent
 from advt_jax.learning.replay import SEGMENT_STEPS, Experience
 from advt_jax.learning.rollouts import UNSTARTED, Collector, Cutoffs, Lane, Log, Sizes
-from advt_jax.learning.starts import Starts, counted_steps, useful_starts
+from advt_jax.learning.starts import Starts, counted_steps
 from advt_jax.learning.survey import Survey, draw_seed, raise_first_fault
 from advt_jax.learning.teacher import LEADING_SHARE, Teacher
 from advt_jax.learning.training import Hyperparameters, TrainState
@@ -237,7 +238,7 @@ class Stage:
         if self._archive is None:
             return None
         half = self._sizes.lanes // 2
-        starts = self._archive.draw_rare(self._random, half).joined(self._survey.typical.draw(self._random, half))
+        starts = self._archive.draw(self._random, half).joined(self._survey.typical.draw(self._random, half))
         if not self._survey.has_clock and self._problem.horizon is not None:
             starts = starts.delayed(self._random, self._problem.horizon)
         return starts.take(self._random.permutation(2 * half))
@@ -269,9 +270,11 @@ class Stage:
         if self._archive is None or log.visited is None:
             return
         some = slice(None, None, self._width)  # The host keeps the archive, and the device waits for it.
-        stable = np.asarray(experience.goes_on) & log.stable
-        starts = useful_starts(self._problem, log.visited.take(some), stable[some])
-        self._archive = self._archive.joined(starts).thinned(self._random)
+        visited, rewards, goes_on = log.visited.take(some), log.rewards[some], np.asarray(experience.goes_on)[some]
+        runaway = self._limits.runaway
+        useful = goes_on & runaway.within_limit(rewards) & (visited.steps < self._limits.counted_steps)
+        shelves = shelves_of(rewards - runaway.usual_reward, goes_on)
+        self._archive = self._archive.extended(self._random, visited.take(useful), shelves[useful])
 
     def _put(self, arrays: Any) -> Any:
         return jax.device_put(on_host(arrays), placement(self._devices[0]))

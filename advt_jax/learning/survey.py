@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,11 +12,12 @@ from jax import Array
 
 from advt_jax.guides.encoding import entries_of
 from advt_jax.guides.offset import AT_HORIZON
+from advt_jax.learning.archive import BETTER, Archive, shelves_of
 from advt_jax.learning.episodes import Trajectory
 from advt_jax.learning.exploration import Runaway
 from advt_jax.learning.family import Family, draw_member
-from advt_jax.learning.starts import Starts, counted_steps, useful_starts
-from advt_jax.learning.walks import random_walks
+from advt_jax.learning.starts import Starts, counted_steps
+from advt_jax.learning.walks import Walks, random_walks
 from advt_jax.model import calls
 from advt_jax.model.calls import Fault, raise_fault
 from advt_jax.model.horizon import steps_left
@@ -24,6 +26,8 @@ from advt_jax.xla.compiling import compiled, on_host, repeatable
 from advt_jax.xla.leaves import concatenated
 
 WALKS, ROUNDS = 512, 96
+ACTION_SIZES = 1, 1 / 2, 1 / 4, 1 / 8, 1 / 16
+"""Of the walks from the archive. Only gentle ones get through a narrow place."""
 FIRST_STEPS = 2
 """So many random steps stay near their origin, even in an unstable system."""
 MOSTLY, SELDOM = 3072, 1024
@@ -34,7 +38,7 @@ CLOCK_CORRELATION = 0.9999
 
 
 class Survey(NamedTuple):
-    archive: Starts  # Spread evenly over all that was reached.
+    archive: Archive
     typical: Starts
     first: Starts
     length: float | None  # Of every episode, if none was seen to end at another step.
@@ -44,8 +48,14 @@ class Survey(NamedTuple):
     estimates: np.ndarray | None  # Two draws of the heuristic for each typical state, if there is one.
 
 
-def survey(family: Family, trajectories: list[Trajectory], random: np.random.Generator) -> Survey:
-    """Typical states are mostly those of the unguided search's `trajectories`, since random actions may run away."""
+def survey(
+    family: Family, trajectories: list[Trajectory], random: np.random.Generator, meter: Callable[[int], float]
+) -> Survey:
+    """Explores the model. While it knows few ways to any goal, further rounds go on until the `meter` is at 1.
+
+    A goal is a reward that is better than the usual one. Typical states are mostly those of the unguided search's
+    `trajectories`, since random actions may run away.
+    """
     problem, explorer = family.first.open(), _Explorer(family, random)
     first = on_host(_first_states(family, draw_seed(random)))
     if not np.isfinite(first.entries).all():
@@ -58,9 +68,12 @@ def survey(family: Family, trajectories: list[Trajectory], random: np.random.Gen
     early = explorer.explore(first)
     rewards = explorer.rewards()
 
-    archive = early.joined(reached)
+    archive = Archive.of(early.joined(reached))
     for _ in range(ROUNDS):
-        archive = archive.joined(explorer.explore(archive.draw_rare(random, WALKS))).thinned(random)
+        archive = explorer.extend(archive)
+    further, has_goal = 0, np.any(rewards > explorer.runaway.usual_reward)
+    while not has_goal and archive.better_count < WALKS and meter(further) < 1:
+        archive, further = explorer.extend(archive), further + 1
 
     sources = (planned, MOSTLY), (near_planned, MOSTLY), (early, SELDOM), (archive, SELDOM)
     typical = functools.reduce(Starts.joined, (source.draw(random, count) for source, count in sources))
@@ -82,14 +95,28 @@ class _Explorer:
 
     def explore(self, origins: Starts, steps: int | None = None) -> Starts:
         """Returns the origins, and the useful states of the first `steps` of a walk from each."""
-        arguments = self._family, draw_seed(self._random), origins, self.runaway
+        walks, useful = self._walk(origins, np.ones(WALKS), steps)
+        self._rewards.append(walks.rewards[walks.played])
+        return origins.joined(walks.visited.take(useful))
+
+    def extend(self, archive: Archive) -> Archive:
+        """Adds a round of walks from the archive's own states. An origin counts as before every step of its walk."""
+        origins = archive.draw(self._random, WALKS)
+        walks, useful = self._walk(origins, self._random.choice(ACTION_SIZES, WALKS))
+        surprises = np.where(walks.played, walks.rewards - self.runaway.usual_reward, 0)
+        lucky = origins.take(np.any(surprises > 0, axis=1))
+        shelves = np.append(shelves_of(surprises, walks.alive)[useful], np.full(len(lucky.steps), BETTER))
+        return archive.extended(self._random, walks.visited.take(useful).joined(lucky), shelves)
+
+    def _walk(self, origins: Starts, sizes: np.ndarray, steps: int | None = None) -> tuple[Walks, np.ndarray]:
+        """Returns the first `steps` of a walk from each origin, and marks the states that are worth starting from."""
+        arguments = self._family, draw_seed(self._random), origins, sizes.astype(np.float32), self.runaway
         walks = jax.tree.map(lambda leaf: leaf[:, :steps], on_host(compiled(random_walks, *arguments)(*arguments)))
         raise_first_fault(walks.faults, walks.actions)
-        self._rewards.append(walks.rewards[walks.played])
         self._ends |= set(walks.visited.steps[walks.terminal].tolist())
         self._longest = max(self._longest, walks.visited.steps[walks.alive].max(initial=0))
-        stable = walks.alive & self.runaway.within_limit(walks.rewards)
-        return origins.joined(useful_starts(self._problem, walks.visited, stable))
+        counts = walks.visited.steps < counted_steps(self._problem)
+        return walks, walks.alive & counts & self.runaway.within_limit(walks.rewards)
 
     def follow(self, first: Starts, trajectories: list[Trajectory]) -> tuple[Starts, Starts]:
         """The useful states of the trajectories, with a `first` one for each, and draws from those by occupancy."""

@@ -39,18 +39,22 @@ class _Walker(NamedTuple):
     reward: Array  # The latest.
 
 
-def random_walks(family: Family, seed: Array, origins: Starts, runaway: Runaway) -> Walks:
+def random_walks(family: Family, seed: Array, origins: Starts, sizes: Array, runaway: Runaway) -> Walks:
+    """Walks from each origin. Its entry of `sizes` scales how far its continuous actions lie from the rest action."""
     keys = jax.random.split(calls.model_key(family.first.open(), jax.random.key(seed)), len(origins.steps))
-    return jax.vmap(functools.partial(_walk, family, runaway))(keys, origins)
+    return jax.vmap(functools.partial(_walk, family, runaway))(keys, origins, sizes)
 
 
-def _walk(family: Family, runaway: Runaway, key: Array, origin: Starts) -> Walks:
+def _walk(family: Family, runaway: Runaway, key: Array, origin: Starts, size: Array) -> Walks:
     """An episode that ends begins again at the origin, and a forbidden action is skipped."""
     problem = family.member(draw_member(key))
+    space = problem.action_space
 
     def advance(walker: _Walker, key: Array) -> tuple[_Walker, Walks]:
         action_key, length_key, move_key = jax.random.split(key, 3)
-        drawn = Repeat(problem.action_space.sample(action_key), repeat_length(length_key))
+        action = space.sample(action_key)
+        action = space.clip(action + (1 - size) * space.continuous * (space.rest - action))
+        drawn = Repeat(action, repeat_length(length_key))
         repeat = select(walker.repeat.steps > 0, walker.repeat, drawn)
         moved, reward, terminal = calls.step(problem, move_key, walker.state, repeat.action)
         fault = Fault.TRANSITION.unless(calls.is_finite(moved)) | Fault.REWARD.unless(jnp.isfinite(reward))
@@ -64,6 +68,6 @@ def _walk(family: Family, runaway: Runaway, key: Array, origin: Starts) -> Walks
         row = Walks(visited, played, played & terminal, alive, reward, fault * played, repeat.action)
         return select(alive, onward, stopped), row
 
-    no_repeat = Repeat(jnp.asarray(problem.action_space.low), jnp.int32(0))
+    no_repeat = Repeat(jnp.asarray(space.low), jnp.int32(0))
     start = _Walker(origin.states, origin.steps, no_repeat, jnp.asarray(runaway.usual_reward, float))
     return jax.lax.scan(advance, start, jax.random.split(key, STEPS))[1]

@@ -33,7 +33,7 @@ def trained(problem, iterations, seed=0, **arguments):
 
 def surveyed(problem):
     opening = trial.Trial([problem], seed=0, seconds=None).open()
-    return survey.survey(Family.of([problem]), opening, np.random.default_rng(0))
+    return survey.survey(Family.of([problem]), opening, np.random.default_rng(0), meter=lambda rounds: 1)
 
 
 class Vault(aj.Problem):

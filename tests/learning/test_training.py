@@ -41,7 +41,7 @@ def test_the_encoding_ignores_units_and_flags_whole_numbers():
 @pytest.mark.slow
 def test_the_survey_does_not_follow_an_unstable_system_away():
     found = surveyed(Linear(decay=1.5, horizon=200, discount=0.99, rollout_steps=1))
-    farthest = np.abs(found.archive.entries).max()
+    farthest = np.abs(found.archive.starts.entries).max()
     limit = found.runaway.cost_limit - found.runaway.usual_reward
     assert 5 < farthest <= np.sqrt(limit) < 20  # A step costs the square of the state.
 
