@@ -48,9 +48,10 @@ class Archive(NamedTuple):
 
     def draw(self, random: np.random.Generator, count: int) -> Starts:
         """Draws evenly from the shelves that hold any starts, and favours the rare states on each."""
-        shelves = [shelf for shelf in self.shelves if len(shelf.steps)]
-        counts = np.bincount(np.arange(count) % len(shelves), minlength=len(shelves))
-        starts: Starts = concatenated([_draw_rare(random, *each) for each in zip(shelves, counts, strict=True)])
+        numbers = [number for number, shelf in enumerate(self.shelves) if len(shelf.steps)]
+        counts = np.bincount(np.arange(count) % len(numbers), minlength=len(numbers))
+        drawn = [_draw_rare(random, self.shelves[n], each, n == WORSE) for n, each in zip(numbers, counts, strict=True)]
+        starts: Starts = concatenated(drawn)
         return starts
 
 
@@ -76,13 +77,17 @@ def _thinned(random: np.random.Generator, starts: Starts) -> Starts:
     return starts.take(order[random.permutation(firsts)[:SHELF_SIZE]])
 
 
-def _draw_rare(random: np.random.Generator, starts: Starts, count: int) -> Starts:
+def _draw_rare(random: np.random.Generator, starts: Starts, count: int, favours_early: bool) -> Starts:
     """Draws evenly from the cells of a coarse grid, which favours the states that have few neighbours.
 
-    Starting from those pushes the frontier on, to rewards that no random walk from the start would meet.
+    Starting from those pushes the frontier on, to rewards that no random walk from the start would meet. Near
+    the hazards that frontier is of ever wilder approaches, so there the states that are reached early count for more.
     """
-    cells, firsts = _grid(random, starts.entries, len(starts.steps) // STATES_PER_CELL)
-    return starts.take(random.choice(len(cells), count, p=1 / np.bincount(cells)[cells] / len(firsts)))
+    cells = _grid(random, starts.entries, len(starts.steps) // STATES_PER_CELL)[0]
+    weights = 1 / np.bincount(cells)[cells]
+    if favours_early:
+        weights /= (1.0 + starts.steps) ** 2
+    return starts.take(random.choice(len(cells), count, p=weights / weights.sum()))
 
 
 def _grid(random: np.random.Generator, entries: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:

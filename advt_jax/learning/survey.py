@@ -63,12 +63,12 @@ def survey(
     explorer.explore(first, steps=FIRST_STEPS)
     explorer.runaway = _runaway(problem, explorer.rewards(), trajectories)
 
-    reached, planned = explorer.follow(first, trajectories)
+    planned = explorer.follow(first, trajectories)
     near_planned = explorer.explore(planned.draw(random, WALKS), steps=FIRST_STEPS)
     early = explorer.explore(first)
     rewards = explorer.rewards()
 
-    archive = Archive.of(early.joined(reached))
+    archive = Archive.of(early.joined(planned))
     for _ in range(ROUNDS):
         archive = explorer.extend(archive)
     further, has_goal = 0, np.any(rewards > explorer.runaway.usual_reward)
@@ -118,8 +118,8 @@ class _Explorer:
         counts = walks.visited.steps < counted_steps(self._problem)
         return walks, walks.alive & counts & self.runaway.within_limit(walks.rewards)
 
-    def follow(self, first: Starts, trajectories: list[Trajectory]) -> tuple[Starts, Starts]:
-        """The useful states of the trajectories, with a `first` one for each, and draws from those by occupancy."""
+    def follow(self, first: Starts, trajectories: list[Trajectory]) -> Starts:
+        """Returns the useful states of the trajectories, with a `first` one for each."""
         states = concatenated([jax.tree.map(lambda leaf: leaf[1:], each.states) for each in trajectories])
         steps = np.concatenate([1 + np.arange(len(each.rewards), dtype=np.int32) for each in trajectories])
         goes_on = np.concatenate([1 + np.arange(len(each.rewards)) < len(each.rewards) for each in trajectories])
@@ -129,11 +129,8 @@ class _Explorer:
         self._ends |= {len(each.rewards) for each in trajectories if each.ended}
         self._longest = max(self._longest, steps[goes_on].max(initial=0))
         visited = Starts(states, steps, np.asarray(jax.jit(jax.vmap(entries_of))(states)))
-        numbers, useful = np.arange(len(trajectories)), goes_on & stable & (steps < counted_steps(self._problem))
-        reached = first.take(numbers).joined(visited.take(useful))
-        episodes = np.repeat(numbers, [len(each.rewards) for each in trajectories])[useful]
-        shares = occupancy(np.concatenate([numbers, episodes]), reached.steps, float(self._problem.discount))
-        return reached, reached.take(self._random.choice(len(shares), MOSTLY, p=shares))
+        useful = goes_on & stable & (steps < counted_steps(self._problem))
+        return first.take(slice(len(trajectories))).joined(visited.take(useful))
 
     def rewards(self) -> np.ndarray:
         return np.concatenate(self._rewards)
@@ -143,13 +140,6 @@ class _Explorer:
         if not ends:
             return AT_HORIZON
         return float(max(ends)) if len(self._ends) == 1 and self._longest < max(ends) else None
-
-
-def occupancy(episodes: np.ndarray, steps: np.ndarray, discount: float) -> np.ndarray:
-    """Each state's share, by its discount. Episodes count alike, or a few that wander off would set all the scales."""
-    weights = discount ** steps.astype(float)
-    shares: np.ndarray = weights / np.bincount(episodes, weights)[episodes]
-    return shares / shares.sum()
 
 
 def _runaway(problem: Problem, first_rewards: np.ndarray, trajectories: list[Trajectory]) -> Runaway:

@@ -57,10 +57,6 @@ def no_limit(*arguments: Any) -> Any:
     return runaway(*arguments)._replace(cost_limit=np.float32(math.inf))
 
 
-def alike(episodes: np.ndarray, steps: np.ndarray, discount: float) -> np.ndarray:
-    return np.full(len(steps), 1 / len(steps))
-
-
 def one_shelf(surprises: np.ndarray, goes_on: np.ndarray) -> np.ndarray:
     return np.full(goes_on.shape, archive.USUAL)
 
@@ -76,7 +72,6 @@ RULES: dict[tuple[str, str], tuple[list[Any], list[str]]] = {
     ("states", "offset"): ([patch.object(initial, "_offset", lambda *_: None)], UNBOUNDED),
     ("states", "runaway"): ([patch.object(survey, "_runaway", no_limit)], UNBOUNDED),
     ("states", "relative errors"): ([patch.object(Checkpoints, "usual_return", math.inf)], [*UNBOUNDED, "lander"]),
-    ("states", "occupancy"): ([patch.object(survey, "occupancy", alike)], UNBOUNDED + OTHERS),
     ("states", "optimism"): (
         [patch.object(stages, "STATES", stages.STATES._replace(first_expectile=0.5))],
         UNBOUNDED + OTHERS,

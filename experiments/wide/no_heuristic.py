@@ -1,9 +1,11 @@
-"""The paper's nine with their heuristics taken away: `python experiments/wide/no_heuristic.py [DIR [EPISODES]]`.
+"""The paper's nine with their heuristics taken away, with no guide or with one that is learned in so many minutes.
+
+    python experiments/wide/no_heuristic.py [--minutes M] [--episodes N] [--out DIR] [PROBLEM ...]
 
 A second run resumes.
 """
 
-import sys
+import argparse
 from pathlib import Path
 
 import advt_jax as aj
@@ -22,11 +24,27 @@ def without_heuristic(problem: aj.Problem) -> aj.Problem:
     return bare
 
 
-def main(out: Path, episodes: int) -> None:
-    for name in PROBLEMS:
-        problem = without_heuristic(aj.make_problem(name))
-        aj.sweep({"problems": [problem], "solvers": ["advt-wide"], "episodes": episodes, "seed": 0}, out / name)
+def run(name: str, minutes: float, episodes: int, out: Path) -> None:
+    problem, folder = without_heuristic(aj.make_problem(name)), out / f"{name}-{minutes:g}-minutes"
+    folder.mkdir(parents=True, exist_ok=True)
+    file = folder / "guide.npz"
+    if minutes and not file.exists():
+        aj.learn(problem, minutes=minutes).save(file)
+    solver = aj.make_solver("advt-wide", problem, guide=aj.Guide.load(file, problem) if minutes else None)
+    (result,) = aj.sweep({"problems": [problem], "solvers": [solver], "episodes": episodes}, folder / "results")
+    print(result.summary(), flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("problems", nargs="*", default=PROBLEMS)
+    parser.add_argument("--minutes", type=float, default=0)
+    parser.add_argument("--episodes", type=int, default=64)
+    parser.add_argument("--out", type=Path, default=Path("results/bare"))
+    options = parser.parse_args()
+    for name in options.problems:
+        run(name, options.minutes, options.episodes, options.out)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1] if len(sys.argv) > 1 else "results/bare"), int(sys.argv[2]) if len(sys.argv) > 2 else 64)
+    main()

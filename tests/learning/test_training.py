@@ -4,7 +4,7 @@ import pytest
 
 from advt_jax.guides.encoding import Encoding
 from advt_jax.guides.networks import Network
-from advt_jax.learning import replay, survey, training
+from advt_jax.learning import replay, training
 from advt_jax.learning.replay import Experience
 from tests.learning.models import surveyed
 from tests.toys import Linear
@@ -44,12 +44,6 @@ def test_the_survey_does_not_follow_an_unstable_system_away():
     farthest = np.abs(found.archive.starts.entries).max()
     limit = found.runaway.cost_limit - found.runaway.usual_reward
     assert 5 < farthest <= np.sqrt(limit) < 20  # A step costs the square of the state.
-
-
-def test_one_long_episode_does_not_outweigh_the_short_ones():
-    episodes, steps = np.array([0, 0, 1, 1, *[2] * 50]), np.array([0, 1, 0, 1, *range(50)])
-    shares = survey.occupancy(episodes, steps, discount=0.5)
-    np.testing.assert_allclose(shares[:6], np.array([2 / 3, 1 / 3, 2 / 3, 1 / 3, 1 / 2, 1 / 4]) / 3)
 
 
 def test_states_far_worse_than_usual_do_not_drown_the_others():
