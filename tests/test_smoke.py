@@ -11,7 +11,8 @@ import advt_jax as aj
 from advt_jax.adapters.gymnasium import ProblemEnv
 from advt_jax.cli import app
 from advt_jax.guides.values import state_value
-from advt_jax.learning import initial, survey
+from advt_jax.learning import initial
+from advt_jax.learning.exploring import survey
 from advt_jax.learning.family import Family
 from advt_jax.learning.trial import Trial
 

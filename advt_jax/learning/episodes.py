@@ -9,7 +9,7 @@ import numpy as np
 
 from advt_jax.belief.particles import take
 from advt_jax.errors import ModelError
-from advt_jax.learning.starts import counted_steps
+from advt_jax.learning.exploring.starts import counted_steps
 from advt_jax.model.objective import plain_limit
 from advt_jax.model.problem import Problem, State
 from advt_jax.planning.batch import Batch

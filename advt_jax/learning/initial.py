@@ -12,9 +12,9 @@ from advt_jax.guides.offset import Offset, detrended
 from advt_jax.guides.ranges import Ranges, describe
 from advt_jax.guides.ranges import inputs as ranges_inputs
 from advt_jax.guides.values import Parts
-from advt_jax.learning.scenes import find_scene
-from advt_jax.learning.starts import Starts
-from advt_jax.learning.survey import Survey
+from advt_jax.learning.exploring.scenes import find_scene
+from advt_jax.learning.exploring.starts import Starts
+from advt_jax.learning.exploring.survey import Survey
 from advt_jax.model.horizon import steps_left
 from advt_jax.model.problem import Problem
 from advt_jax.xla.compiling import repeatable

@@ -20,12 +20,12 @@ from advt_jax.guides.use import Use
 from advt_jax.guides.values import Parts
 from advt_jax.learning import initial
 from advt_jax.learning.budget import Budget
-from advt_jax.learning.checkpoints import CHECKPOINTS, Checkpoint, clearly_better
+from advt_jax.learning.exploring.survey import Survey, survey
 from advt_jax.learning.family import Family, checked_ranges, members
-from advt_jax.learning.prices import first_prices
+from advt_jax.learning.fitting.checkpoints import CHECKPOINTS, Checkpoint, clearly_better
+from advt_jax.learning.fitting.prices import first_prices
+from advt_jax.learning.fitting.stages import Stage
 from advt_jax.learning.signals import before_termination
-from advt_jax.learning.stages import Stage
-from advt_jax.learning.survey import Survey, survey
 from advt_jax.learning.trial import CONTROLLER, EARLIER, UNGUIDED, Trial
 from advt_jax.model.identity import identity
 from advt_jax.model.parameters import LAST_SEED, whole_number

@@ -125,12 +125,12 @@ class _PlannerEngine(Engine):
     planner: Planner
 
     def memory(self, problem: Problem) -> Memory:
-        return jax.eval_shape(_initial_memory, self.planner, problem)
+        return jax.eval_shape(initial_memory, self.planner, problem)
 
     def follow(self, problem: Problem, memory: Memory, event: Array, action: Array, observation: Array) -> Memory:
         stepped = self.planner.observe(problem, memory, action, unpack(problem, observation), event == Event.STEP)
         memory = select(event == Event.NOTHING, memory, stepped)
-        return select(event == Event.RESET, _initial_memory(self.planner, problem), memory)
+        return select(event == Event.RESET, initial_memory(self.planner, problem), memory)
 
     def plan(
         self, problem: Problem, memory: Memory, situation: Situation, start: Any, stop: Any
@@ -158,7 +158,7 @@ class _PlannerEngine(Engine):
             return
         if kind.act is Planner.act:
             raise InputError(f"{kind.__name__} lacks act(self, problem, memory, situation)")
-        memory = describe(trace_method(planner, "initial_memory", _initial_memory, problem))
+        memory = describe(trace_method(planner, "initial_memory", initial_memory, problem))
         methods = self._methods(problem)
         acted = trace_method(planner, "act", kind.act, *methods["planner's act"][2:])
         observed = trace_method(planner, "observe", kind.observe, *methods["planner's observe"][2:])
@@ -184,5 +184,5 @@ class _PlannerEngine(Engine):
         }
 
 
-def _initial_memory(planner: Planner, problem: Problem) -> Memory:
+def initial_memory(planner: Planner, problem: Problem) -> Memory:
     return jax.tree.map(calls.strong, planner.initial_memory(problem))

@@ -17,15 +17,17 @@ import numpy as np
 from jax import Array
 
 import advt_jax as aj
-from advt_jax.learning import archive, initial, stages, survey
-from advt_jax.learning.checkpoints import Checkpoint, Checkpoints
+from advt_jax.learning import initial
 from advt_jax.learning.episodes import Trajectory
+from advt_jax.learning.exploring import archive, survey
 from advt_jax.learning.family import Family
+from advt_jax.learning.fitting import stages
+from advt_jax.learning.fitting.checkpoints import Checkpoint, Checkpoints
 from advt_jax.learning.trial import Trial
 
 SEEDS, ITERATIONS, FURTHER_ROUNDS = (1000, 1001, 1002), {"states": 120, "beliefs": 60}, 2000
 UNBOUNDED = ["unstable", "cartpole", "triangulation", "lightdark2d", "lqg"]
-OTHERS = ["lander", "parking2d", "pushbox2d", "vdptag", "sensorplacement8", "rocksample", "lightdark10", "conttag"]
+OTHERS = ["lander", "parking2d", "pushbox2d", "vdptag", "rocksample", "lightdark10", "conttag"]
 WITH_BELIEFS = ["rocksample", "lightdark10", "lightdark2d", "conttag"]
 
 runaway = survey._runaway

@@ -156,7 +156,7 @@ def compiling(name: str) -> Figures:
 
 def learning(name: str) -> Figures:
     """Compiling is the time in which any thread traces, lowers or compiles. The round is timed after the end."""
-    from advt_jax.learning.stages import Stage
+    from advt_jax.learning.fitting.stages import Stage
 
     spans: list[tuple[float, float]] = []
     stages, iterate = [], Stage.iterate

@@ -14,7 +14,8 @@ from jax.experimental.compilation_cache import compilation_cache
 
 import advt_jax as aj
 from advt_jax.guides.values import state_value
-from advt_jax.learning import episodes, stages, trial
+from advt_jax.learning import episodes, trial
+from advt_jax.learning.fitting import stages
 from advt_jax.xla import compiling
 from tests.design.models import Regulators, Riccatis
 from tests.learning.models import Vault, shrink, trained

@@ -5,9 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import advt_jax as aj
-from advt_jax.learning import initial, stages, survey, trial
+from advt_jax.learning import initial, trial
 from advt_jax.learning.budget import Budget
+from advt_jax.learning.exploring import survey
 from advt_jax.learning.family import Family
+from advt_jax.learning.fitting import stages
 from advt_jax.learning.learn import Learner
 from advt_jax.search.wide.solver import WideSolver
 from advt_jax.xla.compiling import CPU_OPTIONS

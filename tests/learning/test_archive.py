@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 import advt_jax as aj
-from advt_jax.learning import survey
-from advt_jax.learning.archive import BETTER, SHELF_SIZE, USUAL, WORSE, Archive, shelves_of
 from advt_jax.learning.episodes import Trajectory
+from advt_jax.learning.exploring import survey
+from advt_jax.learning.exploring.archive import BETTER, SHELF_SIZE, USUAL, WORSE, Archive, shelves_of
+from advt_jax.learning.exploring.starts import Starts
 from advt_jax.learning.family import Family
-from advt_jax.learning.starts import Starts
 
 
 def starts_at(places):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from advt_jax.learning.checkpoints import Checkpoints
+from advt_jax.learning.fitting.checkpoints import Checkpoints
 
 LANES, STEPS = 64, 16
 

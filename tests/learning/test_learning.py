@@ -14,8 +14,9 @@ from typer.testing import CliRunner
 import advt_jax as aj
 from advt_jax.cli import app
 from advt_jax.guides.values import state_value
-from advt_jax.learning import stages, trial
-from advt_jax.learning.checkpoints import Checkpoint
+from advt_jax.learning import trial
+from advt_jax.learning.fitting import stages
+from advt_jax.learning.fitting.checkpoints import Checkpoint
 from advt_jax.learning.learn import Learner
 from advt_jax.learning.trial import unguided_rival
 from tests.learning.models import Glider, Vault, trained

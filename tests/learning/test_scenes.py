@@ -5,7 +5,7 @@ import pytest
 import advt_jax as aj
 from advt_jax.guides.scenes import CELLS, View
 from advt_jax.guides.values import state_value
-from advt_jax.learning.scenes import find_scene
+from advt_jax.learning.exploring.scenes import find_scene
 from tests.learning.models import Docking, Mines, surveyed, trained
 
 pytestmark = pytest.mark.heavy

@@ -4,8 +4,8 @@ import pytest
 
 from advt_jax.guides.encoding import Encoding
 from advt_jax.guides.networks import Network
-from advt_jax.learning import replay, training
-from advt_jax.learning.replay import Experience
+from advt_jax.learning.fitting import replay, training
+from advt_jax.learning.fitting.replay import Experience
 from tests.learning.models import surveyed
 from tests.toys import Linear
 

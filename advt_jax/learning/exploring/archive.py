@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from advt_jax.learning.starts import Starts
+from advt_jax.learning.exploring.starts import Starts
 from advt_jax.xla.leaves import concatenated
 
 USUAL, WORSE, BETTER = range(3)

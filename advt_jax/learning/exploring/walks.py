@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from advt_jax.guides.encoding import entries_of
-from advt_jax.learning.exploration import Repeat, Runaway, repeat_length
+from advt_jax.learning.exploring.exploration import Repeat, Runaway, repeat_length
+from advt_jax.learning.exploring.starts import Starts
 from advt_jax.learning.family import Family, draw_member
-from advt_jax.learning.starts import Starts
 from advt_jax.model import calls
 from advt_jax.model.calls import Fault
 from advt_jax.model.horizon import step_limit

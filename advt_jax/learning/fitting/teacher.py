@@ -2,14 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from advt_jax.model import calls
 from advt_jax.model.problem import Problem
 from advt_jax.search.contract import Memory, Planner, Situation
-from advt_jax.search.engine import Event, engine
+from advt_jax.search.engine import Event, engine, initial_memory
 
 LEADING_SHARE = 0.3
 """Of each stage. For so long the values are fitted to the controller's returns, and the proposals to its actions."""
@@ -20,7 +18,7 @@ class Teacher(NamedTuple):
     leads: Any  # Whether its action counts as the best, whatever the values say.
 
     def first_memory(self, problem: Problem) -> Memory:
-        return jax.tree.map(calls.strong, self.controller.initial_memory(problem))
+        return initial_memory(self.controller, problem)
 
     def after(self, problem: Problem, memory: Memory, action: Array, reading: Array) -> Memory:
         return engine(self.controller).follow(problem, memory, jnp.int32(Event.STEP), action, reading)

@@ -12,12 +12,12 @@ from jax import Array
 
 from advt_jax.guides.encoding import entries_of
 from advt_jax.guides.offset import AT_HORIZON
-from advt_jax.learning.archive import BETTER, Archive, shelves_of
 from advt_jax.learning.episodes import Trajectory
-from advt_jax.learning.exploration import Runaway
+from advt_jax.learning.exploring.archive import BETTER, Archive, shelves_of
+from advt_jax.learning.exploring.exploration import Runaway
+from advt_jax.learning.exploring.starts import Starts, counted_steps
+from advt_jax.learning.exploring.walks import Walks, random_walks
 from advt_jax.learning.family import Family, draw_member
-from advt_jax.learning.starts import Starts, counted_steps
-from advt_jax.learning.walks import Walks, random_walks
 from advt_jax.model import calls
 from advt_jax.model.calls import Fault, raise_fault
 from advt_jax.model.horizon import steps_left

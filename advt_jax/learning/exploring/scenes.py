@@ -16,8 +16,8 @@ from jax import Array
 
 from advt_jax.guides.encoding import entries_of
 from advt_jax.guides.scenes import Scene, View
-from advt_jax.learning.starts import Starts
-from advt_jax.learning.survey import Survey
+from advt_jax.learning.exploring.starts import Starts
+from advt_jax.learning.exploring.survey import Survey
 from advt_jax.model import calls
 from advt_jax.model.problem import Problem, State
 from advt_jax.xla.compiling import repeatable

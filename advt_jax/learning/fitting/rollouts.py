@@ -14,13 +14,13 @@ from advt_jax.belief.particles import take
 from advt_jax.guides.encoding import entries_of
 from advt_jax.guides.offset import worth
 from advt_jax.guides.values import Parts
-from advt_jax.learning import exploration
-from advt_jax.learning.exploration import Repeat, Runaway
+from advt_jax.learning.exploring import exploration
+from advt_jax.learning.exploring.exploration import Repeat, Runaway
+from advt_jax.learning.exploring.starts import Starts
 from advt_jax.learning.family import Family, draw_member
-from advt_jax.learning.policy import Features, GreedyPolicy
-from advt_jax.learning.replay import SEGMENT_STEPS, Experience
-from advt_jax.learning.starts import Starts
-from advt_jax.learning.teacher import Teacher
+from advt_jax.learning.fitting.policy import Features, GreedyPolicy
+from advt_jax.learning.fitting.replay import SEGMENT_STEPS, Experience
+from advt_jax.learning.fitting.teacher import Teacher
 from advt_jax.model import calls, horizon
 from advt_jax.model.problem import Problem, State
 from advt_jax.search.contract import Memory, Situation

@@ -9,18 +9,19 @@ import numpy as np
 
 from advt_jax.guides.offset import worth
 from advt_jax.guides.values import Parts
-from advt_jax.learning import initial, replay, training
-from advt_jax.learning.archive import shelves_of
-from advt_jax.learning.checkpoints import Checkpoint, Checkpoints
-from advt_jax.learning.exploration import epsilons
+from advt_jax.learning import initial
+from advt_jax.learning.exploring.archive import shelves_of
+from advt_jax.learning.exploring.exploration import epsilons
+from advt_jax.learning.exploring.starts import Starts, counted_steps
+from advt_jax.learning.exploring.survey import Survey, draw_seed, raise_first_fault
 from advt_jax.learning.family import Family
-from advt_jax.learning.prices import DualAscent
-from advt_jax.learning.replay import SEGMENT_STEPS, Experience
-from advt_jax.learning.rollouts import UNSTARTED, Collector, Cutoffs, Lane, Log, Sizes
-from advt_jax.learning.starts import Starts, counted_steps
-from advt_jax.learning.survey import Survey, draw_seed, raise_first_fault
-from advt_jax.learning.teacher import LEADING_SHARE, Teacher
-from advt_jax.learning.training import Hyperparameters, TrainState
+from advt_jax.learning.fitting import replay, training
+from advt_jax.learning.fitting.checkpoints import Checkpoint, Checkpoints
+from advt_jax.learning.fitting.prices import DualAscent
+from advt_jax.learning.fitting.replay import SEGMENT_STEPS, Experience
+from advt_jax.learning.fitting.rollouts import UNSTARTED, Collector, Cutoffs, Lane, Log, Sizes
+from advt_jax.learning.fitting.teacher import LEADING_SHARE, Teacher
+from advt_jax.learning.fitting.training import Hyperparameters, TrainState
 from advt_jax.model.calls import key_shape
 from advt_jax.model.horizon import step_limit
 from advt_jax.model.spaces import Space

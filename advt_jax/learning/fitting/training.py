@@ -10,8 +10,8 @@ from jax import Array
 
 from advt_jax.guides.networks import Network
 from advt_jax.guides.proposals import Mixture
-from advt_jax.learning import replay
-from advt_jax.learning.replay import Experience
+from advt_jax.learning.fitting import replay
+from advt_jax.learning.fitting.replay import Experience
 from advt_jax.model.spaces import Space
 from advt_jax.xla.compiling import zeros
 from advt_jax.xla.random import FAST
