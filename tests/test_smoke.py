@@ -79,7 +79,7 @@ def test_a_fresh_guide_starts_from_the_heuristic(monkeypatch):
     monkeypatch.setattr(survey, "ROUNDS", 1)
     monkeypatch.setattr("advt_jax.learning.trial.unguided_rival", lambda problem: IDLE)
     random = np.random.default_rng(0)
-    found = survey.survey(Family.of([Hover()]), Trial([Hover()], 0, None).open(), random)
+    found = survey.survey(Family.of([Hover()]), Trial([Hover()], 0, None).open(), random, meter=lambda rounds: 1)
     parts = initial.fresh_parts(Hover(), found, {}, random)
     near, far = (state_value(parts, Hover(), jax.random.key(0), jnp.float32(state), 2) for state in (0, 3))
     assert near - far == pytest.approx(9, abs=2)

@@ -96,7 +96,7 @@ class _Explorer:
     def explore(self, origins: Starts, steps: int | None = None) -> Starts:
         """Returns the origins, and the useful states of the first `steps` of a walk from each."""
         walks, useful = self._walk(origins, np.ones(WALKS), steps)
-        self._rewards.append(walks.rewards[walks.played])
+        self._rewards.append(np.asarray(walks.rewards[walks.played]))
         return origins.joined(walks.visited.take(useful))
 
     def extend(self, archive: Archive) -> Archive:
@@ -105,7 +105,7 @@ class _Explorer:
         walks, useful = self._walk(origins, self._random.choice(ACTION_SIZES, WALKS))
         surprises = np.where(walks.played, walks.rewards - self.runaway.usual_reward, 0)
         lucky = origins.take(np.any(surprises > 0, axis=1))
-        shelves = np.append(shelves_of(surprises, walks.alive)[useful], np.full(len(lucky.steps), BETTER))
+        shelves = np.append(shelves_of(surprises, np.asarray(walks.alive))[useful], np.full(len(lucky.steps), BETTER))
         return archive.extended(self._random, walks.visited.take(useful).joined(lucky), shelves)
 
     def _walk(self, origins: Starts, sizes: np.ndarray, steps: int | None = None) -> tuple[Walks, np.ndarray]:
