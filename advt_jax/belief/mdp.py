@@ -42,7 +42,7 @@ def first_belief(problem: Problem, key: Array, count: int) -> State:
 def step_belief(problem: Problem, key: Array, states: State, action: Array) -> BeliefStep:
     count, keys = particles.count(states), jax.random.split(key, 4)
     move_key, reading_keys = keys[0], keys[1:]
-    moved = bootstrap.predict(problem, jax.random.split(move_key, count), states, action)
+    moved, alive = _predicted(problem, move_key, states, action)
 
     def reward(state: State, next_state: State) -> Array:
         return calls.reward(problem, state, action, next_state)
@@ -50,7 +50,6 @@ def step_belief(problem: Problem, key: Array, states: State, action: Array) -> B
     mean_reward, costs = jnp.mean(vectorised(reward)(states, moved)), None
     if objective.is_constrained(problem):
         costs = jax.vmap(objective.costs, (None, 0, None, 0))(problem, states, action, moved).mean(axis=0)
-    alive = barrier(lambda: ~jax.vmap(lambda state: calls.terminal(problem, state))(moved))
     if count > 1 and objective.rewards_beliefs(problem):
         mean_reward += _reading_reward(problem, reading_keys, states, action, moved, alive)
     moved = jax.vmap(select)(alive, moved, states)  # So that the model never steps a terminal state.
@@ -64,11 +63,16 @@ def step_belief(problem: Problem, key: Array, states: State, action: Array) -> B
 def follow_belief(problem: Problem, key: Array, states: State, action: Array, reading: Array) -> State:
     """Returns the belief after a step whose `reading` came from elsewhere, and which didn't end the episode."""
     count, (move_key, observe_key, resample_key) = particles.count(states), jax.random.split(key, 3)
-    moved = bootstrap.predict(problem, jax.random.split(move_key, count), states, action)
-    alive = barrier(lambda: ~jax.vmap(lambda state: calls.terminal(problem, state))(moved))
+    moved, alive = _predicted(problem, move_key, states, action)
     moved = jax.vmap(select)(alive, moved, states)
     scores = _scores(problem, jax.random.split(observe_key, count), states, action, moved, reading)
     return _resampled(resample_key, moved, scores, alive)
+
+
+def _predicted(problem: Problem, key: Array, states: State, action: Array) -> tuple[State, Array]:
+    """Returns the next states, and marks those that are not terminal."""
+    moved = bootstrap.predict(problem, jax.random.split(key, particles.count(states)), states, action)
+    return moved, barrier(lambda: ~jax.vmap(lambda state: calls.terminal(problem, state))(moved))
 
 
 def _condition(

@@ -38,12 +38,8 @@ from advt_jax.xla.threads import in_threads
 
 SURVEY_SHARE = 0.15
 """The most that a survey which finds no goal takes, of the time that the first episodes have left."""
-TRIAL_SHARE = 0.4
-"""The most that is kept for the trial, of the time that compiling has left."""
 FIRST_STAGE = 0.3
 """Its share of the time that is left for training."""
-HURRIED_SHARE = 1 / 4
-"""If more of the budget is gone before the first stage, training needs the time more than the trial does."""
 REPORTS = 5
 """Lines of progress for each stage."""
 
@@ -174,10 +170,9 @@ class Learner:
         return parts
 
     def _run_stages(self, found: Survey, parts: Parts) -> None:
-        self._trial.is_hurried = self._budget.spent > HURRIED_SHARE * (self._budget.seconds or math.inf)
+        self._trial.hurry_if_late(self._budget.spent)
         self._compile(found, parts)
-        left = (self._budget.seconds or 0) - self._budget.spent
-        kept = min(self._trial.closing_seconds(), TRIAL_SHARE * max(left, 0))
+        kept = self._trial.closing_seconds(self._budget.spent)
         states = Stage(self._family, found, self._random, Checkpoint(_for_states(parts), np.zeros(0)), self._controller)
         if self._start is None and found.estimates is not None and parts.heuristic is None:
             states.imitate_heuristic()

@@ -29,8 +29,10 @@ CONVINCING_EPISODES = 16
 """With fewer, no way leaves the race, and a guide is used only if its whole interval is above the unguided search."""
 OPENING_SHARE, EPISODE_SHARE = 0.03, 0.06
 """Of the budget: for more than the fewest episodes before learning, and the most for any one episode."""
-CLOSING_SHARES = 0.1, 0.25
-"""The least and the most of the budget that is kept for the end."""
+CLOSING_SHARES, SHARE_OF_REST = (0.1, 0.25), 0.4
+"""The least and the most of the budget that is kept for the end, and the most of what compiling has left."""
+HURRIED_SHARE = 1 / 4
+"""If more of the budget is gone before the first stage, training needs the time more than the trial does."""
 COST_OF_ALL_WAYS = 2.0
 """An episode under all of them, in multiples of an unguided one."""
 
@@ -39,11 +41,7 @@ Returns = dict[str, np.ndarray]
 
 
 class Trial:
-    """`seconds` is the whole budget of learning. Without one, the same seed gives the same trial.
-
-    Attributes:
-      is_hurried: Whether to leave out the search on the guide's values, which is slow to compile and to play.
-    """
+    """`seconds` is the whole budget of learning. Without one, the same seed gives the same trial."""
 
     def __init__(
         self, problems: list[Problem], seed: int, seconds: float | None, controller: Planner | None = None
@@ -52,7 +50,7 @@ class Trial:
         self._problem, self._unguided, self._controller = problems[0], unguided_rival(problems[0]), controller
         self._episode_seconds, self._closing_episodes = 0.0, ENOUGH_EPISODES
         self._episode_allowance = EPISODE_SHARE * (seconds or math.inf)
-        self.is_hurried = False
+        self._is_hurried = False
 
     def open(self) -> list[Trajectory]:
         """Plays the first episodes without a guide, before learning, which starts from where they went."""
@@ -72,13 +70,19 @@ class Trial:
         """Plays the guide that learning starts from, on the episodes so far."""
         self._episodes.play(EARLIER, _guided(guide), len(self.returns(UNGUIDED)))
 
-    def closing_seconds(self) -> float:
-        """The time to keep for `close`."""
-        least, most = (share * (self._seconds or 0) for share in CLOSING_SHARES)
+    def hurry_if_late(self, spent: float) -> None:
+        """A hurried trial leaves out the search on the guide's values, which is slow to compile and to play."""
+        self._is_hurried = spent > HURRIED_SHARE * (self._seconds or math.inf)
+
+    def closing_seconds(self, spent: float) -> float:
+        """Returns the time to keep for `close`, when so many seconds are `spent` before training."""
+        if self._seconds is None:
+            return 0.0
+        least, most = (share * self._seconds for share in CLOSING_SHARES)
+        needed = self._closing_episodes * self._episode_seconds * (1 if self._is_hurried else COST_OF_ALL_WAYS)
         if self._controller is not None:  # Beating it takes the whole interval.
-            return most
-        cost = 1 if self.is_hurried else COST_OF_ALL_WAYS
-        return min(max(self._closing_episodes * cost * self._episode_seconds, least), most)
+            needed = most
+        return min(max(needed, least), most, SHARE_OF_REST * max(self._seconds - spent, 0))
 
     def compilations(self, guide: Guide) -> list[Callable[[], Any]]:
         """Returns tasks that compile the trial of any guide with these shapes."""
@@ -105,7 +109,7 @@ class Trial:
         elif guide.parts.prices is not None:  # A limit on cost needs a search.
             uses = [Use.VALUES]
         else:
-            uses = [Use.PROPOSALS] if self.is_hurried else [Use.VALUES, Use.PROPOSALS]
+            uses = [Use.PROPOSALS] if self._is_hurried else [Use.VALUES, Use.PROPOSALS]
         return {WAYS[use]: guide.replaced(use=use) for use in uses}
 
     def _controllers_trajectories(self) -> list[Trajectory]:

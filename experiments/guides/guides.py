@@ -2,8 +2,8 @@
 
     python experiments/guides/guides.py [--minutes M] [--seed S] [--episodes N] [--out DIR] [PROBLEM[/VARIANT] ...]
 
-A guide that its own trial leaves out is not played, since the planner is then the unguided one. A second run resumes.
-Every run prints the table of all that the folder holds, as CSV.
+A guide that its own trial leaves out is not played, since the planner is then the unguided one. One that is searched
+on is also played by its proposals alone. A second run resumes, and prints the table of all that the folder holds.
 """
 
 import argparse
@@ -14,6 +14,7 @@ from typing import Any
 
 import advt_jax as aj
 from advt_jax.model.registry import registered
+from advt_jax.planning.intervals import half_width
 from advt_jax.xla.devices import usable_cores
 
 SIMULATIONS = 32_768
@@ -34,8 +35,14 @@ def run(name: str, minutes: float, seed: int, episodes: int, out: Path) -> None:
         guide.save(file)
     guide = aj.Guide.load(file, problem)
     if not guide.use.is_left_out:
-        solver = aj.make_solver("advt-wide", problem, guide=guide, simulations=SIMULATIONS)
-        aj.sweep({"problems": [problem], "solvers": [solver], "episodes": episodes}, folder / "guided")
+        play(problem, guide, episodes, folder / "guided")
+    if guide.use == "values":
+        play(problem, guide.replaced(use="proposals"), episodes, folder / "proposals")
+
+
+def play(problem: aj.Problem, guide: aj.Guide, episodes: int, folder: Path) -> None:
+    solver = aj.make_solver("advt-wide", problem, guide=guide, simulations=SIMULATIONS)
+    aj.sweep({"problems": [problem], "solvers": [solver], "episodes": episodes}, folder)
 
 
 def row_of(folder: Path) -> dict[str, Any]:
@@ -43,9 +50,13 @@ def row_of(folder: Path) -> dict[str, Any]:
     row: dict[str, Any] = {"problem": folder.parent.name, "use": guide.use}
     row |= {f"learning_{name}": guide.report[name] for name in ("seed", "minutes", "cores")}
     row |= dict(zip(("state_iterations", "belief_iterations"), guide.report["iterations"], strict=True))
-    for result in aj.load_results(folder / "guided") if (folder / "guided").exists() else []:
+    if (folder / "guided").exists():
+        (result,) = aj.load_results(folder / "guided")
         row |= {"episodes": len(result.returns), "mean_return": result.mean_return, "ci95": result.ci95}
         row |= {"seconds_per_step": result.seconds_per_step}
+    if (folder / "proposals").exists():
+        gains = result.returns - aj.load_results(folder / "proposals")[0].returns
+        row |= {"over_proposals": float(gains.mean()), "over_proposals_ci95": half_width(gains)}
     return row
 
 

@@ -68,7 +68,7 @@ ONE_SHELF = [
     patch.multiple(survey, shelves_of=one_shelf, BETTER=archive.USUAL, ACTION_SIZES=(1,)),
     patch.object(stages, "shelves_of", one_shelf),
 ]
-ONE_RATE = stages.BELIEFS._replace(critic_learning_rate=stages.LEARNING_RATE)
+ONE_RATE = stages.BELIEFS._replace(has_noisy_targets=False)
 RULES: dict[tuple[str, str], tuple[list[Any], list[str]]] = {
     ("states", "whole"): ([], UNBOUNDED + OTHERS),
     ("states", "offset"): ([patch.object(initial, "_offset", lambda *_: None)], UNBOUNDED),

@@ -70,7 +70,7 @@ def test_compiling_a_rebuild_does_not_make_episodes_look_slow(monkeypatch):
     monkeypatch.setattr(trial, "TRACED_EPISODES", 6)
     measure = trial.Trial([Corridor(horizon=210)], seed=0, seconds=budget)
     assert [len(each.rewards) for each in measure.open()[:6]] == [210] * 6
-    assert measure.closing_seconds() == trial.CLOSING_SHARES[0] * budget
+    assert measure.closing_seconds(spent=0) == trial.CLOSING_SHARES[0] * budget
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from advt_jax.learning.exploring.exploration import Runaway
 from advt_jax.model.horizon import discounted_steps
 from advt_jax.model.problem import Problem, State
 from advt_jax.xla.leaves import concatenated
@@ -30,6 +31,11 @@ class Starts(NamedTuple):
     def joined(self, other: "Starts") -> "Starts":
         starts: Starts = concatenated([self, other])
         return starts
+
+    def are_useful(self, problem: Problem, runaway: Runaway, rewards: Any) -> np.ndarray:
+        """Marks those that were reached early enough to count, and by `rewards` that show no runaway."""
+        useful: np.ndarray = (self.steps < counted_steps(problem)) & runaway.within_limit(rewards)
+        return useful
 
     def delayed(self, random: np.random.Generator, horizon: int) -> "Starts":
         """Moves half of the starts to a later step, since a state can always be reached later, but not sooner."""

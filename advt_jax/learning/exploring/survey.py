@@ -15,7 +15,7 @@ from advt_jax.guides.offset import AT_HORIZON
 from advt_jax.learning.episodes import Trajectory
 from advt_jax.learning.exploring.archive import BETTER, Archive, shelves_of
 from advt_jax.learning.exploring.exploration import Runaway
-from advt_jax.learning.exploring.starts import Starts, counted_steps
+from advt_jax.learning.exploring.starts import Starts
 from advt_jax.learning.exploring.walks import Walks, random_walks
 from advt_jax.learning.family import Family, draw_member
 from advt_jax.model import calls
@@ -115,8 +115,7 @@ class _Explorer:
         raise_first_fault(walks.faults, walks.actions)
         self._ends |= set(walks.visited.steps[walks.terminal].tolist())
         self._longest = max(self._longest, walks.visited.steps[walks.alive].max(initial=0))
-        counts = walks.visited.steps < counted_steps(self._problem)
-        return walks, walks.alive & counts & self.runaway.within_limit(walks.rewards)
+        return walks, walks.alive & walks.visited.are_useful(self._problem, self.runaway, walks.rewards)
 
     def follow(self, first: Starts, trajectories: list[Trajectory]) -> Starts:
         """Returns the useful states of the trajectories, with a `first` one for each."""
@@ -124,12 +123,11 @@ class _Explorer:
         steps = np.concatenate([1 + np.arange(len(each.rewards), dtype=np.int32) for each in trajectories])
         goes_on = np.concatenate([1 + np.arange(len(each.rewards)) < len(each.rewards) for each in trajectories])
         rewards = np.concatenate([each.rewards for each in trajectories])
-        stable = self.runaway.within_limit(rewards)
-        self._rewards.append(rewards[stable])
+        self._rewards.append(rewards[self.runaway.within_limit(rewards)])
         self._ends |= {len(each.rewards) for each in trajectories if each.ended}
         self._longest = max(self._longest, steps[goes_on].max(initial=0))
         visited = Starts(states, steps, np.asarray(jax.jit(jax.vmap(entries_of))(states)))
-        useful = goes_on & stable & (steps < counted_steps(self._problem))
+        useful = goes_on & visited.are_useful(self._problem, self.runaway, rewards)
         return first.take(slice(len(trajectories))).joined(visited.take(useful))
 
     def rewards(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """A stage of learning is fitted value iteration with an actor and a critic: it collects experience while it trains."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -37,9 +38,8 @@ ACCELERATOR_WIDTH, MEMORY_SHARE = 16, 0.25
 take over this share of its memory. Each iteration then does what it does on a CPU, from more experience."""
 LEARNING_RATE, LAST_RATE_SHARE = 3e-3, 1 / 30
 """At the start of a stage, and the share of that which is left at its end."""
-BELIEF_LEARNING_RATE = 1e-3
-"""For the values of beliefs. Their targets are few and noisy, and a network that follows them closely drowns what the
-values of states say about the actions."""
+SLOW_RATE = 1e-3
+"""The most for values whose targets are noisy."""
 BUFFER_SEGMENTS, BUFFER_BYTES = 1024, 2**27
 """The most that the replay buffer holds."""
 TRACES_PER_HORIZON, MOST_TRACE_DECAY = 10, 0.95
@@ -58,7 +58,7 @@ class Config(NamedTuple):
     actor_updates: int  # and of the actor.
     least_trace_decay: float
     first_expectile: float
-    critic_learning_rate: float
+    has_noisy_targets: bool
     critic: str  # The names of the parts that are trained.
     actor: str
 
@@ -69,7 +69,7 @@ STATES = Config(
     actor_updates=48,
     least_trace_decay=0.0,
     first_expectile=0.95,
-    critic_learning_rate=LEARNING_RATE,
+    has_noisy_targets=False,
     critic="states",
     actor="state_proposals",
 )
@@ -79,7 +79,7 @@ BELIEFS = Config(
     actor_updates=64,
     least_trace_decay=0.5,
     first_expectile=0.5,
-    critic_learning_rate=BELIEF_LEARNING_RATE,
+    has_noisy_targets=True,
     critic="beliefs",
     actor="proposals",
 )
@@ -126,7 +126,7 @@ class Stage:
         if self.checkpoints.is_due(progress) and not self._dual:  # Returns at other prices can't be compared.
             self.checkpoints.keep(on_host(self._current_parts()))
         updates = self._config.updates if self._stored else 0
-        for_critic = self._hyper(updates, progress, self._config.critic_learning_rate)
+        for_critic = self._hyper(updates, progress, self._critic_rate())
         for_actor = self._hyper(self._config.actor_updates if self._stored else 0, progress)
         tasks = [
             functools.partial(self._collect, *self._collector_arguments(shard, progress)) for shard in range(SHARDS)
@@ -244,6 +244,16 @@ class Stage:
             starts = starts.delayed(self._random, self._problem.horizon)
         return starts.take(self._random.permutation(2 * half))
 
+    def _critic_rate(self) -> float:
+        """Returns the rate before it is annealed. For noisy targets it falls as 1/√t, as in stochastic approximation.
+
+        A network that follows them closely drowns what the values of states say about the actions, and the longer it
+        does so, the more.
+        """
+        if not self._config.has_noisy_targets:
+            return LEARNING_RATE
+        return min(LEARNING_RATE / math.sqrt(1 + self.iterations), SLOW_RATE)
+
     def _hyper(self, updates: int, progress: float, first_rate: float = LEARNING_RATE) -> Hyperparameters:
         effective_horizon = min(step_limit(self._problem), 1 / max(1 - float(self._problem.discount), 1e-9))
         trace_decay = np.clip(
@@ -273,7 +283,7 @@ class Stage:
         some = slice(None, None, self._width)  # The host keeps the archive, and the device waits for it.
         visited, rewards, goes_on = log.visited.take(some), log.rewards[some], np.asarray(experience.goes_on)[some]
         runaway = self._limits.runaway
-        useful = goes_on & runaway.within_limit(rewards) & (visited.steps < self._limits.counted_steps)
+        useful = goes_on & visited.are_useful(self._problem, runaway, rewards)
         shelves = shelves_of(rewards - runaway.usual_reward, goes_on)
         self._archive = self._archive.extended(self._random, visited.take(useful), shelves[useful])
 
