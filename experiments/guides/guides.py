@@ -55,7 +55,8 @@ def row_of(folder: Path) -> dict[str, Any]:
         row |= {"episodes": len(result.returns), "mean_return": result.mean_return, "ci95": result.ci95}
         row |= {"seconds_per_step": result.seconds_per_step}
     if (folder / "proposals").exists():
-        gains = result.returns - aj.load_results(folder / "proposals")[0].returns
+        alone = aj.load_results(folder / "proposals")[0].returns
+        gains = result.returns[: len(alone)] - alone  # A stopped run leaves fewer.
         row |= {"over_proposals": float(gains.mean()), "over_proposals_ci95": half_width(gains)}
     return row
 

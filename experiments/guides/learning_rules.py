@@ -27,8 +27,8 @@ from advt_jax.learning.trial import Trial
 
 SEEDS, ITERATIONS, FURTHER_ROUNDS = (1000, 1001, 1002), {"states": 120, "beliefs": 60}, 2000
 UNBOUNDED = ["unstable", "cartpole", "triangulation", "lightdark2d", "lqg"]
-OTHERS = ["lander", "parking2d", "pushbox2d", "vdptag", "rocksample", "lightdark10", "conttag"]
-WITH_BELIEFS = ["rocksample", "lightdark10", "lightdark2d", "conttag"]
+OTHERS = ["lander", "parking2d", "pushbox2d", "vdptag", "rocksample", "lightdark10", "conttag", "lasertag"]
+WITH_BELIEFS = ["rocksample", "lightdark10", "lightdark2d", "conttag", "lasertag"]
 
 runaway = survey._runaway
 
@@ -63,12 +63,17 @@ def one_shelf(surprises: np.ndarray, goes_on: np.ndarray) -> np.ndarray:
     return np.full(goes_on.shape, archive.USUAL)
 
 
+def constant_rate(stage: stages.Stage) -> float:
+    return stages.SLOW_RATE if stage.name == "beliefs" else stages.LEARNING_RATE
+
+
 LONG_MEMORY = patch.object(stages, "BUFFER_SEGMENTS", 8 * stages.BUFFER_SEGMENTS)
 ONE_SHELF = [
     patch.multiple(survey, shelves_of=one_shelf, BETTER=archive.USUAL, ACTION_SIZES=(1,)),
     patch.object(stages, "shelves_of", one_shelf),
 ]
 ONE_RATE = stages.BELIEFS._replace(has_noisy_targets=False)
+CONSTANT_RATE = patch.object(stages.Stage, "_critic_rate", constant_rate)
 RULES: dict[tuple[str, str], tuple[list[Any], list[str]]] = {
     ("states", "whole"): ([], UNBOUNDED + OTHERS),
     ("states", "offset"): ([patch.object(initial, "_offset", lambda *_: None)], UNBOUNDED),
@@ -81,6 +86,7 @@ RULES: dict[tuple[str, str], tuple[list[Any], list[str]]] = {
     ("states", "shelves"): (ONE_SHELF, UNBOUNDED + OTHERS),
     ("beliefs", "whole"): ([], WITH_BELIEFS),
     ("beliefs", "slow rate"): ([patch.object(stages, "BELIEFS", ONE_RATE)], WITH_BELIEFS),
+    ("beliefs", "falling rate"): ([CONSTANT_RATE], WITH_BELIEFS),
     ("beliefs", "short memory"): ([LONG_MEMORY], WITH_BELIEFS),
 }
 
