@@ -16,8 +16,8 @@ from advt_jax.planning.batch import Batch
 from advt_jax.planning.preflight import Setup
 from advt_jax.planning.shard import Job, Lanes
 from advt_jax.search.contract import Planner
-from advt_jax.search.engine import engine
 from advt_jax.search.explanation import Explanation
+from advt_jax.search.tree_solver import TreeSolver
 from advt_jax.xla.compiling import on_host
 from advt_jax.xla.leaves import concatenated
 
@@ -34,7 +34,7 @@ class Recording:
         filter doesn't run once the episode is over.
       observations: One after each action, and first that of the start if the problem `observes_start`.
       statuses: How each belief update went.
-      explanations: Why each action was chosen. A `Policy` has none.
+      explanations: Why each action was chosen. A `Policy`, `mppi` and your own `Planner` have none.
     """
 
     problem: Problem
@@ -69,8 +69,8 @@ def record(
         lane, particles = take(lanes, 0), on_host(shard.episodes.world.belief.particles)
         scenes.append((lane.states, jax.tree.map(lambda leaf: leaf[::stride].copy(), particles)))
         steps.append((lane.actions, lane.outcomes))
-        if lane.steps and solver.budget:
-            explanation = engine(solver).explain(problem, shard.searches.memory, lane.infos)
+        if lane.steps and isinstance(solver, TreeSolver):
+            explanation = solver.explain(problem, shard.searches.memory, lane.infos)
             explanations.append(explanation.named(problem.value_names))
         return False
 

@@ -43,7 +43,7 @@ def show(
 
     last = len(recording.actions)
     if cells and not recording.explanations:
-        raise InputError("no search was made in this episode, so there are no cells to draw")
+        raise InputError("no tree was searched in this episode, so there are no cells to draw")
     check_request(recording.problem.action_space.size, path, cells)
     if cells and last == 0:
         raise InputError("the episode began in a terminal state, so there are no cells to draw")

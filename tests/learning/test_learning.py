@@ -185,6 +185,15 @@ def test_proposals_alone_report_no_simulations(guide, tmp_path):
     assert result.simulations == result.simulations_per_second == 0
 
 
+def test_proposals_alone_are_explained_in_a_recording(guide):
+    solver = aj.make_solver("advt-wide", Vault(), guide=guide.replaced(use="proposals"))
+    recording = aj.record(Vault(), solver)
+    assert len(recording.actions) > 0
+    for action, explanation in zip(recording.actions, recording.explanations, strict=True):
+        assert explanation.actions.tolist() == [action.tolist()]
+        assert np.isfinite(explanation.values).all() and "inf" not in str(explanation)
+
+
 def test_the_trials_rival_has_the_budget_that_a_user_gets():
     for problem in Glider(), Vault():
         assert unguided_rival(problem).budget == aj.make_solver("advt-wide", problem).budget

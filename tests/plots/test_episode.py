@@ -65,3 +65,11 @@ def test_cells_show_the_roots_values():
     shown = np.unique(axes.images[0].get_array())
     assert len(shown) > 5
     assert set(shown) <= set(recording.explanations[0].values)
+
+
+def test_a_planner_with_a_budget_and_no_tree_is_recorded_and_drawn():
+    recording = aj.record(Peek(), aj.make_solver("mppi", Peek(), simulations=256))
+    assert len(recording.actions) > 0 and recording.explanations == []
+    assert aj.show(recording).axes
+    with pytest.raises(aj.InputError, match="no tree was searched"):
+        aj.show(recording, cells=True)

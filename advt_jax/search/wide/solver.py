@@ -27,7 +27,7 @@ from advt_jax.search.wide.plans.blocks import horizons
 from advt_jax.search.wide.plans.gradient import has_gradient
 from advt_jax.search.wide.search import Search, SearchMemory
 from advt_jax.search.wide.settings import Settings
-from advt_jax.search.wide.tree.explaining import read_tree, with_plan
+from advt_jax.search.wide.tree.explaining import first_alone, read_tree, with_plan
 from advt_jax.search.wide.tree.shape import Shape
 from advt_jax.search.wide.tree.waves import WAVES_PER_ROUND
 from advt_jax.xla.control import select
@@ -173,6 +173,8 @@ class WideSolver(WaveSolver):
             explanation = dataclasses.replace(priced, values=priced.values + float(info.value - memory.priced_value))
             return with_plan(explanation, memory.limits.recovery[0], info) if memory.overruled else explanation
         explanation = read_tree(problem.action_space, self.shape(problem), memory.tree, info, levels)
+        if self._use == Use.PROPOSALS:
+            return first_alone(explanation)
         return with_plan(explanation, memory.verdict.action, info) if memory.verdict.plan_won else explanation
 
     def validate(self) -> None:

@@ -49,6 +49,12 @@ def read_tree(space: Space, shape: Shape, tree: Tree, info: PlanInfo, levels: in
     return read(0, root_values, chosen, {cell: branches(cell, 1) for cell in range(shape.cells)})
 
 
+def first_alone(explanation: Explanation) -> Explanation:
+    """Keeps only the first candidate, which is the action that a guide proposed when no search was made."""
+    columns = "actions", "values", "visits", "diameters", "origins"
+    return dataclasses.replace(explanation, below={}, **{name: getattr(explanation, name)[:1] for name in columns})
+
+
 def with_plan(explanation: Explanation, action: Array, info: PlanInfo) -> Explanation:
     """Adds the first action of a long plan that has beaten the tree, as the chosen one. It has no cell."""
     return dataclasses.replace(
