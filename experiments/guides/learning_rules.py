@@ -27,7 +27,7 @@ from advt_jax.learning.trial import Trial
 
 SEEDS, ITERATIONS, FURTHER_ROUNDS = (1000, 1001, 1002), {"states": 120, "beliefs": 60}, 2000
 UNBOUNDED = ["unstable", "cartpole", "triangulation", "lightdark2d", "lqg"]
-OTHERS = ["lander", "parking2d", "pushbox2d", "vdptag", "rocksample", "lightdark10", "conttag", "lasertag"]
+OTHERS = ["lander", "parking2d", "pushbox2d", "vdptag", "rocksample", "lightdark10", "conttag"]
 WITH_BELIEFS = ["rocksample", "lightdark10", "lightdark2d", "conttag", "lasertag"]
 
 runaway = survey._runaway
@@ -130,4 +130,5 @@ def main(out: Path, names: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1] if sys.argv[1:] else "results/learning-rules"), sys.argv[2:] or UNBOUNDED + OTHERS)
+    every_problem = list(dict.fromkeys(UNBOUNDED + OTHERS + WITH_BELIEFS))
+    main(Path(sys.argv[1] if sys.argv[1:] else "results/learning-rules"), sys.argv[2:] or every_problem)

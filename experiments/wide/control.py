@@ -35,17 +35,18 @@ def car() -> aj.Problem:
 
 
 def main(out: Path, episodes: int) -> None:
-    # With each problem go the horizon of `mppi`, and a budget that takes longer than the default of `advt-wide`.
+    # With each problem go the horizon of `mppi`, a budget that takes longer than that of `advt-wide`, and a seed.
+    # The long plans were tuned on the pendulum's seed 0.
     cases = [
-        (aj.make_problem("triangulation"), 30, 44_000),
-        (aj.make_problem("lightdark2d"), 30, 40_000),
-        (aj.make_problem("cartpole"), 30, 21_000),
-        (car(), 100, 7400),
-        (pendulum(), 15, 130_000),
+        (aj.make_problem("triangulation"), 30, 44_000, 0),
+        (aj.make_problem("lightdark2d"), 30, 40_000, 0),
+        (aj.make_problem("cartpole"), 30, 21_000, 0),
+        (car(), 100, 7400, 0),
+        (pendulum(), 15, 130_000, 1),
     ]
-    for problem, horizon, simulations in cases:
+    for problem, horizon, simulations, seed in cases:
         mppi = aj.make_solver("mppi", problem, horizon=horizon, simulations=simulations)
-        aj.sweep({"problems": [problem], "solvers": ["advt-wide", mppi], "episodes": episodes, "seed": 0}, out)
+        aj.sweep({"problems": [problem], "solvers": ["advt-wide", mppi], "episodes": episodes, "seed": seed}, out)
 
 
 if __name__ == "__main__":
